@@ -1,0 +1,1 @@
+"""Measurements behind `make bench` and `make validate`."""

@@ -1,0 +1,36 @@
+"""Builds `rt._kernels` and `hil._plants`. A module exposes all that its headers declare."""
+
+import runpy
+import sys
+from pathlib import Path
+
+from cffi import FFI
+
+# Run by path, since `rt` cannot be imported before it is built.
+read_declarations = runpy.run_path("rt/core/headers.py")["read_declarations"]
+
+WINDOWS = sys.platform == "win32"
+
+
+def extension(name: str, include: Path, source: Path) -> FFI:
+    headers = sorted(include.glob("*.h"))
+    builder = FFI()
+    builder.cdef(read_declarations(headers))
+    builder.set_source(
+        name,
+        "\n".join(f'#include "{header.name}"' for header in headers),
+        sources=[file.as_posix() for file in sorted(source.glob("*.c"))],
+        depends=[file.as_posix() for file in (*headers, *source.glob("*.h"))],
+        include_dirs=[include.as_posix()],
+        libraries=[] if WINDOWS else ["m"],
+        extra_compile_args=["/O2"] if WINDOWS else ["-std=c99", "-O3", "-g0", "-fno-math-errno"],
+    )
+    return builder
+
+
+def kernels() -> FFI:
+    return extension("rt._kernels", Path("c_kernels/include"), Path("c_kernels/src"))
+
+
+def plants() -> FFI:
+    return extension("hil._plants", Path("hil/csrc"), Path("hil/csrc"))

@@ -1,0 +1,1 @@
+"""The simulated bench: plants, an ECU, faults, scenarios and verdicts."""

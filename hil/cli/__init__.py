@@ -1,0 +1,1 @@
+"""The bench's commands, which join `crankloop` through an entry point."""

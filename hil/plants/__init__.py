@@ -1,0 +1,1 @@
+"""Simulated plants. They share no model code and no parameter with the controller."""

@@ -1,0 +1,44 @@
+"""crankloop: a real-time controller service for rapid prototyping of engine control."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rt.core.block import Block, Plot
+    from rt.core.errors import InputError
+    from rt.core.lookup import Axis, Curve, Map
+    from rt.core.params import Fact, Param
+    from rt.core.ports import Input, Output
+
+# Loaded on first use, so that `crankloop --help` does not wait for NumPy.
+_HOMES = {
+    "Axis": "rt.core.lookup",
+    "Block": "rt.core.block",
+    "Curve": "rt.core.lookup",
+    "Fact": "rt.core.params",
+    "Input": "rt.core.ports",
+    "InputError": "rt.core.errors",
+    "Map": "rt.core.lookup",
+    "Output": "rt.core.ports",
+    "Param": "rt.core.params",
+    "Plot": "rt.core.block",
+}
+
+__all__ = [
+    "Axis",
+    "Block",
+    "Curve",
+    "Fact",
+    "Input",
+    "InputError",
+    "Map",
+    "Output",
+    "Param",
+    "Plot",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rt' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

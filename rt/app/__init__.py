@@ -1,0 +1,1 @@
+"""Reads an app file, checks it, and wires the parts together."""

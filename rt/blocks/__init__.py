@@ -1,0 +1,1 @@
+"""The methods, each declared as a block."""

@@ -1,0 +1,1 @@
+"""Set points, observers, planner and loops of a diesel's air path."""

@@ -1,0 +1,1 @@
+"""General control and filtering blocks."""

@@ -1,0 +1,1 @@
+"""Estimation and control at 6° of crank."""

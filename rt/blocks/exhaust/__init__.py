@@ -1,0 +1,1 @@
+"""Estimators for the exhaust line and its instruments."""

@@ -1,0 +1,1 @@
+"""Calibrating and watching a running controller."""

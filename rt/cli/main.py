@@ -1,0 +1,37 @@
+"""The entry point: gathers the commands, and turns bad input into one sentence and status 2."""
+
+import pkgutil
+import sys
+from importlib import import_module
+from importlib.metadata import entry_points
+
+import typer
+
+from rt.core.errors import InputError
+
+
+def build() -> typer.Typer:
+    app = typer.Typer(
+        help="Engine control on a bench, against a simulated ECU, or over a capture.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    joined = [point.value for point in entry_points(group="crankloop.commands")]
+    for package in dict.fromkeys(["rt.cli.commands", *joined]):
+        for module in pkgutil.iter_modules(import_module(package).__path__):
+            import_module(f"{package}.{module.name}").register(app)
+    return app
+
+
+def main() -> None:
+    try:
+        build()(prog_name="crankloop")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"error: {place}{error.strerror or error}", file=sys.stderr)
+        sys.exit(2)

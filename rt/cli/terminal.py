@@ -1,0 +1,35 @@
+"""What the commands share on the terminal: one console, a progress bar, a closing count."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+# Markup is off, since names from users' files may hold square brackets.
+console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+notices = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def warn(text: str) -> None:
+    notices.print(f"warning: {text}", style="yellow")
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """Shows a bar on a terminal. Call what it yields with the share of the work that is done."""
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    hidden = not notices.is_terminal
+    with Progress(
+        *columns, TimeRemainingColumn(), console=notices, transient=True, disable=hidden
+    ) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def print_dropped(dropped: Mapping[str, int]) -> None:
+    """Ends a command with what it dropped, and why."""
+    counted = {reason: count for reason, count in dropped.items() if count}
+    console.print("Dropped:" if counted else "Nothing was dropped.")
+    for reason, count in counted.items():
+        console.print(f"  {count:>9,}  {reason}")

@@ -1,0 +1,132 @@
+"""The base class of blocks. Wiring, unit checks, recording and calibration read its declaration."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from rt.core.errors import InputError, located, suggest
+from rt.core.params import Fact, FileParam, Param, ParamGroup, ParamValue
+from rt.core.ports import Declaration, Input, Output, Port
+
+Declared = TypeVar("Declared")
+
+
+@dataclass(frozen=True)
+class Plot:
+    """One panel of the report: ports or signals over time, shown in `unit`.
+
+    Panels of one title merge, and names that a run does not have are left out.
+    A signal `NAME_std` is drawn as a band around `NAME`.
+    """
+
+    title: str
+    unit: str
+    signals: Sequence[str]
+
+
+class Block:
+    """A step of computation. Declare ports and parameters in the class, and write `step`.
+
+    Keyword arguments set parameters and facts, in their declared units. Use `start`, not
+    `__init__`, to set up state.
+    """
+
+    declarations: ClassVar[dict[str, Declaration[Any]]] = {}
+    default_rate: ClassVar[str | None] = None
+    """The rate where the app gives none; None is every tick."""
+    plots: ClassVar[Sequence[Plot]] = ()
+
+    def __init_subclass__(cls) -> None:
+        own = {name: item for name, item in vars(cls).items() if isinstance(item, Declaration)}
+        inherited: dict[str, Declaration[Any]] = {}
+        for base in reversed(cls.__mro__[1:]):
+            inherited |= vars(base).get("declarations", {})
+        for name in own:
+            if name in _RESERVED or hasattr(Block, name):
+                raise InputError(f"{cls.__name__} declares '{name}', a name that is reserved")
+            # With nothing of this name in the class, reading the attribute is at its fastest.
+            delattr(cls, name)
+        cls.declarations = inherited | own
+
+    def __init__(self, **settings: Any) -> None:
+        self.counts: Counter[str] = Counter()
+        """What the block dropped or rejected, by reason. The run's summary lists it."""
+        known = [name for name, item in self.declarations.items() if not _is_port(item)]
+        for name in settings.keys() - set(known):
+            raise InputError(f"'{name}' is not a parameter{suggest(name, known)}")
+        for name in known:
+            with located(name):
+                setattr(self, name, _setting(self.declarations[name], settings.get(name)))
+        self.ports: dict[str, Port] = {
+            **self.declared(Input),
+            **self.declared(Output),
+            **self.extra_ports(),
+        }
+        cylinders = int(settings.get("cylinders") or 0)
+        for name, port in self.ports.items():
+            size = cylinders if port.per == "cylinder" else 0
+            setattr(self, name, np.full(size, math.nan) if port.per else math.nan)
+
+    @classmethod
+    def declared(cls, kind: type[Declared]) -> dict[str, Declared]:
+        return {name: item for name, item in cls.declarations.items() if isinstance(item, kind)}
+
+    def extra_ports(self) -> Mapping[str, Port]:
+        """Ports that depend on the parameters."""
+        return {}
+
+    def start(self) -> None:
+        """Sets up state, once, before the loop. Raise InputError to refuse the settings."""
+
+    def step(self, dt: float) -> None:
+        """Reads the inputs and writes the outputs. `dt` is the time since the last step, in s.
+
+        At the rate "sample", the first step has a `dt` of zero.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no step method")
+
+    def resume(self, gap: float) -> None:
+        """Called before the step that follows `gap` seconds in which the block could not step."""
+
+    def retune(self) -> None:
+        """Called between two ticks after parameters changed. Raise InputError to refuse them."""
+
+    def results(self) -> Mapping[str, Any]:
+        """Findings for the run's summary, as JSON can hold them. Called after the loop."""
+        return {}
+
+    def files(self) -> Mapping[str, str]:
+        """Text files to leave in the run folder, by name. Called after the loop."""
+        return {}
+
+
+_RESERVED = {"type", "rate", "wire", "delayed", "counts", "ports"}
+
+
+def _is_port(item: Declaration[Any]) -> bool:
+    return isinstance(item, Input | Output)
+
+
+def _checked(param: Param[Any], given: ParamValue) -> ParamValue:
+    return param.default if given is None else param.check(given)
+
+
+def _setting(item: Declaration[Any], given: Any) -> Any:
+    if isinstance(item, Param):
+        return _checked(item, given)
+    if isinstance(item, ParamGroup):
+        return {
+            name: SimpleNamespace(
+                **{key: _checked(param, entry.get(key)) for key, param in item.members.items()}
+            )
+            for name, entry in (given or {}).items()
+        }
+    if isinstance(item, Fact) and given is None and not item.optional:
+        raise InputError("the block needs this key in [engine]")
+    assert isinstance(item, Fact | FileParam)
+    return given

@@ -1,0 +1,89 @@
+"""A block's inputs and outputs."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Per: TypeAlias = Literal["cylinder", "sample"]
+Value = TypeVar("Value")
+
+ANY = "any"
+"""The unit of a port that takes its signal's unit. "like PORT" is the unit of another port."""
+
+
+class Declaration(Generic[Value]):
+    """Stands in a block's class for a plain attribute that each instance has in its place."""
+
+    if TYPE_CHECKING:
+
+        def __get__(self, block: object, owner: Any = None) -> Value: ...
+        def __set__(self, block: object, value: Value) -> None: ...
+
+
+class Input(Declaration[Value]):
+    """A signal that the block reads, in `unit`.
+
+    While a required input is NaN the block does not step. An `optional` one may be NaN or unwired.
+    A `delayed` one gives the value from before this tick, and so may close a loop in the wiring;
+    it is NaN at first, and never keeps the block from stepping.
+    `per` makes it an array, with one value for each cylinder or for each new crank sample.
+    """
+
+    @overload
+    def __init__(
+        self: "Input[float]", unit: str, doc: str = "", *, optional: bool = ..., delayed: bool = ...
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Input[Array]",
+        unit: str,
+        doc: str = "",
+        *,
+        per: Per,
+        optional: bool = ...,
+        delayed: bool = ...,
+    ) -> None: ...
+    def __init__(
+        self,
+        unit: str,
+        doc: str = "",
+        *,
+        per: Per | None = None,
+        optional: bool = False,
+        delayed: bool = False,
+    ) -> None:
+        self.unit = unit
+        self.doc = doc
+        self.per = per
+        self.optional = optional
+        self.delayed = delayed
+
+
+class Output(Declaration[Value]):
+    """A signal that the block writes, in `unit`. It keeps its value until it is written again.
+
+    `values` names the numbers 0, 1, 2… of a state or a verdict.
+    `per` makes it an array, which the block fills in place or replaces.
+    """
+
+    @overload
+    def __init__(
+        self: "Output[float]", unit: str, doc: str = "", *, values: Sequence[str] = ...
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Output[Array]", unit: str, doc: str = "", *, per: Per, values: Sequence[str] = ...
+    ) -> None: ...
+    def __init__(
+        self, unit: str, doc: str = "", *, per: Per | None = None, values: Sequence[str] = ()
+    ) -> None:
+        self.unit = unit
+        self.doc = doc
+        self.per = per
+        self.values = tuple(values)
+
+
+Port: TypeAlias = Input[Any] | Output[Any]

@@ -1,0 +1,14 @@
+"""Finds the folders that ship with crankloop, in a wheel or in a checkout."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+
+
+def _find(in_wheel: str, in_checkout: str) -> Path:
+    return _PACKAGE / in_wheel if (_PACKAGE / in_wheel).is_dir() else _PACKAGE.parent / in_checkout
+
+
+DBC_FOLDER = _find("dbc", "dbc")
+EXAMPLES_FOLDER = _find("examples", "examples")
+INCLUDE_FOLDER = _find("include", "c_kernels/include")

@@ -1,0 +1,1 @@
+"""Kalman filters, Riccati solvers and periodic observers, on the C kernels."""

@@ -1,0 +1,1 @@
+"""CAN codec and buses, serial ports, and readers of captures and tables."""

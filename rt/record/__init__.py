@@ -1,0 +1,1 @@
+"""The run folder: journal, MDF4 file, summary and report."""
