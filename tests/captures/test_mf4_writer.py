@@ -1,0 +1,28 @@
+import numpy as np
+from asammdf import MDF
+
+from rt.record.mf4 import Channel, Mf4Writer
+
+
+def test_asammdf_reads_back_values_units_and_nan(tmp_path):
+    seconds = np.arange(300_000) * 1e-3
+    values = np.column_stack([np.sin(seconds), np.arange(len(seconds)) % 2])
+    values[7, 0] = np.nan
+    state = Channel("state", "", "what it does", {0: "off", 1: "<on>"})
+    with Mf4Writer(tmp_path / "a.mf4", 1_700_000_000 * 10**9) as writer:
+        fast = writer.add_group([Channel("heat", "°C"), state])
+        slow = writer.add_group([Channel("slow")])
+        writer.add_group([Channel("never")])
+        for start in range(0, len(seconds), 7000):
+            writer.append(fast, seconds[start : start + 7000], values[start : start + 7000])
+            writer.append(slow, [start], [[2.0 * start]])
+    with MDF(tmp_path / "a.mf4") as mdf:
+        assert mdf.header.start_time.timestamp() == 1_700_000_000
+        heat = mdf.get("heat")
+        assert heat.unit == "°C"
+        np.testing.assert_array_equal(heat.timestamps, seconds)
+        np.testing.assert_array_equal(heat.samples, values[:, 0])
+        np.testing.assert_array_equal(mdf.get("state").samples, values[:, 1])
+        assert "1 = <on>" in mdf.get("state").comment
+        np.testing.assert_array_equal(mdf.get("slow").samples, 2 * mdf.get("slow").timestamps)
+        assert len(mdf.get("never")) == 0
