@@ -1,0 +1,141 @@
+"""The 2.2 L diesel on a dynamometer: the model of hil_diesel.h, and the sensors on it."""
+
+import math
+import random
+from typing import Any, NamedTuple
+
+from hil._plants import ffi, lib
+from hil.plant import Plant, PlantInput
+from rt.core.params import Param
+from rt.core.ports import Output
+
+
+class _Sensor(NamedTuple):
+    """A first-order lag in s, then white noise. The CAN signal's step does the quantising."""
+
+    truth: str
+    lag: float
+    noise: float
+    relative_noise: float = 0.0
+
+
+_SENSORS = {
+    "engine_speed_sensor": _Sensor("engine_speed", 0.005, 0.0, 0.001),
+    "intake_pressure_sensor": _Sensor("intake_pressure", 0.01, 150.0),
+    "air_flow_sensor": _Sensor("air_flow", 0.02, 5e-5, 0.01),
+    "exhaust_burned_fraction_sensor": _Sensor("exhaust_burned_fraction", 0.06, 0.003),
+    "intake_temperature_sensor": _Sensor("intake_temperature", 0.4, 0.15),
+    "air_temperature_sensor": _Sensor("air_temperature", 0.4, 0.15),
+    "egr_temperature_sensor": _Sensor("egr_temperature", 0.4, 0.15),
+    "egr_position_sensor": _Sensor("egr_position", 0.003, 0.0, 0.003),
+    "turbine_position_sensor": _Sensor("turbine_position", 0.003, 0.001),
+}
+
+_SETTINGS = (
+    "ambient_pressure",
+    "ambient_temperature",
+    "coolant_temperature",
+    "efficiency_scale",
+    "egr_area_scale",
+)
+
+
+class Diesel(Plant):
+    """A turbocharged 2.2 L diesel with cooled EGR and a variable turbine, held at a given speed."""
+
+    default_step = "5 ms"
+
+    engine_speed = PlantInput("rpm", "speed that the dynamometer holds", default=1500.0)
+    fuel = PlantInput("kg", "fuel per stroke", default=0.0)
+    egr_command = PlantInput("1", "EGR valve: 0 shut, 1 open", default=0.0)
+    turbine_command = PlantInput("1", "turbine vanes: 0 closed, 1 open", default=1.0)
+
+    intake_pressure = Output("Pa", "in the intake manifold")
+    intake_temperature = Output("K", "in the intake manifold")
+    burned_gas_rate = Output("1", "share of burned gas in the intake manifold")
+    exhaust_pressure = Output("Pa", "before the turbine")
+    exhaust_temperature = Output("K", "before the turbine")
+    exhaust_burned_fraction = Output("1", "share of burned gas before the turbine")
+    air_temperature = Output("K", "fresh air after the charge cooler")
+    egr_temperature = Output("K", "recirculated gas after its cooler")
+    air_flow = Output("kg/s", "through the compressor")
+    egr_flow = Output("kg/s", "through the EGR valve")
+    aspirated_flow = Output("kg/s", "into the cylinders")
+    volumetric_efficiency = Output("1", "of the cylinders")
+    equivalence_ratio = Output("1", "fuel over what the trapped air can burn")
+    imep = Output("Pa", "gross indicated mean effective pressure")
+    torque = Output("N*m", "at the flywheel")
+    turbo_speed = Output("rpm", "of the turbocharger")
+    egr_position = Output("1", "EGR valve: 0 shut, 1 open")
+    turbine_position = Output("1", "turbine vanes: 0 closed, 1 open")
+
+    engine_speed_sensor = Output("rpm", "reading of the engine speed")
+    intake_pressure_sensor = Output("Pa", "reading of the intake pressure")
+    air_flow_sensor = Output("kg/s", "reading of the hot-film air meter")
+    exhaust_burned_fraction_sensor = Output("1", "reading of the oxygen sensor")
+    intake_temperature_sensor = Output("K", "reading of the manifold's thermocouple")
+    air_temperature_sensor = Output("K", "reading of the fresh air's thermocouple")
+    egr_temperature_sensor = Output("K", "reading of the recirculated gas's thermocouple")
+    egr_position_sensor = Output("1", "reading of the EGR valve's position")
+    turbine_position_sensor = Output("1", "reading of the vanes' position")
+
+    ambient_pressure = Param(101325.0, "Pa", "of the test cell", low=5e4, high=1.2e5)
+    ambient_temperature = Param(293.15, "K", "of the test cell", low=230.0, high=330.0)
+    coolant_temperature = Param(343.15, "K", "in the EGR cooler", low=250.0, high=400.0)
+    efficiency_scale = Param(1.0, "1", "multiplies the volumetric efficiency", low=0.5, high=1.2)
+    egr_area_scale = Param(1.0, "1", "multiplies the EGR valve's area", low=0.0, high=1.2)
+    sensor_noise = Param(1.0, "1", "multiplies every sensor's noise", low=0.0, high=20.0)
+
+    def start(self) -> None:
+        self.model: Any = ffi.new("hil_diesel *")
+        """The C struct, for a plant that builds on this one."""
+        lib.hil_diesel_init(self.model)
+        for name in _SETTINGS:
+            setattr(self.model, name, getattr(self, name))
+        self._gauss = random.Random(self.seed).gauss
+        self.advance(3.0)  # the engine is already turning when the run begins
+        self._lagged = {name: getattr(self, sensor.truth) for name, sensor in _SENSORS.items()}
+        self._sense(0.0)
+
+    def step(self, dt: float) -> None:
+        self.advance(dt)
+        self._sense(dt)
+
+    def mean_fuel(self) -> float:
+        """The fuel per stroke that the cylinders get, on average."""
+        return self.fuel
+
+    def advance(self, dt: float) -> None:
+        """Steps the physics, and renews every true value."""
+        model = self.model
+        model.engine_speed = self.engine_speed
+        model.fuel = self.mean_fuel()
+        model.egr_command = self.egr_command
+        model.turbine_command = self.turbine_command
+        lib.hil_diesel_advance(model, dt)
+        intake, exhaust = model.intake, model.exhaust
+        self.intake_pressure = model.intake_pressure
+        self.intake_temperature = intake.temperature
+        self.burned_gas_rate = intake.burned_fraction
+        self.exhaust_pressure = model.exhaust_pressure
+        self.exhaust_temperature = exhaust.temperature
+        self.exhaust_burned_fraction = exhaust.burned_fraction
+        self.air_temperature = model.air_temperature
+        self.egr_temperature = model.egr_temperature
+        self.air_flow = model.air_flow
+        self.egr_flow = model.egr_flow
+        self.aspirated_flow = model.aspirated_flow
+        self.volumetric_efficiency = model.volumetric_efficiency
+        self.equivalence_ratio = model.equivalence_ratio
+        self.imep = model.imep
+        self.torque = model.torque
+        self.turbo_speed = model.turbo_speed * 30.0 / math.pi
+        self.egr_position = model.egr_position
+        self.turbine_position = model.turbine_position
+
+    def _sense(self, dt: float) -> None:
+        values, lagged, gauss, scale = vars(self), self._lagged, self._gauss, self.sensor_noise
+        for name, (truth, lag, noise, relative_noise) in _SENSORS.items():
+            true = values[truth]
+            value = lagged[name] = true + (lagged[name] - true) * math.exp(-dt / lag)
+            values[name] = max(gauss(value, scale * (noise + relative_noise * value)), 0.0)
