@@ -1,0 +1,91 @@
+"""The parameters of an app by their full names, and changes to them between two ticks."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rt.core.block import Block
+from rt.core.errors import InputError, located, suggest
+from rt.core.failures import as_input_error
+from rt.core.lookup import Curve, Map
+from rt.core.params import Param, ParamValue
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`value` is what the app file gives, in `unit`."""
+
+    param: Param[Any]
+    unit: str
+    value: ParamValue
+
+
+def to_json(value: ParamValue) -> Any:
+    """A curve or a map becomes {"x": points, "y": points, "values": cells}."""
+    if isinstance(value, Curve):
+        return {"x": list(value.x.points), "values": list(value.values)}
+    if isinstance(value, Map):
+        rows = [list(row) for row in value.values]
+        return {"x": list(value.x.points), "y": list(value.y.points), "values": rows}
+    return value
+
+
+def from_json(given: Any, present: ParamValue) -> ParamValue:
+    """The reverse of `to_json`. What a curve or a map leaves out stays as it is in `present`."""
+    if isinstance(present, Curve | Map) and isinstance(given, Mapping):
+        try:
+            axes = {
+                key: replace(axis, points=given.get(key, axis.points))
+                for key, axis in zip("xy", present.axes, strict=False)
+            }
+            return type(present)(**axes, values=given.get("values", present.values))
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise InputError("its axes and values must be lists of numbers") from None
+    if given is None or isinstance(given, bool | str | float | Curve | Map):
+        return given
+    if isinstance(given, int):
+        return float(given) if abs(given) < 1e308 else math.inf
+    raise InputError(f"{given!r} is not a value that it can take")
+
+
+class Tuner:
+    """Changes the parameters of running blocks: all of a set, or none."""
+
+    def __init__(self, parameters: Mapping[str, Parameter], blocks: Mapping[str, Block]) -> None:
+        self._parameters = parameters
+        self._blocks = blocks
+        self.values = {name: parameter.value for name, parameter in parameters.items()}
+
+    def change(self, given: Mapping[str, Any]) -> dict[str, ParamValue]:
+        """Returns the new values, or raises InputError and leaves all as it was."""
+        new = {name: self._checked(name, value) for name, value in given.items()}
+        old = {name: self.values[name] for name in new}
+        try:
+            self._assign(new)
+        except InputError:
+            self._assign(old)
+            raise
+        return new
+
+    def _checked(self, name: str, given: Any) -> ParamValue:
+        if name not in self._parameters:
+            raise InputError(f"'{name}' is not a parameter{suggest(name, self._parameters)}")
+        param = self._parameters[name].param
+        with located(name):
+            value = param.check(from_json(given, self.values[name]))
+            if not param.live and value != self.values[name]:
+                raise InputError("it cannot change during a run")
+        return value
+
+    def _assign(self, values: Mapping[str, ParamValue]) -> None:
+        self.values.update(values)
+        for name, value in values.items():
+            block, *group, key = name.split(".")
+            holder = self._blocks[block]
+            setattr(getattr(holder, group[0])[group[1]] if group else holder, key, value)
+        for block in dict.fromkeys(name.partition(".")[0] for name in values):
+            with located(block), as_input_error():
+                self._blocks[block].retune()
