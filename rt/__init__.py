@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rt.core.block import Block, Plot
-    from rt.core.errors import InputError
+    from rt.core.errors import InputError, Trip
     from rt.core.lookup import Axis, Curve, Map
     from rt.core.params import Fact, Param
     from rt.core.ports import Input, Output
@@ -22,6 +22,7 @@ _HOMES = {
     "Output": "rt.core.ports",
     "Param": "rt.core.params",
     "Plot": "rt.core.block",
+    "Trip": "rt.core.errors",
 }
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "Output",
     "Param",
     "Plot",
+    "Trip",
 ]
 
 

@@ -71,7 +71,10 @@ class AngleSource(ABC):
 
 
 class SpeedAngle(AngleSource):
-    """Integrates `engine_speed`. The phase is arbitrary. `sampled` asks for 6° samples too."""
+    """Integrates `engine_speed`. The phase is arbitrary. `sampled` asks for 6° samples too.
+
+    It gives no `crank_speed`: one without its ripple would pass for a perfectly balanced engine.
+    """
 
     def __init__(self, cylinders: int, *, sampled: bool) -> None:
         self._firing_degrees = CYCLE_DEGREES / cylinders
@@ -117,9 +120,5 @@ class SpeedAngle(AngleSource):
             return Motion(firings, cycles) if firings else None
         angles = np.arange(first, self._samples + 1) * SAMPLE_DEGREES
         times = self._since + ((angles - self._angle_then) / self._rate).astype(np.int64)
-        arrays = {
-            "crank_speed": np.full(len(angles), self._rate / 6e-9),
-            "crank_angle": angles % CYCLE_DEGREES,
-            "crank_time": times * 1e-9,
-        }
+        arrays = {"crank_angle": angles % CYCLE_DEGREES, "crank_time": times * 1e-9}
         return Motion(firings, cycles, times, arrays)

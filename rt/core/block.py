@@ -21,6 +21,7 @@ class Plot:
     """One panel of the report: ports or signals over time, shown in `unit`.
 
     Panels of one title merge, and names that a run does not have are left out.
+    "{block}" in the title is the block's name. An empty `unit` is the first signal's own.
     A signal `NAME_std` is drawn as a band around `NAME`.
     """
 
@@ -39,6 +40,8 @@ class Block:
     declarations: ClassVar[dict[str, Declaration[Any]]] = {}
     default_rate: ClassVar[str | None] = None
     """The rate where the app gives none; None is every tick."""
+    every_sample: ClassVar[bool] = False
+    """Whether it runs at the rate "sample" whatever the app says, as a held value is no new one."""
     plots: ClassVar[Sequence[Plot]] = ()
 
     def __init_subclass__(cls) -> None:

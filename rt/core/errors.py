@@ -1,4 +1,4 @@
-"""The one error that users see, and the help that goes into its text."""
+"""The errors that users see, and the help that goes into their text."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -7,6 +7,10 @@ from contextlib import contextmanager
 
 class InputError(ValueError):
     """Bad input. The text is one plain sentence that names the file, the place and the cause."""
+
+
+class Trip(Exception):
+    """Raised in a block's step to ask for the safe state. The text is the reason."""
 
 
 @contextmanager

@@ -68,6 +68,12 @@ class Store:
     def track(self, signal: str) -> Track:
         return self.track_of[self.slots[signal]]
 
+    def add_copy(self, slot: int) -> int:
+        """A slot that is not recorded, for an earlier value of the given one."""
+        self.values.append(math.nan)
+        self.track_of.append(self.track_of[slot])
+        return len(self.values) - 1
+
     def write(self, track: Track, time: int, row: list[float]) -> None:
         total = sum(row)
         if total != total:

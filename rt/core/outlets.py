@@ -1,0 +1,139 @@
+"""What leaves the controller: each output's signal within its limits, or else its safe value."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from rt.core.store import NEVER, Store
+from rt.core.supervisor import STATE_SIGNAL, State, Supervisor
+from rt.core.units import Conversion
+
+
+@dataclass(frozen=True)
+class Drive:
+    """One output. All numbers are in the output's own unit, and `rate` is per second."""
+
+    name: str
+    source: str
+    convert: Conversion
+    safe: float
+    low: float
+    high: float
+    rate: float = math.inf
+
+
+class _Line:
+    def __init__(self, drive: Drive, store: Store) -> None:
+        self.drive = drive
+        self.slot = store.slots[drive.source]
+        self.valid = False  # whether its signal has had a value since the last arming
+        self.last = drive.safe
+        self.at_limit = f"{drive.name} was held to its range"
+        self.too_fast = f"{drive.name} was held to its rate"
+
+
+class Outlet:
+    """Outputs that leave together, every `period`. `encode` takes the time and their values."""
+
+    def __init__(
+        self,
+        period: int,
+        drives: Sequence[Drive],
+        encode: Callable[[int, list[float]], bytes],
+        store: Store,
+    ) -> None:
+        self.period = period
+        self.lines = [_Line(drive, store) for drive in drives]
+        self.encode = encode
+        self.track = store.track(drives[0].name)
+        self.due = 0
+
+
+class Outlets:
+    def __init__(self, outlets: Sequence[Outlet], store: Store, *, armed: bool) -> None:
+        self.supervisor = Supervisor(armed=armed)
+        self.limited: Counter[str] = Counter()
+        self.due = 0 if outlets else NEVER
+        self._outlets = outlets
+        self._lines = [line for outlet in outlets for line in outlet.lines]
+        self._store = store
+        self._record_state(0)
+
+    def trip(self, now: int, reason: str) -> None:
+        if self.supervisor.handle("fault", now, reason):
+            self._go_safe(now)
+
+    def stop(self, now: int) -> None:
+        if self.supervisor.handle("stop", now):
+            self._go_safe(now)
+
+    def arm(self, now: int) -> bool:
+        """Returns whether there was a trip to leave."""
+        if changed := self.supervisor.handle("arm", now):
+            self._record_state(now)
+        return changed
+
+    def tick(self, now: int) -> bytes:
+        """The frames to send. A disarmed run only records what it would have sent."""
+        state = self.supervisor.state
+        if state is State.WAITING or (
+            state is State.CONTROLLING and (self._store.lost or now >= self.due)
+        ):
+            self._watch(now)
+        if now < self.due:
+            return b""
+        frames = b""
+        for outlet in self._outlets:
+            if now >= outlet.due:
+                outlet.due = now - now % outlet.period + outlet.period
+                row = [self._command(line, outlet.period / 1e9) for line in outlet.lines]
+                if state is not State.DISARMED:
+                    frames += outlet.encode(now, row)
+                self._store.write(outlet.track, now, row)
+        self.due = min([outlet.due for outlet in self._outlets])
+        return frames
+
+    def _watch(self, now: int) -> None:
+        store, ready = self._store, True
+        for line in self._lines:
+            value = store.values[line.slot]
+            if math.isfinite(value):
+                line.valid = True
+            elif line.valid:
+                cause = "is infinite" if value == value else f"is NaN: {store.cause(line.slot)}"
+                return self.trip(now, f"{line.drive.source}, sent as {line.drive.name}, {cause}")
+            else:
+                ready = False
+        if ready and self.supervisor.handle("ready", now):
+            self._record_state(now)
+        return None
+
+    def _command(self, line: _Line, period: float) -> float:
+        drive = line.drive
+        if not line.valid and self.supervisor.state is not State.DISARMED:
+            line.last = drive.safe
+            return drive.safe
+        wanted = drive.convert(self._store.values[line.slot])
+        if wanted != wanted:
+            return wanted
+        value = min(max(wanted, drive.low), drive.high)
+        if value != wanted:
+            self.limited[line.at_limit] += 1
+        stride = drive.rate * period
+        if abs(value - line.last) > stride:
+            value = line.last + math.copysign(stride, value - line.last)
+            self.limited[line.too_fast] += 1
+        line.last = value
+        return value
+
+    def _go_safe(self, now: int) -> None:
+        for line in self._lines:
+            line.valid = False
+            line.last = line.drive.safe
+        for outlet in self._outlets:
+            outlet.due = self.due = 0
+        self._record_state(now)
+
+    def _record_state(self, now: int) -> None:
+        self._store.write(self._store.track(STATE_SIGNAL), now, [float(self.supervisor.state)])

@@ -1,0 +1,182 @@
+"""One tick: take what arrived, advance the crank angle, step the due blocks in order."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from rt.core.angle import CYCLE_DEGREES, HIGHEST_SPEED, SAMPLE_DEGREES, AngleSource, Motion
+from rt.core.intake import Intake, Route, Sample
+from rt.core.rates import ANGLE_RATES
+from rt.core.rows import Packed
+from rt.core.samples import SAMPLE_STRUCT
+from rt.core.store import NEVER, Store
+from rt.core.task import Task, TaskPlan
+from rt.core.units import Conversion
+
+_STOPPED_SPEED = 60.0  # rpm; slower than any starter turns an engine
+_SHORTEST_STALL = 250_000_000  # ns
+_TEETH_TIMEOUT = 1_000_000_000  # ns; behind the tooth decoder's own watch for a stall
+
+
+@dataclass(frozen=True)
+class AnglePlan:
+    """`signals` are what the source gives. `to_rpm` converts the signal `engine_speed`."""
+
+    build: Callable[[], AngleSource]
+    cylinders: int
+    signals: Sequence[str]
+    to_rpm: Conversion
+
+
+class Scheduler:
+    def __init__(
+        self,
+        step: int,
+        store: Store,
+        routes: Sequence[Route],
+        plans: Sequence[TaskPlan],
+        angle: AnglePlan | None,
+        on_fault: Callable[[int, str], None],
+    ) -> None:
+        self.intake = Intake(routes, store)
+        self.tasks = [Task(plan, store, on_fault) for plan in plans]
+        self.angle = angle.build() if angle else None
+        self._step = step
+        self._store = store
+        self._delayed = [pair for task in self.tasks for pair in task.delayed]
+        self._periodic = [task for task in self.tasks if task.kind == "period"]
+        self._periodic_due = 0 if self._periodic else NEVER
+        self._sampled = [task for task in self.tasks if task.kind == "sample"]
+        triggers = {task.trigger for task in self._sampled}
+        self._triggers = {route.index for route in routes if store.track(route.signal) in triggers}
+        self._speed = 0.0
+        if angle:
+            self._set_up_angle(angle)
+
+    def _set_up_angle(self, plan: AnglePlan) -> None:
+        store = self._store
+        self._speed_slot = store.slots["engine_speed"]
+        self._to_rpm = plan.to_rpm
+        self._angle_tracks = {name: store.track(name) for name in plan.signals}
+        for track in self._angle_tracks.values():
+            track.timeout = _TEETH_TIMEOUT
+        self._degrees = {
+            "tdc": CYCLE_DEGREES / plan.cylinders,
+            "cycle": CYCLE_DEGREES,
+            "crank": SAMPLE_DEGREES,
+        }
+        # More firings than any engine has in one tick mean a stall of the loop: never burst.
+        self._most_events = int(HIGHEST_SPEED * 6e-9 * self._step / self._degrees["tdc"]) + 2
+        for task in self.tasks:
+            if task.kind in ANGLE_RATES:
+                stall = int(self._degrees[task.kind] / (_STOPPED_SPEED * 6e-9))
+                for track in (task.track, *task.array_tracks):
+                    track.timeout = max(stall, _SHORTEST_STALL, 2 * self._step)
+                    track.stale_cause = "the engine stopped"
+
+    def tick(self, now: int, samples: Packed, frames: Packed, columns: Packed) -> None:
+        """`samples` has all the tick's samples; the source of angle gets the other two."""
+        store = self._store
+        store.lost = False
+        if self._delayed:
+            self._remember()
+        if samples and self._triggers:
+            self._apply_one_by_one(list(SAMPLE_STRUCT.iter_unpack(samples)), now)
+        elif samples:
+            self.intake.apply(SAMPLE_STRUCT.iter_unpack(samples), now)
+        if store.earliest_deadline < now:
+            store.expire(now)
+        motion = self._advance_angle(self.angle, now, frames, columns) if self.angle else None
+        periodic = now >= self._periodic_due
+        if periodic or motion or store.lost or self._sampled:
+            self._step_tasks(now, motion)
+        if periodic:
+            self._periodic_due = min([task.due for task in self._periodic])
+
+    def next_due(self) -> int:
+        """The earliest time at which something happens even if nothing arrives."""
+        due = min(self._periodic_due, self._store.earliest_deadline + 1)
+        if self.angle is None:
+            return due
+        speed = self._store.values[self._speed_slot]
+        unseen = speed != self._speed and (speed == speed or self._speed == self._speed)
+        return 0 if unseen else min(due, self.angle.next_due())
+
+    def _remember(self) -> None:
+        values = self._store.values
+        for slot, copy in self._delayed:
+            values[copy] = values[slot]
+
+    def _apply_one_by_one(self, samples: list[Sample], now: int) -> None:
+        """Steps the blocks of the rate "sample" before a new row overwrites what they must see."""
+        done = row_start = 0
+        waiting: set[int] = set()
+        for place, (_, _, index, first) in enumerate(samples):
+            if first:
+                row_start = place
+            if index in waiting:
+                cut = row_start if row_start > done else place
+                self.intake.apply(samples[done:cut], now)
+                for task in self._sampled:
+                    self._step_on_sample(task)
+                self._remember()
+                done = cut
+                waiting = {each[2] for each in samples[cut:place]} & self._triggers
+            if index in self._triggers:
+                waiting.add(index)
+        self.intake.apply(samples[done:], now)
+
+    def _advance_angle(
+        self, source: AngleSource, now: int, frames: Packed, columns: Packed
+    ) -> Motion | None:
+        store = self._store
+        speed = store.values[self._speed_slot]
+        motion = source.advance(now, frames, columns, self._to_rpm(speed))
+        if motion:
+            for name, (times, values) in motion.scalars.items():
+                store.write_many(self._angle_tracks[name], times, values)
+            if motion.times is not None:
+                for name, values in motion.arrays.items():
+                    store.write_many(self._angle_tracks[name], motion.times, values)
+        self._speed = store.values[self._speed_slot]
+        return motion
+
+    def _step_tasks(self, now: int, motion: Motion | None) -> None:
+        store = self._store
+        for task in self.tasks:
+            if task.kind == "period":
+                if now >= task.due:
+                    task.due = now - now % task.period + task.period
+                    task.run(now, task.period)
+                    continue
+            elif task.kind == "sample":
+                self._step_on_sample(task)
+            elif self._speed != self._speed:
+                if not task.track.empty:
+                    task.blank(now, store.cause(self._speed_slot))
+            elif motion:
+                self._step_on_angle(task, now, motion)
+            if store.lost:
+                task.check(now)
+
+    @staticmethod
+    def _step_on_sample(task: Task) -> None:
+        if task.trigger.updates != task.seen:
+            task.seen = task.trigger.updates
+            task.run(task.trigger.stamp, task.last_dt)
+
+    def _step_on_angle(self, task: Task, now: int, motion: Motion) -> None:
+        if task.kind == "crank":
+            if motion.times is not None:
+                task.run(now, self._duration("crank") * len(motion.times), motion.times)
+            return
+        count = min(motion.firings if task.kind == "tdc" else motion.cycles, self._most_events)
+        if count:
+            usual = self._duration(task.kind)
+            # Several events in one tick share the time since the last one.
+            fresh = task.last_time is None or task.track.empty
+            apart = (self._step if fresh else now - (task.last_time or 0)) // count
+            for following in reversed(range(count)):
+                task.run(now - following * apart, usual)
+
+    def _duration(self, kind: str) -> int:
+        return int(self._degrees[kind] / (max(self._to_rpm(self._speed), _STOPPED_SPEED) * 6e-9))
