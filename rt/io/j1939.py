@@ -1,0 +1,47 @@
+"""J1939's own rules: which raw values mean "not available", and which addresses matter."""
+
+import re
+from collections.abc import Iterable
+
+from rt.io.messages import ALL_ONES, Message, Signal
+
+_NO_VALUE = re.compile(
+    r"not[ _]?avail|unavailable|\bn/?a\b|\bsna\b|^error([ _]?(indicator|state))?$", re.IGNORECASE
+)
+
+
+def highest_valid(signal: Signal) -> int:
+    """The largest raw value that is a measurement, or ALL_ONES if all of them are."""
+    length = signal.bits.length
+    if signal.kind != "unsigned" or length == 1:
+        return ALL_ONES
+    ones = (1 << length) - 1
+    declared = None
+    if signal.declared_range and signal.scale:
+        ends = ((end - signal.offset) / signal.scale for end in signal.declared_range)
+        declared = round(max(0.0, min(float(ones), max(ends))))
+    if length >= 8:
+        # Addresses, checksums and bit sets use every value, and have no unit or scale.
+        plain = not signal.unit and (signal.scale, signal.offset) == (1, 0)
+        top = (declared or 0) if plain else 0
+        top = max(top, (0xFB << (length - 8)) - 1)
+    else:
+        reserved = length == 2 or (declared is not None and declared < ones)
+        top = ones - 1 if reserved and ones not in signal.named_values else ones
+    while top > 0 and _NO_VALUE.search(signal.named_values.get(top, "")):
+        top -= 1
+    return ALL_ONES if top >= ones else top
+
+
+def tell_apart(messages: Iterable[Message]) -> None:
+    """Where a database has one group several times, each message keeps to its own addresses."""
+    groups: dict[int, list[Message]] = {}
+    for message in messages:
+        if message.j1939:
+            groups.setdefault(message.pgn, []).append(message)
+    for group in groups.values():
+        mask = sum(byte for byte in (0xFF, 0xFF00) if len({m.id & byte for m in group}) > 1)
+        for message in group:
+            # The null address, 0xFE, stands for any.
+            anyone = sum(byte for byte in (0xFF, 0xFF00) if message.id & byte == 0xFEFE & byte)
+            message.address_mask = mask & ~anyone
