@@ -1,0 +1,7 @@
+"""Reads what loggers and test cells write: CAN captures as frames, tables as samples."""
+
+from rt.io.captures.detect import open_source
+from rt.io.captures.order import merge
+from rt.io.captures.source import FrameSource, TableSource
+
+__all__ = ["FrameSource", "TableSource", "merge", "open_source"]

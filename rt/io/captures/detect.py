@@ -1,0 +1,51 @@
+"""Tells a file's format from its content."""
+
+from pathlib import Path
+
+from rt.core.errors import InputError
+from rt.io.captures.source import FrameSource, TableSource
+from rt.io.captures.stream import read_first_lines, read_head
+from rt.io.captures.text_log import Asc, Candump, FrameCsv, Trc
+from rt.io.captures.text_table import TextTable
+from rt.io.text import decode_narrow
+
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it first",
+    b"\xfd7zXZ": "an xz archive; unpack it first",
+    b"BZh9": "a bzip2 archive; unpack it first",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive; unpack it first",
+    b"\x1f\x8b": "gzipped twice; unpack it first",
+    b"PAR1": "a Parquet file; save it as CSV or MF4",
+}
+
+
+def open_source(path: Path | str) -> FrameSource | TableSource:
+    """Opens a capture or a table. Raises InputError if the file is neither."""
+    path = Path(path)
+    head = read_head(path)
+    for mark, what in _FOREIGN.items():
+        if head.startswith(mark):
+            raise InputError(f"{path}: this is {what}")
+    return _open_text(path)
+
+
+def _open_text(path: Path) -> FrameSource | TableSource:
+    lines = read_first_lines(path)
+    head = decode_narrow(lines)
+    if not head.strip():
+        raise InputError(f"{path}: the file is empty")
+    for marked in (FrameCsv, Trc, Asc):
+        if marked.mark.search(head[:16_384]):
+            return marked(path, head)
+    shares = {
+        log: log.share_read(lines) for log in (kind(path, head) for kind in (Candump, Asc, Trc))
+    }
+    best = max(shares, key=shares.__getitem__)
+    # Rows of small numbers can pass for TRC 1.0, which always has a bracket after the count.
+    if shares[best] > 0 and (not isinstance(best, Trc) or ")" in head or " DT " in head):
+        return best
+    if "\0" in head:
+        raise InputError(f"{path}: this is a binary file, but neither BLF nor MDF")
+    return TextTable(path, head)

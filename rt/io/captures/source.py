@@ -1,0 +1,158 @@
+"""The two kinds of file that can be replayed, and what every reader reports."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from rt.core.errors import InputError, suggest
+from rt.io.captures.order import Records, TimeOrder, count_repeats
+from rt.io.frames import Frames
+
+
+class Source:
+    """`dropped` and `warnings` describe the latest pass, and are complete once it has ended."""
+
+    format = ""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.start_time = 0  # ns since 1970 that a stamp of 0 means; 0 if unknown or absolute
+        self.timed = True
+        self.progress = 0.0
+        self.dropped: Counter[str] = Counter()
+        self.warnings: list[str] = []
+        self._notes: list[str] = []
+
+    def warn(self, text: str) -> None:
+        if (warning := f"{self.path}: {text}") not in self.warnings:
+            self.warnings.append(warning)
+
+    def note(self, text: str) -> None:
+        """A warning from opening the file, which holds for every pass."""
+        self._notes.append(text)
+        self.warn(text)
+
+    def drop(self, reason: str, count: int = 1) -> None:
+        if count:
+            self.dropped[reason] += int(count)
+
+    def refuse(self, text: str) -> InputError:
+        return InputError(f"{self.path}: {text}")
+
+    def _ordered(self, chunks: Iterator[Records], what: str) -> Iterator[Records]:
+        self.progress = 0.0
+        self.dropped.clear()
+        self.warnings.clear()
+        for text in self._notes:
+            self.warn(text)
+        order = TimeOrder()
+        yield from order.sort(chunks)
+        self.progress = 1.0
+        if order.steps_back:
+            places = "once" if order.steps_back == 1 else f"{order.steps_back:,} times"
+            advice = "; if the clock was reset, split the file there"
+            self.warn(
+                f"time steps back {places}, by up to {order.longest_step / 1e9:g} s, and the "
+                f"{what} were put in order{advice if order.longest_step > 10**9 else ''}"
+            )
+        self.drop(f"{what} too far back in time to be put in order", order.late)
+
+
+class FrameSource(Source, ABC):
+    """A CAN capture. `channels` holds the file's own name for each channel number of the frames."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.channels: list[str] = []
+
+    def chunks(self) -> Iterator[Frames]:
+        """All frames, in time order. The arrays are the caller's to keep or change."""
+        repeats = 0
+        for frames in self._ordered(self._read(), "frames"):
+            repeats += count_repeats(frames) if self.timed else 0
+            yield frames
+        if repeats:
+            self.warn(f"duplicate frames, equal in time and content, were kept: {repeats:,}")
+
+    @abstractmethod
+    def _read(self) -> Iterator[Frames]:
+        """The frames in the order of the file."""
+
+    def _name_channels(self, frames: Frames) -> Frames:
+        """Replaces the file's channel numbers by places in `channels`."""
+        places = np.zeros(256, np.uint8)
+        for number in np.flatnonzero(np.bincount(frames["channel"])):
+            if str(number) not in self.channels:
+                self.channels.append(str(number))
+            places[number] = self.channels.index(str(number))
+        frames["channel"] = places[frames["channel"]]
+        return frames
+
+
+class Columns(dict[str, str]):
+    """Units by column name. A column also answers to its whole heading, in any case."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._aliases: dict[str, set[str]] = {}
+
+    def add(self, name: str, unit: str, *aliases: str) -> None:
+        self[name] = unit
+        for alias in (name, *aliases):
+            self._aliases.setdefault(_folded(alias), set()).add(name)
+
+    def matches(self, name: str) -> list[str]:
+        if super().__contains__(name):
+            return [name]
+        return sorted(self._aliases.get(_folded(name), ()))
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and bool(self.matches(name))
+
+    def __missing__(self, name: str) -> str:
+        if matches := self.matches(name):
+            return self[matches[0]]
+        raise KeyError(name)
+
+
+def _folded(name: str) -> str:
+    return "".join(name.replace("_", " ").split()).casefold()
+
+
+class TableSource(Source, ABC):
+    """Numbers over time: a table of signals, or a tooth log."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.columns = Columns()
+
+    def chunks(self, indices: Mapping[str, int]) -> Iterator[Records]:
+        """The samples of the named columns in time order, each with the index given for it."""
+        wanted = [(self.resolve(name), index) for name, index in indices.items()]
+        return self._ordered(self._read(wanted), "samples")
+
+    def spacing(self, name: str) -> int | None:
+        """The usual time between a column's values, ns, judged from the start of the file."""
+        steps = np.diff(np.unique(self._first_times(self.resolve(name))))
+        return int(np.median(steps)) if len(steps) else None
+
+    def resolve(self, name: str) -> str:
+        """The key in `columns` that a user's name for a column means."""
+        matches = self.columns.matches(name)
+        if not matches:
+            raise self.refuse(f"there is no column '{name}'{suggest(name, self.columns)}")
+        if len(matches) > 1:
+            choices = " or ".join(f"'{match}'" for match in matches)
+            raise self.refuse(f"the column '{name}' is ambiguous: write {choices}")
+        return matches[0]
+
+    @abstractmethod
+    def _read(self, wanted: list[tuple[str, int]]) -> Iterator[Records]:
+        """The samples of those columns, each with its index, in the order of the file."""
+
+    @abstractmethod
+    def _first_times(self, name: str) -> np.ndarray:
+        """The times of a column's first values."""
