@@ -17,7 +17,9 @@ _FLAGS = {letter[0]: flags for flags, letter in _LETTERS.items()}
 _FLAGS |= {letter.upper()[0]: flags | EXTENDED for flags, letter in _LETTERS.items()}
 _FLAGS[ord("x")] = EXTENDED  # the CANdapter's spelling
 
-_FRAME = re.compile(rb"(?:[trdb]([0-7]\H\H)|[TRDBx]([01]\H{7}))(\H)(\H*)".replace(rb"\H", b"[0-9A-Fa-f]"))
+_FRAME = re.compile(
+    rb"(?:[trdb]([0-7]\H\H)|[TRDBx]([01]\H{7}))(\H)(\H*)".replace(rb"\H", b"[0-9A-Fa-f]")
+)
 _REPLY = re.compile(rb"[zZCOL]?|[SY]\d|[VvNF]\w{2,4}")
 _REFUSAL = b"\a"
 _LONGEST_LINE = 160
@@ -34,7 +36,11 @@ class RawFrame(NamedTuple):
 
 def format_line(frame_id: int, flags: int, data: bytes) -> bytes:
     letter = _LETTERS[flags & (REMOTE | FD | BRS)]
-    head = b"%b%08X" % (letter.upper(), frame_id) if flags & EXTENDED else b"%b%03X" % (letter, frame_id)
+    head = (
+        b"%b%08X" % (letter.upper(), frame_id)
+        if flags & EXTENDED
+        else b"%b%03X" % (letter, frame_id)
+    )
     code = next(code for code, length in enumerate(_LENGTHS) if length >= len(data))
     payload = b"" if flags & REMOTE else data.ljust(_LENGTHS[code], b"\0").hex().upper().encode()
     return b"%b%X%b\r" % (head, code, payload)

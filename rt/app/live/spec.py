@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Annotated, Any, Literal, Self
 
-from rt.core.errors import InputError, located, suggest
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from rt.app.schema import Duration, Table, validate
+from rt.core.errors import InputError
 from rt.core.units import check_unit, nanoseconds
 from rt.io.instruments import Stream
 from rt.io.lines import LineFormat, LineParser
@@ -14,35 +17,102 @@ from rt.io.lines import LineFormat, LineParser
 _MS = 1_000_000
 # Leaves a fifth of 100 ms to get the safe values out.
 _WATCHDOG = 80 * _MS
+_SHORTEST_WATCHDOG = 20 * _MS
 # A laptop or a virtual machine stands still for tens of milliseconds now and then.
 _TOLERATED_STALL = 250 * _MS
 
-_BUDGET_KEYS = ("consecutive_overruns", "total_overruns", "watchdog")
-_LIVE_KEYS = (*_BUDGET_KEYS, "priority", "cpu", "lock_memory", "spin", "show")
-_PORT_KEYS = ("port", "baudrate", "framing", "rtscts", "poll", "period", "silence")
-_LINE_KEYS = ("columns", "separator", "prefix", "pattern", "decimal")
+
+def _name_and_unit(column: str) -> tuple[str, str]:
+    with_unit = re.fullmatch(r"(.*)\[(.*)\]\s*", column)
+    return (with_unit[1].strip(), with_unit[2].strip()) if with_unit else (column.strip(), "")
 
 
-@dataclass(frozen=True)
-class Instrument:
-    name: str
-    layout: LineFormat
-    units: Mapping[str, str]  # by column; "" where none is given
-    period: int | None  # ns between polls, or usually between lines
+class Instrument(Table):
     port: str | None = None  # a simulated bench and a replay need none
-    baudrate: int = 9600
+    baudrate: int = Field(9600, gt=0, le=100_000_000)
     framing: str = "8N1"
     rtscts: bool = False
     poll: bytes = b""
-    silence: int | None = None
+    period: Duration | None = None  # between polls, or usually between lines
+    silence: Duration | None = None
+    columns: list[str]
+    separator: str | None = Field(None, min_length=1)
+    prefix: str = ""
+    pattern: str | None = None
+    decimal: Literal[".", ","] = "."
 
-    def stream(self, indices: Mapping[str, int]) -> Stream:
+    @field_validator("framing")
+    @classmethod
+    def _check_framing(cls, framing: str) -> str:
+        if not re.fullmatch("[5-8][NEOMS][12]", framing.upper()):
+            raise InputError('must give the data bits, parity and stop bits, as in "8N1"')
+        return framing.upper()
+
+    @field_validator("poll", mode="before")
+    @classmethod
+    def _encode_poll(cls, poll: object) -> bytes:
+        if not isinstance(poll, str) or max(poll, default="") > "\xff":
+            raise InputError("must be text in quotes, with characters up to \\u00ff")
+        return poll.encode("latin-1")
+
+    @field_validator("columns")
+    @classmethod
+    def _check_columns(cls, columns: list[str]) -> list[str]:
+        names = [name for name, _ in map(_name_and_unit, columns) if name]
+        if not names:
+            raise InputError('must name the fields of a line, as in ["c2h2 [ppm]", "flow"]')
+        for name, unit in map(_name_and_unit, columns):
+            if names.count(name) > 1:
+                raise InputError(f"'{name}' stands twice")
+            if unit:
+                check_unit(unit)
+        return columns
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.poll and self.period is None:
+            raise InputError("'poll' needs the key 'period', the time between two polls")
+        if self.decimal == self.separator:
+            raise InputError("'decimal' and 'separator' must differ")
+        if self.pattern is not None:
+            try:
+                groups = re.compile(self.pattern).groupindex
+            except re.error as error:
+                raise InputError(f"'pattern' is not a regular expression: {error}") from None
+            for column in self.layout.columns:
+                if column not in groups:
+                    raise InputError(f"'pattern' has no group (?P<{column}>...) for that column")
+        return self
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """By column; "" where none is given."""
+        return {name: unit for name, unit in map(_name_and_unit, self.columns) if name}
+
+    @cached_property
+    def layout(self) -> LineFormat:
+        names = tuple(name for name, _ in map(_name_and_unit, self.columns))
+        return LineFormat(names, self.separator, self.prefix, self.pattern, self.decimal)
+
+    def stream(self, name: str, indices: Mapping[str, int]) -> Stream:
         """`indices` gives the sample index of each column that the app reads."""
         if self.port is None:
-            raise InputError(f"instrument.{self.name}: a live run needs the key 'port'")
+            raise InputError(f"instrument.{name}: a live run needs the key 'port'")
+        silence = self.silence or (max(10 * self.period, 5000 * _MS) if self.period else None)
         parser = partial(LineParser, self.layout, dict(indices))
-        line_settings = self.framing, self.rtscts, self.poll, self.period, self.silence
-        return Stream(self.name, self.port, self.baudrate, parser, *line_settings)
+        settings = self.framing, self.rtscts, self.poll, self.period, silence
+        return Stream(name, self.port, self.baudrate, parser, *settings)
+
+
+class _LiveTable(Table):
+    consecutive_overruns: int | None = Field(None, ge=0)
+    total_overruns: int | None = Field(None, ge=0)
+    watchdog: Duration | None = None
+    priority: int = Field(49, ge=0, le=98)  # below the kernel's interrupt threads, at 50
+    cpu: Any = True
+    lock_memory: bool = True
+    spin: Annotated[int, BeforeValidator(nanoseconds)] = 0
+    show: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -54,8 +124,8 @@ class LiveSpec:
     cpu: int | bool  # True: the last one that the process may use
     lock_memory: bool
     spin: int  # ns
-    show: tuple[str, ...] | None  # signals on the terminal
-    instruments: Mapping[str, Instrument] = field(default_factory=dict)
+    show: list[str] | None  # signals on the terminal
+    instruments: Mapping[str, Instrument]
 
     @property
     def columns(self) -> dict[str, str]:
@@ -67,153 +137,37 @@ class LiveSpec:
         return next((x.period for x in self.instruments.values() if column in x.units), None)
 
 
-class _Table:
-    def __init__(self, place: str, table: object, keys: tuple[str, ...]) -> None:
-        if not isinstance(table, Mapping):
-            raise InputError(f"{place}: must be a table")
-        for key in table:
-            if key not in keys:
-                raise InputError(f"{place}: unknown key '{key}'{suggest(key, keys)}")
-        self.place, self.values = place, table
-
-    def refuse(self, key: str, cause: str) -> InputError:
-        return InputError(f"{self.place}.{key}: {cause}")
-
-    def get(self, key: str, kind: type, wording: str, default: Any = None) -> Any:
-        if key not in self.values:
-            return default
-        value = self.values[key]
-        if not isinstance(value, kind) or isinstance(value, bool) != (kind is bool):
-            raise self.refuse(key, f"must be {wording}, not {value!r}")
-        return value
-
-    def text(self, key: str, default: str | None = None) -> Any:
-        return self.get(key, str, "a text", default)
-
-    def flag(self, key: str, default: bool) -> bool:
-        return bool(self.get(key, bool, "true or false", default))
-
-    def whole(self, key: str, default: int | None, low: int, high: int = 2**62) -> Any:
-        value = self.get(key, int, "a whole number", default)
-        if value is not None and not low <= value <= high:
-            raise self.refuse(
-                key, f"must be {f'{low} or more' if value < low else f'{high} or less'}"
-            )
-        return value
-
-    def time(self, key: str, default: int | None, low: int) -> Any:
-        if key not in self.values:
-            return default
-        with located(f"{self.place}.{key}"):
-            value = nanoseconds(self.values[key])
-        if value < low:
-            raise self.refuse(key, f"must be {low / _MS:g} ms or more")
-        return value
-
-    def names(self, key: str) -> Any:
-        names = self.get(key, list, "a list of names")
-        if names is not None and not all(isinstance(name, str) for name in names):
-            raise self.refuse(key, "must be a list of names")
-        return None if names is None else tuple(names)
-
-
-def read_live(live: object, instruments: object, step: int) -> LiveSpec:
-    table = _Table("live", {} if live is None else live, _LIVE_KEYS)
-    cpu = table.values.get("cpu", True)
-    spec = LiveSpec(
-        consecutive_overruns=table.whole(
-            "consecutive_overruns", max(5, _TOLERATED_STALL // step), 0
-        ),
-        total_overruns=table.whole("total_overruns", None, 0),
-        watchdog=table.time("watchdog", max(_WATCHDOG, step), 10 * _MS),
-        priority=table.whole("priority", 49, 0, 98),
-        cpu=cpu if isinstance(cpu, bool) else table.whole("cpu", None, 0),
-        lock_memory=table.flag("lock_memory", True),
-        spin=table.time("spin", 0, 0),
-        show=table.names("show"),
-        instruments=_read_instruments({} if instruments is None else instruments),
+def read_live(live: object, instruments: Mapping[str, object] | None, step: int) -> LiveSpec:
+    table = validate(_LiveTable, {} if live is None else live, "live")
+    if not isinstance(table.cpu, int) or table.cpu < 0:
+        raise InputError(f"live.cpu: must be a core's number, true or false, not {table.cpu!r}")
+    if not 0 <= table.spin <= step // 2:
+        raise InputError("live.spin: must be from 0 to half of the step")
+    if table.watchdog is not None and table.watchdog < _SHORTEST_WATCHDOG:
+        raise InputError(f"live.watchdog: must be {_SHORTEST_WATCHDOG // _MS} ms or more")
+    in_a_row = table.consecutive_overruns
+    return LiveSpec(
+        consecutive_overruns=max(5, _TOLERATED_STALL // step) if in_a_row is None else in_a_row,
+        total_overruns=table.total_overruns,
+        watchdog=table.watchdog or max(_WATCHDOG, step),
+        priority=table.priority,
+        cpu=table.cpu,
+        lock_memory=table.lock_memory,
+        spin=table.spin,
+        show=table.show,
+        instruments=_read_instruments(instruments or {}),
     )
-    if spec.spin > step // 2:
-        raise table.refuse("spin", "must be half of the step or less")
-    return spec
 
 
-def _read_instruments(tables: object) -> dict[str, Instrument]:
-    if not isinstance(tables, Mapping):
-        raise InputError("instrument: must hold one table for each, such as [instrument.ftir]")
-    instruments = {name: _read_instrument(name, table) for name, table in tables.items()}
+def _read_instruments(tables: Mapping[str, object]) -> dict[str, Instrument]:
+    found = {
+        name: validate(Instrument, table, "instrument", name) for name, table in tables.items()
+    }
     owners: dict[str, str] = {}
-    for name, instrument in instruments.items():
+    for name, instrument in found.items():
         for column in instrument.units:
             if owners.setdefault(column, name) != name:
                 raise InputError(
                     f"instrument.{name}.columns: '{column}' is already a column of {owners[column]}"
                 )
-    return instruments
-
-
-def _read_instrument(name: str, values: object) -> Instrument:
-    table = _Table(f"instrument.{name}", values, _PORT_KEYS + _LINE_KEYS)
-    columns = _read_columns(table)
-    period = table.time("period", None, _MS)
-    if "poll" in table.values and period is None:
-        raise table.refuse("poll", "needs the key 'period', the time between two polls")
-    framing = table.text("framing", "8N1").upper()
-    if not re.fullmatch("[5-8][NEOMS][12]", framing):
-        raise table.refuse("framing", 'must give data bits, parity and stop bits, as in "8N1"')
-    try:
-        poll = table.text("poll", "").encode("latin-1")
-    except UnicodeEncodeError:
-        raise table.refuse("poll", "may hold only the characters \\u0000 to \\u00ff") from None
-    return Instrument(
-        name=name,
-        layout=_read_layout(table, tuple(column for column, _ in columns)),
-        units={column: unit for column, unit in columns if column},
-        period=period,
-        port=table.text("port"),
-        baudrate=table.whole("baudrate", 9600, 1, 100_000_000),
-        framing=framing,
-        rtscts=table.flag("rtscts", False),
-        poll=poll,
-        silence=table.time("silence", period and max(10 * period, 5000 * _MS), 100 * _MS),
-    )
-
-
-def _read_columns(table: _Table) -> list[tuple[str, str]]:
-    given = table.names("columns")
-    if not given or not any(given):
-        raise table.refuse(
-            "columns", 'must name the fields of a line, as in ["c2h2 [ppm]", "flow"]'
-        )
-    columns = []
-    for text in given:
-        with_unit = re.fullmatch(r"(.*)\[(.*)\]\s*", text)
-        name, unit = (part.strip() for part in (with_unit.groups() if with_unit else (text, "")))
-        if name and name in dict(columns):
-            raise table.refuse("columns", f"'{name}' stands twice")
-        if unit:
-            with located(f"{table.place}.columns"):
-                check_unit(unit)
-        columns.append((name, unit))
-    return columns
-
-
-def _read_layout(table: _Table, columns: tuple[str, ...]) -> LineFormat:
-    layout = LineFormat(
-        columns,
-        table.text("separator") or None,
-        table.text("prefix", ""),
-        table.text("pattern"),
-        table.text("decimal", "."),
-    )
-    if layout.decimal not in (".", ",") or layout.decimal == layout.separator:
-        raise table.refuse("decimal", 'must be "." or ",", and differ from the separator')
-    if layout.pattern is not None:
-        try:
-            groups = re.compile(layout.pattern).groupindex
-        except re.error as error:
-            raise table.refuse("pattern", f"is not a regular expression ({error})") from None
-        for column in columns:
-            if column not in groups:
-                raise table.refuse("pattern", f"has no group (?P<{column}>...) for that column")
-    return layout
+    return found

@@ -1,0 +1,103 @@
+"""Hands frames to one adapter, on a thread of its own, since a driver may block."""
+
+import threading
+import time
+from collections import deque
+from typing import NamedTuple
+
+from rt.app.live import shared as sh
+from rt.app.live.histogram import Histogram
+from rt.app.live.ports import BusPort
+from rt.io.frames import FRAME_STRUCT
+
+_RETRY_S = 0.001
+_MOST_SERVICE_FRAMES = 4096
+_LONGEST_WAIT_IN_ADAPTER = 10 * sh.MS
+
+
+class Outgoing(NamedTuple):
+    frame: bytes
+    expires: int  # monotonic ns
+    sensed: int = 0  # monotonic ns of the input that it answers, or 0
+
+
+class Sender:
+    """Keeps only the newest frame of each command, and sends those before a service's frames."""
+
+    def __init__(self, port: BusPort, latency: Histogram) -> None:
+        self.port = port
+        self.jammed_since = 0  # monotonic ns; 0 while frames get through
+        self._latency = latency
+        self._commands: dict[object, Outgoing] = {}
+        self._service_frames: deque[Outgoing] = deque()
+        self._changed = threading.Condition(threading.Lock())
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    @property
+    def idle(self) -> bool:
+        return not (self._commands or self._service_frames)
+
+    def command(self, message: object, outgoing: Outgoing) -> None:
+        with self._changed:
+            if message in self._commands:
+                self.port.count_problem(sh.STALE)
+            self._commands[message] = outgoing
+            self._changed.notify()
+
+    def service_frame(self, outgoing: Outgoing) -> None:
+        with self._changed:
+            if len(self._service_frames) < _MOST_SERVICE_FRAMES:
+                self._service_frames.append(outgoing)
+                self._changed.notify()
+            else:
+                self.port.count_problem(sh.STALE)
+
+    def _serve(self) -> None:
+        while True:
+            with self._changed:
+                while self.idle:
+                    self._changed.wait()
+                message = next(iter(self._commands), None)
+                outgoing = (
+                    self._service_frames[0] if message is None else self._commands.pop(message)
+                )
+            done = self._send(outgoing)
+            if message is None and done:
+                self._service_frames.popleft()
+            elif not done:
+                if message is not None:
+                    self._retry(message, outgoing)
+                time.sleep(_RETRY_S)
+
+    def _retry(self, message: object, outgoing: Outgoing) -> None:
+        with self._changed:
+            if self._commands.setdefault(message, outgoing) is not outgoing:
+                self.port.count_problem(sh.STALE)
+
+    def _send(self, outgoing: Outgoing) -> bool:
+        """False if it is worth another try."""
+        port, now = self.port, time.monotonic_ns()
+        _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(outgoing.frame)
+        with port.in_use:
+            adapter = port.adapter
+            if adapter is None or now > outgoing.expires:
+                port.count_problem(sh.STALE)
+                return True
+            was_jammed, self.jammed_since = self.jammed_since, self.jammed_since or now
+            try:
+                sent = adapter.send(frame_id, flags, data[:length])
+            except Exception as error:
+                port.send_failure = error if isinstance(error, OSError) else OSError(str(error))
+                return False
+            if not sent:
+                if not was_jammed:
+                    port.count_problem(sh.QUEUE_FULL)
+                elif now - was_jammed > _LONGEST_WAIT_IN_ADAPTER:
+                    adapter.discard_unsent()
+                return False
+        self.jammed_since = 0
+        port.counts[sh.SENT] += 1
+        port.counts[sh.SENDING_NS] += port.wire_time(flags, length)
+        if outgoing.sensed:
+            self._latency.add(time.monotonic_ns() - outgoing.sensed)
+        return True
