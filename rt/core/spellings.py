@@ -1,0 +1,127 @@
+"""The many ways in which DBC files, loggers and people write a unit."""
+
+import re
+import unicodedata
+
+# Whole units, by their lower-case spelling without spaces.
+_WHOLE = {
+    "1": "- -- none n/a ratio factor count counts flag bit bool boolean fraction dimensionless",
+    "%": "percent pct proz prozent vol% %vol %v/v",
+    "degC": "°c degc deg.c deg_c degreec degreesc degreecelsius degreescelsius celsius gradc oc c",
+    "degF": "°f degf deg.f deg_f degreef degreesf fahrenheit",
+    "K": "°k degk k",
+    "deg": "°ca °kw °crk degca degcrk degcrank cad",
+    "km/h": "kph kmh kmph km^h",
+    "rpm": "u/min r/min upm tr/min",
+    "Pa*s": "pas",
+    "N*m*s": "nms",
+}
+# Parts of a unit, by their lower-case spelling. No entry may differ from a real unit by case alone.
+_PARTS = {
+    "rpm": "rpm",
+    "Pa": "pa paa pascal pascals",
+    "hPa": "hpa",
+    "kPa": "kpa kpaa",
+    "bar": "bar bars bara",
+    "mbar": "mbar mbara millibar",
+    "psi": "psi psia",
+    "mmH2O": "mmh2o mmwc mmws mmwg",
+    "inH2O": "inh2o inwc",
+    "mmHg": "mmhg",
+    "kg": "kg",
+    "g": "gram grams",
+    "km": "km",
+    "L": "l lt ltr liter liters litre litres",
+    "mL": "ml cc ccm",
+    "s": "sec secs second seconds",
+    "ms": "msec",
+    "us": "usec",
+    "min": "min mins minute minutes",
+    "h": "hr hrs hour hours",
+    "Hz": "hz hertz",
+    "kHz": "khz",
+    "kW": "kw",
+    "V": "v volt volts",
+    "deg": "° deg degs degree degrees",
+    "rev": "rev revs revolution revolutions",
+    "ppm": "ppm ppmv",
+    "ppb": "ppb ppbv",
+    "slpm": "slpm slm",
+    "sccm": "sccm",
+    "1": "stroke strk stk str hub",
+}
+# Vector's names, as in Unit_KiloMeterPerHour, with their words cut to five letters.
+_VECTOR_WHOLE = {
+    "None": "1",
+    "PerCent": "%",
+    "DegreCelsi": "degC",
+    "MinutInver": "1/min",
+    "PerCentPerSecon": "%/s",
+}
+_VECTOR_WORDS = {
+    "Kilo": "k",
+    "Hecto": "h",
+    "Centi": "c",
+    "centi": "c",
+    "Milli": "m",
+    "Micro": "u",
+    "Per": "/",
+    "Squar": "^2 ",
+    "Meter": "m ",
+    "Secon": "s ",
+    "CubicSecon": "s^3 ",
+    "CubicMeter": "m^3 ",
+    "Minut": "min ",
+    "Hours": "h ",
+    "Hour": "h ",
+    "Day": "day ",
+    "Gram": "g ",
+    "Liter": "L ",
+    "Newto": "N ",
+    "Pasca": "Pa ",
+    "Bar": "bar ",
+    "Kelvi": "K ",
+    "Watt": "W ",
+    "Joule": "J ",
+    "Volt": "V ",
+    "Amper": "A ",
+    "Ohm": "ohm ",
+    "Hertz": "Hz ",
+    "DegreOfArc": "deg ",
+    "ForceOfGravi": "g_0 ",
+    "Strok": "1 ",
+}
+_VECTOR_WORD = re.compile("|".join(_VECTOR_WORDS))
+_SUPERSCRIPT = re.compile("[⁻⁰¹²³⁴]+")
+_SYMBOLS = str.maketrans(
+    {"º": "°", "˚": "°", "·": "*", "⋅": "*", "×": "*", "−": "-", "µ": "u", "μ": "u"}
+)
+
+
+def _by_spelling(table: dict[str, str]) -> dict[str, str]:
+    return {spelling: unit for unit, spellings in table.items() for spelling in spellings.split()}
+
+
+_WHOLE_BY_SPELLING = _by_spelling(_WHOLE)
+_PART_BY_SPELLING = _by_spelling(_PARTS)
+
+
+def plain_unit(unit: str) -> str:
+    """The unit in plain characters, and in its usual spelling where it is one of the odd ones."""
+    text = _SUPERSCRIPT.sub(r"^\g<0>", unit.replace("Â", "").translate(_SYMBOLS))
+    text = unicodedata.normalize("NFKC", text).translate(_SYMBOLS).replace("**", "^").strip()
+    if re.fullmatch(r"\[[^][]*\]|\([^()]*\)", text):
+        text = text[1:-1].strip()
+    if text.startswith("Unit_"):
+        name = text.removeprefix("Unit_")
+        if name in _VECTOR_WHOLE or not _VECTOR_WORD.sub("", name):
+            spelled = _VECTOR_WORD.sub(lambda word: _VECTOR_WORDS[word[0]], name)
+            return _VECTOR_WHOLE.get(name, spelled.strip())
+    text = re.sub(r"(?<=Pa|ar|si)[ _]*\(?(abs|absolute)\)?$|(?<=Pa|ar)\(a\)$", "", text)
+    text = re.sub(r"\bN[-.]m\b|\bNM\b", "Nm", text).replace(" per ", "/")
+    text = re.sub(r"\b(mm|in) (H2O|Hg)\b", r"\1\2", text)
+    return _WHOLE_BY_SPELLING.get(text.lower().replace(" ", ""), text or "1")
+
+
+def plain_part(name: str) -> str:
+    return _PART_BY_SPELLING.get(name.lower(), name)
