@@ -87,14 +87,14 @@ def _read_file(path: Path, warn: Callable[[str], None]) -> list[Message]:
         except Exception as error:  # cantools lets its parsers' errors through, of many types
             cause = " ".join(str(error).split())[:200]
             raise InputError(f"{path}: cannot be read as {file_format.upper()}: {cause}") from None
-    messages = []
+    messages, marked = [], dbc.marked_as_multiplexed(text)
     for part in parts:
         all_j1939 = str(_attribute(part, "ProtocolType")).upper().startswith("J1939")
         for source in part.messages:
             if source.is_container:
                 warn(f"{source.name} is a container of other messages, and is left out")
             else:
-                messages.append(_message(source, all_j1939, warn))
+                messages.append(_message(source, all_j1939, marked, warn))
     return messages
 
 
@@ -127,7 +127,9 @@ def _attribute(item: Any, name: str) -> Any:
     return attribute.value
 
 
-def _message(source: Any, all_j1939: bool, warn: Callable[[str], None]) -> Message:
+def _message(
+    source: Any, all_j1939: bool, marked: set[tuple[str, str]], warn: Callable[[str], None]
+) -> Message:
     extended = source.is_extended_frame
     is_j1939 = extended and (all_j1939 or source.protocol == "j1939")
     period = source.cycle_time
@@ -146,7 +148,8 @@ def _message(source: Any, all_j1939: bool, warn: Callable[[str], None]) -> Messa
         if fault := _signal_fault(item, message):
             warn(f"{message.name}.{item.name} {fault}, and is left out")
             continue
-        sources[item.name] = item
+        if item.multiplexer_signal or (message.name, item.name) not in marked:
+            sources[item.name] = item
         signal = message.signals[item.name] = _signal(item, message)
         if signal.bits.end_byte > message.length:
             warn(f"{signal.name} lies beyond the message's {message.length} bytes")
@@ -223,11 +226,11 @@ def _link_multiplexers(
             name = item.multiplexer_signal
         return False
 
-    for name, item in sources.items():
+    for name in list(message.signals):
         if not is_rooted(name):
             warn(f"{message.name}.{name} has no usable multiplexer, and is left out")
             del message.signals[name]
-        elif item.multiplexer_signal:
+        elif (item := sources[name]).multiplexer_signal:
             message.signals[name].multiplexer = message.signals[item.multiplexer_signal]
             message.signals[name].multiplexer_values = frozenset(item.multiplexer_ids)
 

@@ -92,6 +92,16 @@ def parse_dbc(text: str, warn: Callable[[str], None]) -> list[Any]:
     return list(_load_groups(head, groups, warn))
 
 
+def marked_as_multiplexed(text: str) -> set[tuple[str, str]]:
+    """Messages and their signals. cantools takes one with no multiplexer to be always present."""
+    marked, message = set(), ""
+    for match in re.finditer(r"(?m)^[ \t]*(?:BO_ +\d+ +(\w+)|SG_ +(\w+) +m\d+M? *:)", text):
+        message = match[1] or message
+        if match[2]:
+            marked.add((message, match[2]))
+    return marked
+
+
 def _try(text: str) -> Any:
     try:
         return parse(text, "dbc")
