@@ -1,0 +1,38 @@
+"""The fuel for a torque demand, within what the trapped air can burn."""
+
+from rt.blocks.airpath.manifold import STOICHIOMETRIC_RATIO, ManifoldBlock, clip, gas_density
+from rt.blocks.airpath.setpoints import flat_map
+from rt.core.block import Plot
+from rt.core.params import Fact, Param
+from rt.core.ports import Input, Output
+
+
+class Fuel(ManifoldBlock):
+    """Turns the IMEP demand into fuel, capped at the smoke limit. A stopped engine gets none."""
+
+    imep_demand = Input("Pa", "indicated mean effective pressure to deliver")
+    burned_gas_rate = Input("1", "share of burned gas in the manifold")
+    fuel = Output("kg", "per stroke")
+    fuel_demand = Output("kg", "per stroke, before the smoke limit")
+    smoke_limit = Output("kg", "most fuel per stroke that the trapped air burns cleanly")
+
+    cylinders = Fact[int]()
+    indicated_efficiency = Param(flat_map(0.43), "1", "work over heat", low=0.1, high=0.7)
+    heating_value = Param(42.6e6, "J/kg", "of the fuel", low=1e7, high=1.3e8)
+    richest = Param(0.9, "1", "highest equivalence ratio", low=0.3, high=1.0)
+
+    plots = (
+        Plot("IMEP", "bar", ("imep_demand", "plant.imep")),
+        Plot("Fuel per stroke", "mg", ("fuel_demand", "smoke_limit", "fuel")),
+    )
+
+    def step(self, dt: float) -> None:
+        speed, pressure = self.engine_speed, self.intake_pressure
+        volume = self.displacement / self.cylinders
+        efficiency = self.indicated_efficiency(speed, self.imep_demand)
+        self.fuel_demand = max(self.imep_demand, 0.0) * volume / (efficiency * self.heating_value)
+        density = gas_density(pressure, self.intake_temperature)
+        charge = self.volumetric_efficiency(speed, pressure) * volume * density
+        air = charge * clip(1.0 - self.burned_gas_rate, 0.0, 1.0)
+        self.smoke_limit = self.richest * air / STOICHIOMETRIC_RATIO
+        self.fuel = min(self.fuel_demand, self.smoke_limit) if speed > 0.0 else 0.0

@@ -1,0 +1,59 @@
+"""The intake manifold as the controller models it: an ideal gas that the cylinders pump out."""
+
+import math
+
+from rt.core.block import Block
+from rt.core.lookup import Map
+from rt.core.params import Fact
+from rt.core.ports import Input
+
+GAS_CONSTANT = 287.05
+HEAT_CAPACITY_RATIO = 1.4
+STOICHIOMETRIC_RATIO = 14.5
+RUNNING_SPEED = 300.0
+"""Below this many rpm the engine is stopped or cranking, and the air path is left at rest."""
+
+
+def clip(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value
+
+
+def lag_share(dt: float, time_constant: float) -> float:
+    """How far a first-order lag moves in `dt`. Exact, so it is stable for any step."""
+    return -math.expm1(-dt / time_constant) if time_constant > 0.0 else 1.0
+
+
+def gas_density(pressure: float, temperature: float) -> float:
+    # The floors keep a dead sensor from dividing by zero.
+    return max(pressure, 1e3) / (GAS_CONSTANT * max(temperature, 150.0))
+
+
+def swept_rate(displacement: float, engine_speed: float) -> float:
+    """The volume that a four-stroke engine's pistons sweep in a second."""
+    return displacement * max(engine_speed, 0.0) / 120.0
+
+
+def mix_burned_gas(
+    rate: float, air_flow: float, egr_flow: float, exhaust: float, mass: float, dt: float
+) -> float:
+    """The burned gas rate of a manifold that holds `mass`, after `dt` with both inflows held."""
+    inflow = air_flow + egr_flow
+    if inflow <= 0.0:
+        return rate
+    return rate + lag_share(dt, mass / inflow) * (exhaust * egr_flow / inflow - rate)
+
+
+class ManifoldBlock(Block):
+    """What the blocks that model the manifold have in common."""
+
+    engine_speed = Input("rpm", "of the crankshaft")
+    intake_pressure = Input("Pa", "absolute, in the manifold")
+    intake_temperature = Input("K", "in the manifold")
+
+    displacement = Fact[float]()
+    volumetric_efficiency = Fact[Map]()
+
+    def pumped_volume(self, pressure: float) -> float:
+        """The volume of manifold gas that the cylinders draw in a second, by the map."""
+        efficiency = self.volumetric_efficiency(self.engine_speed, pressure)
+        return efficiency * swept_rate(self.displacement, self.engine_speed)

@@ -1,0 +1,133 @@
+"""Motion planning for the manifold, after Chauvin's thesis, section 4.6."""
+
+from rt.blocks.airpath.feasible import FeasibleFlows
+from rt.blocks.airpath.manifold import (
+    RUNNING_SPEED,
+    ManifoldBlock,
+    clip,
+    gas_density,
+    mix_burned_gas,
+)
+from rt.blocks.airpath.trajectory import Trajectory, shortest_step
+from rt.core.block import Plot
+from rt.core.errors import InputError
+from rt.core.params import Fact, Param
+from rt.core.ports import Input, Output
+
+_CLEAN_EXHAUST = 0.02  # burned fraction below which recirculating changes nothing
+_LEAST_MARGIN = 0.005  # of burned gas rate: a target on a limit has no feasible smooth step
+
+
+class Planner(ManifoldBlock):
+    """Plans smooth steps to the set points, and the feasible flows that would follow them."""
+
+    pressure_setpoint = Input("Pa", "where the intake pressure should settle")
+    burned_gas_setpoint = Input("1", "where the burned gas rate should settle")
+    burned_gas_rate = Input("1", "the estimate, from which the plan starts")
+    exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust")
+
+    pressure_plan = Output("Pa", "planned intake pressure")
+    burned_gas_plan = Output("1", "planned burned gas rate")
+    air_flow_plan = Output("kg/s", "planned fresh air flow")
+    egr_flow_plan = Output("kg/s", "planned EGR flow")
+    flow_margin = Output("kg/s", "how far inside the feasible set the planned flows are")
+
+    manifold_volume = Fact[float]()
+    misfire_limit = Param(0.55, "1", "most burned gas in the inflow", low=0.0, high=0.95)
+    highest_egr_share = Param(0.8, "1", "most EGR in the inflow", low=0.0, high=0.95)
+    lowest_pressure = Param(0.8e5, "Pa", "its steady flow is the least planned", low=1e4)
+    highest_pressure = Param(3.5e5, "Pa", "its steady flow is the most planned", low=1e4)
+    filling_share = Param(
+        0.15, "1", "share of the flow that may go to change the pressure", low=0.005, high=1.0
+    )
+    shortest_time = Param(0.2, "s", "no step is planned shorter", low=0.01, high=10.0)
+    pressure_time = Param(None, "s", "T1, the length of a pressure step; else automatic", low=0.01)
+    burned_gas_time = Param(None, "s", "T2, that of a burned gas step; else automatic", low=0.01)
+
+    plots = (
+        Plot("Burned gas rate", "%", ("burned_gas_setpoint", "burned_gas_plan")),
+        Plot("Intake pressure", "bar", ("pressure_setpoint", "pressure_plan")),
+        Plot("EGR flow", "kg/h", ("egr_flow_plan",)),
+        Plot("Air flow", "kg/h", ("air_flow_plan",)),
+    )
+
+    def start(self) -> None:
+        self.retune()
+        self._pressure = self._rate = Trajectory(0.0)
+        self._is_planning = False
+
+    def retune(self) -> None:
+        if self.lowest_pressure >= self.highest_pressure:
+            raise InputError("lowest_pressure must be below highest_pressure")
+
+    def resume(self, gap: float) -> None:
+        self._is_planning = False
+
+    def step(self, dt: float) -> None:
+        is_running = self.engine_speed >= RUNNING_SPEED
+        if not (self._is_planning and is_running):
+            self._pressure = Trajectory(max(self.intake_pressure, self.lowest_pressure))
+            self._rate = Trajectory(self.burned_gas_rate)
+        self._is_planning = is_running
+        if is_running:
+            self._plan(dt)
+        else:
+            self.air_flow_plan = self.egr_flow_plan = self.flow_margin = 0.0
+        self.pressure_plan = self._pressure.value
+        self.burned_gas_plan = self._rate.value
+
+    def _plan(self, dt: float) -> None:
+        pressure, rate = self._pressure, self._rate
+        exhaust = clip(self.exhaust_burned_fraction, _CLEAN_EXHAUST, 1.0)
+        share = min(self.highest_egr_share, self.misfire_limit / exhaust)
+        if exhaust == _CLEAN_EXHAUST:
+            share = 0.0
+        pumped = max(self.pumped_volume(pressure.value), 1e-9)
+        flush_time = self.manifold_volume / pumped
+        self._aim_pressure(flush_time)
+        self._aim_rate(flush_time, exhaust * share)
+        pressure_before, rate_before = pressure.value, rate.value
+        pressure.advance(dt)
+        rate.advance(dt)
+
+        # The model, inverted: (4.24) of the thesis.
+        per_pascal = gas_density(1e5, self.intake_temperature) / 1e5
+        mass = per_pascal * pressure.value * self.manifold_volume
+        total = per_pascal * (pumped * pressure.value + self.manifold_volume * pressure.slope)
+        egr = (rate.value * total + mass * rate.slope) / exhaust
+        steady = per_pascal * pumped
+        limits = FeasibleFlows(steady * self.lowest_pressure, steady * self.highest_pressure, share)
+        self.air_flow_plan, self.egr_flow_plan = limits.project(total - egr, egr)
+        self.flow_margin = limits.margin(self.air_flow_plan, self.egr_flow_plan)
+
+        if self.egr_flow_plan != egr:
+            # The plan goes where the feasible flows lead, and is replanned from there.
+            air, egr = self.air_flow_plan, self.egr_flow_plan
+            rate.value = mix_burned_gas(rate_before, air, egr, exhaust, mass, dt)
+            rate.slope = (exhaust * egr - (air + egr) * rate.value) / mass
+        most = self.filling_share * pressure_before / flush_time
+        if self.pressure_time is None and abs(pressure.slope) > most:
+            pressure.slope = clip(pressure.slope, -most, most)
+            moved = clip(pressure.value - pressure_before, -most * dt, most * dt)
+            pressure.value = pressure_before + moved
+
+    def _aim_pressure(self, flush_time: float) -> None:
+        plan = self._pressure
+        target = clip(self.pressure_setpoint, self.lowest_pressure, self.highest_pressure)
+        if target == plan.value and not plan.slope:
+            return
+        # A smooth step's slope peaks at 1.5 times its mean.
+        change = abs(target - plan.target) / min(target, plan.value)
+        automatic = max(1.5 * change * flush_time / self.filling_share, self.shortest_time)
+        if target != plan.target or not plan.remaining:
+            plan.aim(target, self.pressure_time or automatic)
+
+    def _aim_rate(self, flush_time: float, highest: float) -> None:
+        plan = self._rate
+        target = clip(self.burned_gas_setpoint, 0.0, highest)
+        if target == plan.target and (plan.remaining or target == plan.value):
+            return
+        change = target - plan.target
+        margin = max(highest - target if change > 0.0 else target, _LEAST_MARGIN)
+        automatic = max(shortest_step(change, margin, flush_time), self.shortest_time)
+        plan.aim(target, self.burned_gas_time or automatic)
