@@ -20,7 +20,8 @@
 #define EGR_PIPE_VOLUME 0.8e-3
 #define EGR_VALVE_AREA 3.6e-4
 
-#define TURBO_INERTIA 1.6e-5
+#define TURBO_INERTIA 1.1e-5
+#define BEARING_DRAG 1.4e-6 /* 150 W at 100,000 rpm */
 #define COMPRESSOR_RADIUS 0.0245
 #define COMPRESSOR_INLET_AREA 1.0e-3
 #define TURBINE_RADIUS 0.021
@@ -100,7 +101,7 @@ static double turbine_torque(const hil_diesel *self)
 {
     double ratio = fmin(self->back_pressure / self->exhaust_pressure, 1.0);
     double jet = sqrt(2.0 * EXHAUST_CP * self->exhaust.temperature * (1.0 - sqrt(sqrt(ratio))));
-    double best = 0.66 - 0.5 * square(self->turbine_position - 0.42);
+    double best = 0.69 - 0.5 * square(self->turbine_position - 0.42);
     double matched_jet = self->turbo_speed * TURBINE_RADIUS / 0.62;
     return self->turbine_flow * best * TURBINE_RADIUS / 0.62 * (jet - 0.5 * matched_jet);
 }
@@ -188,7 +189,8 @@ static void turn_turbo(hil_diesel *self, double step)
     double work = compressor_work(tip_speed, self->air_flow);
     /* A wheel that passes no air still churns it. */
     double loaded_flow = fmax(self->air_flow, 0.0) + 1.2e-5 * tip_speed;
-    double load = loaded_flow * work / fmax(self->turbo_speed, 1.0) + 4e-7 * self->turbo_speed;
+    double load =
+        loaded_flow * work / fmax(self->turbo_speed, 1.0) + BEARING_DRAG * self->turbo_speed;
     double gained = step * (turbine_torque(self) - load) / TURBO_INERTIA;
     self->turbo_speed = fmax(self->turbo_speed + gained, 0.0);
 

@@ -51,9 +51,9 @@ class Vehicle(Diesel):
 
     def step(self, dt: float) -> None:
         force = self._wanted_force(dt)
-        self._shift(dt)
-        turning = self._input_speed()
         pulling = force > 0.0 and self.target_speed > 0.0
+        self._shift(pulling, dt)
+        turning = self._input_speed()
         engaged = self._shifting <= 0.0 and (pulling or turning > _IDLE_SPEED + 150.0)
         self.gear = self._selected + 1.0 if engaged else 0.0
 
@@ -97,7 +97,7 @@ class Vehicle(Diesel):
         is_top = self._selected == len(_GEAR_RATIOS) - 1
         return not is_top and self._input_speed() > held * self.upshift_speed
 
-    def _shift(self, dt: float) -> None:
+    def _shift(self, pulling: bool, dt: float) -> None:
         self._shifting -= dt
         if self._shifting > 0.0:
             return
@@ -105,5 +105,8 @@ class Vehicle(Diesel):
             self._selected += 1
             self._shifting = _SHIFT_TIME
         elif self._selected and self._input_speed() < _IDLE_SPEED + 150.0:
-            self._selected -= 1
-            self._shifting = _SHIFT_TIME
+            if self.gear and pulling:
+                self._selected -= 1
+                self._shifting = _SHIFT_TIME
+            elif pulling or self.vehicle_speed < 1.0:
+                self._selected -= 1  # the clutch is open already

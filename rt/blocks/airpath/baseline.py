@@ -38,7 +38,7 @@ class DecentralisedPi(ManifoldBlock):
     egr_ki = Param(3.0, "1/s", "the same, per second", low=0.0, high=100.0)
     turbine_kp = Param(1.5, "1", "opening per relative excess of pressure", low=0.0, high=50.0)
     turbine_ki = Param(1.0, "1/s", "the same, per second", low=0.0, high=50.0)
-    narrowest = Param(0.05, "1", "lowest command to the vanes", low=0.0, high=1.0)
+    narrowest = Param(0.0, "1", "lowest command to the vanes", low=0.0, high=1.0)
 
     plots = (
         Plot("Air flow", "kg/h", ("air_flow_setpoint",)),

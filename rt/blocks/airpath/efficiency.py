@@ -6,9 +6,24 @@ _LARGEST_ERROR = 0.2
 _FIRST_VARIANCE = 0.02**2
 _MISMATCH_NOISE = 4e-4  # what a tenth of a kelvin leaves between the balances, times √s
 _MODEL_NOISE = 0.01  # of the aspirated flow, times √s
-_THERMOMETER_LAG = 1.0  # s; a bound, not a model
+_THERMOMETER_LAG = 0.5  # s; a bound, not a model
 _FLOW_METER_LAG = 0.2  # s; likewise
 _MOTION_LAG = 0.5  # s
+
+
+class _Motion:
+    """How fast a positive quantity changes, relative to itself, with its noise smoothed away."""
+
+    def __init__(self) -> None:
+        self._recent = self._earlier = 0.0
+
+    def advance(self, value: float, dt: float) -> float:
+        if not self._recent:
+            self._recent = self._earlier = value
+        self._recent += lag_share(dt, 0.2 * _MOTION_LAG) * (value - self._recent)
+        before = self._earlier
+        self._earlier += lag_share(dt, _MOTION_LAG) * (self._recent - before)
+        return (self._earlier - before) / (self._earlier * dt) if dt > 0.0 else 0.0
 
 
 class EfficiencyFilter:
@@ -21,7 +36,8 @@ class EfficiencyFilter:
     def __init__(self) -> None:
         self.error = 0.0
         self._variance = _FIRST_VARIANCE
-        self._temperature = self._flow = self._unrest = 0.0
+        self._unrest = 0.0
+        self._inflow, self._manifold, self._flow = _Motion(), _Motion(), _Motion()
 
     def advance(
         self,
@@ -29,19 +45,17 @@ class EfficiencyFilter:
         mismatch: float,
         sensitivity: float,
         temperature: float,
+        inflow_temperature: float,
         flow: float,
         time_constant: float,
         dt: float,
     ) -> None:
-        if not self._temperature:
-            self._temperature, self._flow = temperature, flow
-        warming = (temperature - self._temperature) / (temperature * _MOTION_LAG)
-        rising = (flow - self._flow) / (max(flow, self._flow) * _MOTION_LAG)
-        share = lag_share(dt, _MOTION_LAG)
-        self._temperature += share * (temperature - self._temperature)
-        self._flow += share * (flow - self._flow)
-        unrest = (_THERMOMETER_LAG * warming) ** 2 + (_FLOW_METER_LAG * rising * sensitivity) ** 2
-        self._unrest += share * (unrest - self._unrest)
+        heating = self._inflow.advance(inflow_temperature, dt)
+        warming = self._manifold.advance(temperature, dt)
+        rising = self._flow.advance(flow, dt)
+        unrest = _THERMOMETER_LAG**2 * max(heating**2, warming**2)
+        unrest += (_FLOW_METER_LAG * rising * sensitivity) ** 2
+        self._unrest = max(unrest, self._unrest * (1.0 - lag_share(dt, _MOTION_LAG)))
 
         # Noise densities: over a step of dt, the mismatch has a variance of `noise` / dt.
         noise = _MISMATCH_NOISE**2 + (_MODEL_NOISE * sensitivity) ** 2 + self._unrest

@@ -83,7 +83,7 @@ class TurbineLoop(Block):
 
     kp = Param(1.5, "1", "closing per relative error of the equivalent flow", low=0.0, high=50.0)
     ki = Param(1.0, "1/s", "the same, per second", low=0.0, high=50.0)
-    narrowest = Param(0.05, "1", "lowest command, which bounds the back-pressure", low=0.0, high=1.0)
+    narrowest = Param(0.0, "1", "lowest command, which bounds the back-pressure", low=0.0, high=1.0)
 
     plots = (Plot("Actuators", "%", ("turbine_command", "turbine_position")),)
 

@@ -118,16 +118,19 @@ class AdiabaticObserver(IsothermalObserver):
         by_mass = aspirated + stored - air
         # The manifold's temperature cancels here, so its sensor's lag does not reach the flow.
         temperature = max(self.intake_temperature, 150.0)
+        air_temperature = max(self.air_temperature, 150.0)
         egr_temperature = max(self.egr_temperature, 150.0)
         heat_out = (aspirated + stored / HEAT_CAPACITY_RATIO) * temperature
-        by_energy = (heat_out - air * self.air_temperature) / egr_temperature
+        by_energy = (heat_out - air * air_temperature) / egr_temperature
 
         if swept > 0.0:
+            fresh = clip(air / max(aspirated, 1e-9), 0.0, 1.0)
             # With the valve shut the mass balance alone must close; else both must agree.
             self._efficiency.advance(
                 mismatch=(unseated * by_energy - by_mass) / swept,
                 sensitivity=1.0 - unseated * temperature / egr_temperature,
                 temperature=temperature,
+                inflow_temperature=egr_temperature + fresh * (air_temperature - egr_temperature),
                 flow=swept,
                 time_constant=self.adaptation_time,
                 dt=dt,

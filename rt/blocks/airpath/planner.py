@@ -1,11 +1,15 @@
 """Motion planning for the manifold, after Chauvin's thesis, section 4.6."""
 
+import math
+
 from rt.blocks.airpath.feasible import FeasibleFlows
 from rt.blocks.airpath.manifold import (
     RUNNING_SPEED,
+    STOICHIOMETRIC_RATIO,
     ManifoldBlock,
     clip,
     gas_density,
+    lag_share,
     mix_burned_gas,
 )
 from rt.blocks.airpath.trajectory import Trajectory, shortest_step
@@ -15,7 +19,7 @@ from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
 
 _CLEAN_EXHAUST = 0.02  # burned fraction below which recirculating changes nothing
-_LEAST_MARGIN = 0.005  # of burned gas rate: a target on a limit has no feasible smooth step
+_LEAST_MARGIN = 0.25  # of a step: any nearer to a limit, a feasible cubic is needlessly slow
 
 
 class Planner(ManifoldBlock):
@@ -25,6 +29,7 @@ class Planner(ManifoldBlock):
     burned_gas_setpoint = Input("1", "where the burned gas rate should settle")
     burned_gas_rate = Input("1", "the estimate, from which the plan starts")
     exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust")
+    fuel = Input("kg", "per stroke, to foresee the exhaust's composition", optional=True)
 
     pressure_plan = Output("Pa", "planned intake pressure")
     burned_gas_plan = Output("1", "planned burned gas rate")
@@ -32,6 +37,7 @@ class Planner(ManifoldBlock):
     egr_flow_plan = Output("kg/s", "planned EGR flow")
     flow_margin = Output("kg/s", "how far inside the feasible set the planned flows are")
 
+    cylinders = Fact[int]()
     manifold_volume = Fact[float]()
     misfire_limit = Param(0.55, "1", "most burned gas in the inflow", low=0.0, high=0.95)
     highest_egr_share = Param(0.8, "1", "most EGR in the inflow", low=0.0, high=0.95)
@@ -39,6 +45,9 @@ class Planner(ManifoldBlock):
     highest_pressure = Param(3.5e5, "Pa", "its steady flow is the most planned", low=1e4)
     filling_share = Param(
         0.15, "1", "share of the flow that may go to change the pressure", low=0.005, high=1.0
+    )
+    exhaust_lag = Param(
+        0.15, "s", "from the fuel to the oxygen sensor's reading", low=0.0, high=5.0
     )
     shortest_time = Param(0.2, "s", "no step is planned shorter", low=0.01, high=10.0)
     pressure_time = Param(None, "s", "T1, the length of a pressure step; else automatic", low=0.01)
@@ -68,6 +77,7 @@ class Planner(ManifoldBlock):
         if not (self._is_planning and is_running):
             self._pressure = Trajectory(max(self.intake_pressure, self.lowest_pressure))
             self._rate = Trajectory(self.burned_gas_rate)
+            self._products_seen = math.nan
         self._is_planning = is_running
         if is_running:
             self._plan(dt)
@@ -78,14 +88,16 @@ class Planner(ManifoldBlock):
 
     def _plan(self, dt: float) -> None:
         pressure, rate = self._pressure, self._rate
-        exhaust = clip(self.exhaust_burned_fraction, _CLEAN_EXHAUST, 1.0)
+        exhaust = clip(
+            self.exhaust_burned_fraction + self._unseen_products(dt), _CLEAN_EXHAUST, 1.0
+        )
         share = min(self.highest_egr_share, self.misfire_limit / exhaust)
         if exhaust == _CLEAN_EXHAUST:
             share = 0.0
         pumped = max(self.pumped_volume(pressure.value), 1e-9)
         flush_time = self.manifold_volume / pumped
         self._aim_pressure(flush_time)
-        self._aim_rate(flush_time, exhaust * share)
+        self._aim_rate(flush_time, exhaust)
         pressure_before, rate_before = pressure.value, rate.value
         pressure.advance(dt)
         rate.advance(dt)
@@ -111,6 +123,19 @@ class Planner(ManifoldBlock):
             moved = clip(pressure.value - pressure_before, -most * dt, most * dt)
             pressure.value = pressure_before + moved
 
+    def _unseen_products(self, dt: float) -> float:
+        """What a change of fuel has added to the exhaust, and the sensor has yet to show."""
+        if math.isnan(self.fuel):
+            return 0.0
+        density = gas_density(self.intake_pressure, self.intake_temperature)
+        strokes = self.cylinders * self.engine_speed / 120.0
+        charge = max(self.pumped_volume(self.intake_pressure) * density / strokes, 1e-9)
+        products = (1.0 + STOICHIOMETRIC_RATIO) * self.fuel / charge
+        if math.isnan(self._products_seen):
+            self._products_seen = products
+        self._products_seen += lag_share(dt, self.exhaust_lag) * (products - self._products_seen)
+        return products - self._products_seen
+
     def _aim_pressure(self, flush_time: float) -> None:
         plan = self._pressure
         target = clip(self.pressure_setpoint, self.lowest_pressure, self.highest_pressure)
@@ -122,12 +147,17 @@ class Planner(ManifoldBlock):
         if target != plan.target or not plan.remaining:
             plan.aim(target, self.pressure_time or automatic)
 
-    def _aim_rate(self, flush_time: float, highest: float) -> None:
+    def _aim_rate(self, flush_time: float, exhaust: float) -> None:
         plan = self._rate
-        target = clip(self.burned_gas_setpoint, 0.0, highest)
+        target = clip(self.burned_gas_setpoint, 0.0, self.misfire_limit)
         if target == plan.target and (plan.remaining or target == plan.value):
             return
         change = target - plan.target
-        margin = max(highest - target if change > 0.0 else target, _LEAST_MARGIN)
+        # What is recirculated comes round again, so the exhaust will have risen by as much.
+        exhaust_then = min(exhaust + target - plan.value, 1.0)
+        highest = min(self.misfire_limit, self.highest_egr_share * exhaust_then)
+        margin = highest - target if change > 0.0 else target
+        if margin < _LEAST_MARGIN * abs(change):
+            change = 0.0  # the projection takes the plan along the limit instead
         automatic = max(shortest_step(change, margin, flush_time), self.shortest_time)
         plan.aim(target, self.burned_gas_time or automatic)
