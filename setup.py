@@ -9,7 +9,7 @@ setup(
     packages=[*find_packages(include=["rt*", "hil*"]), *SHIPPED],
     package_dir=SHIPPED,
     package_data={
-        "": ["py.typed", "*.pyi", "*.html", "*.css", "*.js"],
+        "": ["py.typed", "*.pyi", "*.html", "*.css", "*.js", "*.svg", "*.aml"],
         **{package: ["**/*"] for package in SHIPPED},
     },
     exclude_package_data={"": ["**/*.pyc"]},

@@ -1,0 +1,97 @@
+// Joins the parts. The page asks for news when it has drawn the last, so a slow one only slows itself.
+
+import { byId, formatTime, setText, toNumber } from "./dom.js";
+import { Cylinders, showBuses, showTiming } from "./health.js";
+import { Parameters } from "./parameters.js";
+import { Plots } from "./plots.js";
+import { Refusal, hasToken, read, write } from "./service.js";
+
+const POLL_MS = 100;
+const RETRY_MS = 1000;
+const STATE_HINTS = {
+  disarmed: "Started without --arm: no command is sent.",
+  waiting: "Sending the safe values until every output has a valid one.",
+  stopped: "The run is ending.",
+};
+const NO_ANSWER = "The run does not answer. It may have ended; what you see is old.";
+const NO_TOKEN = "Read-only. To make changes, open the address that the run printed, with its token.";
+
+const app = await read("app");
+const plots = new Plots(app);
+const cylinders = new Cylinders(app);
+const parameters = new Parameters(app, send);
+let revision = -1;
+
+function say(id, text) {
+  setText(byId(id), text);
+  byId(id).hidden = !text;
+}
+
+async function readPages() {
+  const pages = await read("pages");
+  if (pages.revision < revision) return;
+  revision = pages.revision;
+  parameters.update(pages);
+  plots.view.changes = pages.notes.filter((note) => note.accepted).map((note) => note.time);
+}
+
+async function send(route, body) {
+  try {
+    await write(route, body);
+    say("refusal", "");
+    await readPages();
+    return true;
+  } catch (error) {
+    say("refusal", error instanceof Refusal ? `Refused: ${error.message}` : "No answer: the change may not have been made.");
+    return false;
+  }
+}
+
+function showState(state, reason) {
+  const online = state !== "offline";
+  byId("state").dataset.state = state;
+  setText(byId("state"), state);
+  setText(byId("reason"), reason || (STATE_HINTS[state] ?? ""));
+  document.title = `${state} · ${app.name} · crankloop`;
+  document.body.classList.toggle("offline", !online);
+  byId("arm").hidden = state !== "tripped";
+  for (const control of document.querySelectorAll(".writes")) control.disabled = !(online && hasToken);
+  // A page that has lost touch may still get through, and this button must always try.
+  byId("safe").disabled = !hasToken || state === "disarmed";
+  say("banner", !online ? NO_ANSWER : hasToken ? "" : NO_TOKEN);
+}
+
+async function poll() {
+  const request = plots.request();
+  const live = await read(`live?${request.query}`);
+  if (live.run !== app.run) return location.reload();
+  if (live.revision !== revision) await readPages();
+  const latest = new Map(app.signals.map(({ name }, at) => [name, toNumber(live.latest[at])]));
+  showState(live.state, live.reason);
+  setText(byId("clock"), formatTime(live.time));
+  plots.update(live, latest, request);
+  parameters.table.update(latest);
+  cylinders.update(latest);
+  showTiming(live);
+  showBuses(live);
+}
+
+setText(byId("app-name"), app.name);
+setText(byId("folder"), app.folder);
+byId("safe").onclick = () => send("trip");
+byId("arm").onclick = () => confirm("Leave the safe state and control again?") && send("arm");
+byId("refusal").onclick = () => say("refusal", "");
+
+for (;;) {
+  let pause = POLL_MS;
+  try {
+    await poll();
+  } catch (error) {
+    // Another run on this port refuses signals that it does not have.
+    if (error instanceof Refusal) location.reload();
+    showState("offline", "");
+    console.warn(error);
+    pause = RETRY_MS;
+  }
+  await new Promise((resolve) => setTimeout(resolve, pause));
+}

@@ -1,0 +1,162 @@
+// The list of parameters, the two pages, and changes that are held to be applied together.
+
+import { byId, exact, filterRows, formatTime, groupBy, make, press, roundStep, setText, span, toNumber } from "./dom.js";
+import { TableEditor } from "./table.js";
+
+const same = (one, other) => JSON.stringify(one) === JSON.stringify(other);
+
+export class Parameters {
+  // `send(route, body)` resolves to whether the run accepted the change.
+  constructor(app, send) {
+    this.declared = app.parameters;
+    this.send = send;
+    this.working = Object.fromEntries(Object.entries(app.parameters).map(([name, { value }]) => [name, value]));
+    this.held = new Map();
+    this.holding = false;
+    this.rows = new Map();
+    this.table = new TableEditor(app, this);
+    for (const [block, names] of groupBy(Object.keys(this.declared), (name) => name.split(".")[0])) {
+      byId("parameters").append(make("section", {}, make("h3", {}, block), ...names.map((name) => this.buildRow(name))));
+    }
+    if (!this.rows.size) byId("parameters").append(make("p", { className: "empty" }, "This app has no parameters."));
+    filterRows(byId("parameter-filter"), byId("parameters"));
+    this.connectTools(app);
+  }
+
+  connectTools(app) {
+    for (const button of byId("pages").children) button.onclick = () => this.send("page", { page: button.dataset.page });
+    byId("revert").onclick = () => confirm("Discard every change on the working page?") && this.send("revert");
+    byId("save").onclick = () => confirm(`Write the working page to ${app.path}?`) && this.send("save");
+    byId("hold").onclick = () => {
+      this.holding = !this.holding || this.held.size > 0;
+      this.refresh();
+    };
+    const release = () => {
+      this.held.clear();
+      this.holding = false;
+      this.refresh();
+    };
+    byId("discard").onclick = release;
+    byId("apply").onclick = async () => (await this.send("set", { values: Object.fromEntries(this.held) })) && release();
+  }
+
+  buildRow(name) {
+    const { kind, unit, doc, low, high, live, value } = this.declared[name];
+    const limits = kind === "number" || value?.values ? `\nfrom ${low} to ${high}` : "";
+    const { control, show } = this.buildControl(name);
+    const undo = make("button", { className: "undo writes", title: "Back to the reference value" }, "↺");
+    undo.onclick = () => this.edit({ [name]: value });
+    const shownUnit = /^(1|any)$|like /.test(unit) ? "" : unit;
+    const row = make("div", { className: "parameter", title: `${name}\n${doc}${limits}${live ? "" : "\nfixed during a run"}` });
+    row.append(span("name", name.slice(name.indexOf(".") + 1)), control, span("unit", shownUnit), undo);
+    row.dataset.name = name;
+    if (!live) for (const field of row.querySelectorAll(".writes")) Object.assign(field, { disabled: true }).classList.remove("writes");
+    this.rows.set(name, { row, show });
+    return row;
+  }
+
+  buildControl(name) {
+    const { kind, axes, choices } = this.declared[name];
+    if (axes.length) {
+      const size = axes.map((axis) => axis.points.length).join(" × ");
+      return { control: make("button", { onclick: () => this.table.open(name) }, `${size} ${kind}`), show() {} };
+    }
+    if (kind === "flag" || kind === "choice") {
+      const options = (kind === "flag" ? ["false", "true"] : choices).map((text) => make("option", { value: text }, text));
+      const control = make("select", { className: "writes", ariaLabel: name }, ...options);
+      control.onchange = () => this.edit({ [name]: kind === "flag" ? control.value === "true" : control.value });
+      return { control, show: (value) => (control.value = String(value)) };
+    }
+    const text = (value) => (typeof value === "number" ? exact(value) : (value ?? "auto"));
+    const field = this.field(name, (typed) => this.edit({ [name]: typed }), (sign) => this.step(name, sign));
+    const show = (value) => field.show(text(value));
+    if (kind !== "number") return { control: field, show };
+    const [down, up] = [-1, 1].map((sign) =>
+      make("button", { className: "writes", tabIndex: -1, onclick: () => this.step(name, sign) }, sign < 0 ? "−" : "+"));
+    return { control: make("div", { className: "stepper" }, down, field, up), show };
+  }
+
+  // Only Enter sends what was typed: a half-typed number must not reach an engine by a stray click.
+  field(label, enter, step) {
+    const field = make("input", { className: "number writes", ariaLabel: label, autocomplete: "off", spellcheck: false });
+    let [shown, typing] = ["", false];
+    field.show = (text) => {
+      shown = text;
+      if (!typing) field.value = text;
+    };
+    field.oninput = () => (typing = true);
+    field.onblur = () => ([typing, field.value] = [false, shown]);
+    field.onkeydown = (event) => {
+      const sign = { ArrowUp: 1, ArrowDown: -1 }[event.key];
+      if (event.key === "Escape") field.blur();
+      if (sign && step) event.preventDefault();
+      if (sign && step && !typing) step(sign);
+      if (event.key === "Enter" && typing) {
+        typing = false;
+        enter(field.value.trim());
+      }
+    };
+    return field;
+  }
+
+  // Steps of 2 to 5% of the reference value, which stop at the limits.
+  step(name, sign) {
+    const { low, high, whole, value: reference } = this.declared[name];
+    const now = toNumber(this.shown(name));
+    if (!Number.isFinite(now)) return;
+    const range = toNumber(high) - toNumber(low);
+    const size = [toNumber(reference), now, range / 5, 1].map(Math.abs).find((scale) => scale > 0 && scale < Infinity);
+    const step = Math.max(roundStep(size / 20), whole ? 1 : 0);
+    this.edit({ [name]: Math.min(Math.max(Number(exact(now + sign * step, 12)), toNumber(low)), toNumber(high)) });
+  }
+
+  // The working value, with what is held on top of it.
+  shown(name) {
+    const typed = (text) => (typeof text === "string" && text !== "" && Number.isFinite(+text) ? +text : text);
+    let value = structuredClone(this.working[name]);
+    for (const [place, given] of this.held) {
+      if (place === name) value = value?.values ? { ...value, ...structuredClone(given) } : typed(given);
+      if (!place.startsWith(`${name}[`)) continue;
+      const [row, column] = JSON.parse(place.slice(name.length));
+      if (column === undefined) value.values[row] = typed(given);
+      else value.values[row][column] = typed(given);
+    }
+    return value;
+  }
+
+  // Keys are parameters' names, or cells as in "block.map[2,3]".
+  async edit(values) {
+    if (!this.holding) await this.send("set", { values });
+    else for (const [place, value] of Object.entries(values)) this.hold(place, value);
+    this.refresh();
+  }
+
+  hold(place, value) {
+    const earlier = this.held.get(place);
+    this.held.delete(place);
+    this.held.set(place, earlier instanceof Object ? { ...earlier, ...value } : value);
+  }
+
+  update(pages) {
+    this.working = pages.working;
+    for (const button of byId("pages").children) press(button, button.dataset.page === pages.active);
+    byId("page-hint").hidden = pages.active === "working";
+    const notes = pages.notes.map(({ time, client, text, accepted }) =>
+      make("li", {}, span("number quiet", formatTime(time)), span(accepted ? "" : "bad", accepted ? text : `Refused: ${text}`, span("quiet", ` · ${client}`))));
+    byId("notes").replaceChildren(...(notes.length ? notes.reverse() : [make("p", { className: "empty" }, "Nothing has been changed.")]));
+    this.refresh();
+  }
+
+  refresh() {
+    for (const [name, { row, show }] of this.rows) {
+      const shown = this.shown(name);
+      show(shown);
+      row.classList.toggle("changed", !same(this.working[name], this.declared[name].value));
+      row.classList.toggle("held", !same(shown, this.working[name]));
+    }
+    press(byId("hold"), this.holding);
+    byId("held").hidden = !this.holding;
+    setText(byId("held-count"), `${this.held.size} held`);
+    this.table.refresh();
+  }
+}

@@ -1,0 +1,1 @@
+"""An XCP slave, and the A2L file that describes it."""

@@ -1,0 +1,189 @@
+"""The address space that a master sees: parameters in one segment, signals in another."""
+
+import math
+import struct
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rt.calibrate.labels import quoted
+from rt.calibrate.pages import Calibration, NotLiveError, Page, Values
+from rt.calibrate.values import from_numbers, to_numbers
+from rt.calibrate.xcp.protocol import Fault, XcpError, require
+from rt.core.errors import InputError, located
+from rt.core.params import ParamValue
+from rt.core.rows import Group, Packed, SignalInfo, split_rows
+from rt.core.units import nanoseconds
+
+CLIENT = "XCP"
+NUMBER_BYTES = 8
+PARAMETERS_AT = 0x1000_0000
+SIGNALS_AT = 0x2000_0000
+_UNTIMED_RATES = ("tdc", "cycle", "crank", "sample")
+
+
+@dataclass(frozen=True)
+class Event:
+    """`period` is in ns, and 0 for a rate that follows the engine or a message."""
+
+    name: str
+    period: int
+
+    @property
+    def cycle(self) -> tuple[int, int]:
+        """The period as XCP has it: one byte, and a power of ten in ns; in ms where that fits."""
+        for exponent in (6, 9, 8, 7, 5, 4, 3):
+            count, rest = divmod(self.period, 10**exponent)
+            if count < 256 and not rest:
+                return count, exponent
+        exponent = min(len(str(self.period)) - 2, 9)
+        return min(round(self.period / 10**exponent), 255), exponent
+
+
+@dataclass(frozen=True)
+class Measurement:
+    info: SignalInfo
+    address: int
+    event: int
+
+
+class Memory:
+    """Parameters are float64, a table's axes after its cells. Signals hold their last value."""
+
+    def __init__(
+        self, calibration: Calibration, layout: Sequence[Group], signal_bytes: int
+    ) -> None:
+        self.calibration = calibration
+        self.addresses: dict[str, int] = {}
+        self.parameter_bytes = 0
+        for name, item in calibration.parameters.items():
+            if item.param.kind != "text":
+                self.addresses[name] = PARAMETERS_AT + self.parameter_bytes
+                self.parameter_bytes += NUMBER_BYTES * len(to_numbers(item.param, item.value))
+        self._names, self._starts = list(self.addresses), list(self.addresses.values())
+        self._images: dict[Page, tuple[Values, bytes]] = {}
+        self._active = memoryview(bytearray(self._image(calibration.active)))
+        self._active_revision = calibration.revision
+
+        self._layout = layout
+        ranked = sorted(layout, key=_rank)
+        self.events = list(dict.fromkeys(_event(group) for group in ranked))
+        self._event_of = [self.events.index(_event(group)) for group in layout]
+        self.signal_bytes = signal_bytes
+        self._type = np.dtype(f"<f{signal_bytes}")
+        total = sum(len(group.signals) for group in layout)
+        self._signals = memoryview(bytearray(np.full(total, math.nan, self._type).tobytes()))
+        self.measurements: list[Measurement] = []
+        self._places: list[memoryview] = []
+        for group, event in zip(layout, self._event_of, strict=True):
+            start = signal_bytes * len(self.measurements)
+            self._places.append(self._signals[start : start + signal_bytes * len(group.signals)])
+            self.measurements += [
+                Measurement(info, SIGNALS_AT + start + signal_bytes * column, event)
+                for column, info in enumerate(group.signals)
+            ]
+
+    def advance(self, rows: Packed, *, every_row: bool) -> Iterator[tuple[int, int]]:
+        """Takes in rows. Yields each event and its time, while the signals are those of that time.
+
+        Without `every_row` it skips to the last row of each group.
+        """
+        if self._active_revision != self.calibration.revision:
+            self._active_revision = self.calibration.revision
+            self._active[:] = self._image(self.calibration.active)
+        updates: list[tuple[int, int, int, bytes]] = []
+        for group, times, values in split_rows(self._layout, rows):
+            first = 0 if every_row else max(len(times) - 1, 0)
+            with np.errstate(over="ignore"):
+                packed = values[first:].astype(self._type, copy=False).tobytes()
+            width, last, repeat = len(self._places[group]), None, 0
+            for row, time in enumerate(times[first:].tolist()):
+                repeat, last = repeat + 1 if time == last else 0, time
+                updates.append((time, repeat, group, packed[row * width : (row + 1) * width]))
+        updates.sort()
+        # All groups of one instant are in place before its events fire.
+        due: dict[int, None] = {}
+        for at, (time, repeat, group, packed) in enumerate(updates, 1):
+            self._places[group][:] = packed
+            due[self._event_of[group]] = None
+            if at == len(updates) or updates[at][:2] != (time, repeat):
+                for event in due:
+                    yield event, time
+                due.clear()
+
+    def watch(self, address: int, size: int) -> memoryview:
+        """A window that always shows the present bytes; for parameters, of the active page."""
+        base, space = (SIGNALS_AT, self._signals)
+        if address < SIGNALS_AT:
+            base, space = PARAMETERS_AT, self._active
+        require(base <= address <= base + len(space) - size, Fault.ACCESS_DENIED)
+        return space[address - base : address - base + size]
+
+    def read(self, page: Page, address: int, size: int) -> bytes:
+        window = self.watch(address, size)
+        if address >= SIGNALS_AT:
+            return bytes(window)
+        return self._image(page)[address - PARAMETERS_AT :][:size]
+
+    def require_parameters(self, address: int, size: int) -> None:
+        if SIGNALS_AT <= address < SIGNALS_AT + len(self._signals):
+            raise self.refusal(Fault.WRITE_PROTECTED, f"{address:#x} is a signal, not a parameter")
+        if not PARAMETERS_AT <= address <= PARAMETERS_AT + self.parameter_bytes - size:
+            reason = f"the {size} bytes at {address:#x} reach outside the parameters"
+            raise self.refusal(Fault.ACCESS_DENIED, reason)
+
+    def write(self, address: int, data: bytes) -> None:
+        """Changes whole numbers on the working page, in one step of the controller."""
+        calibration = self.calibration
+        with calibration.lock:
+            try:
+                with calibration.refusals_noted(CLIENT):
+                    changes = self._changes(address, data)
+                calibration.change(changes, CLIENT)
+            except NotLiveError:
+                raise XcpError(Fault.WRITE_PROTECTED) from None
+            except InputError:
+                raise XcpError(Fault.OUT_OF_RANGE) from None
+
+    def refusal(self, fault: Fault, reason: str) -> XcpError:
+        """An error code has no room for the reason, so that goes to the dashboard and to `cal`."""
+        self.calibration.note(CLIENT, reason, accepted=False)
+        return XcpError(fault)
+
+    def _changes(self, address: int, data: bytes) -> dict[str, ParamValue]:
+        touched: dict[str, list[float]] = {}
+        parameters, working = self.calibration.parameters, self.calibration.working
+        for at, (number,) in enumerate(struct.iter_unpack("<d", data)):
+            place = address + NUMBER_BYTES * at
+            name = self._names[bisect_right(self._starts, place) - 1]
+            if name not in touched:
+                touched[name] = to_numbers(parameters[name].param, working[name])
+            touched[name][(place - self.addresses[name]) // NUMBER_BYTES] = number
+        changes = {}
+        for name, numbers in touched.items():
+            with located(name):
+                changes[name] = from_numbers(parameters[name].param, working[name], numbers)
+        return changes
+
+    def _image(self, page: Page) -> bytes:
+        values, parameters = self.calibration.page(page), self.calibration.parameters
+        known = self._images.get(page)
+        if known is None or known[0] is not values:
+            rows = (to_numbers(parameters[name].param, values[name]) for name in self._names)
+            image = b"".join(struct.pack(f"<{len(row)}d", *row) for row in rows)
+            known = self._images[page] = values, image
+        return known[1]
+
+
+def _event(group: Group) -> Event:
+    name = quoted(group.name if group.rate == "sample" else group.rate, longest=100).strip('"')
+    return Event(name, 0 if group.rate in _UNTIMED_RATES else nanoseconds(group.rate))
+
+
+def _rank(group: Group) -> tuple[int, int]:
+    """Event 0, which masters choose by default, is the fastest period."""
+    if group.rate in _UNTIMED_RATES:
+        return 1, _UNTIMED_RATES.index(group.rate)
+    return 0, nanoseconds(group.rate)
