@@ -1,0 +1,125 @@
+"""The 2.2 L diesel at crank resolution: the mean-value air path around four real cylinders."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from hil._plants import lib
+from hil.plant import PlantInput
+from hil.plants.capture_unit import CaptureUnit
+from hil.plants.crank_train import Build, CrankTrain, Wheel
+from hil.plants.diesel import Diesel
+from rt.core.params import Param
+from rt.core.ports import Output
+
+_RAD_PER_S = math.pi / 30.0  # in one rpm
+_RUN_UP = 0.5  # s that the cylinders have been working when the run begins
+_TORQUE_PER_PASCAL = Build().displacement / (4 * math.pi)
+
+
+class CrankDiesel(Diesel):
+    """The diesel with cylinder pressures, an elastic shaft, a 60-2 wheel and a cam sensor.
+
+    It sends its teeth itself, as `CrankEdges` or `CrankEdgesFd` of bench.dbc.
+    """
+
+    fuel_trim = PlantInput("1", "share of `fuel` to add", per="cylinder", default=0.0)
+    injection_angle = PlantInput("deg", "start of injection; negative is before TDC", default=-8.0)
+    injector_error = PlantInput("1", "share that an injector adds", per="cylinder", default=0.0)
+    misfire = PlantInput("1", "chance that a firing fails", per="cylinder", default=0.0)
+
+    cylinder_imep = Output("Pa", "gross IMEP of the last firing", per="cylinder")
+    imep_deviation = Output("Pa", "the same, less the cylinders' mean", per="cylinder")
+    imep_spread = Output("1", "highest less lowest IMEP over their mean, over 25 cycles")
+    cylinder_equivalence_ratio = Output("1", "of the last firing", per="cylinder")
+    misfired = Output("1", "1 if the last firing failed", per="cylinder")
+    combustion_phasing = Output("deg", "where half of the heat is released, the cylinders' mean")
+    ignition_delay = Output("s", "the cylinders' mean")
+    wheel_speed = Output("rpm", "of the flywheel, at this instant")
+
+    cylinders = Param(4, "1", "this engine has four", whole=True, low=4, high=4)
+    scatter = Param(0.01, "1", "relative deviation of each injection", low=0.0, high=0.2)
+    tooth_error = Param(Wheel.tooth_error, "deg", "deviation of the teeth", low=0.0, high=0.5)
+    edge_jitter = Param(Wheel.edge_jitter, "deg", "deviation of each edge", low=0.0, high=0.1)
+    shaft_frequency = Param(Build.shaft_frequency, "Hz", "first torsional mode", low=50, high=4e3)
+    can_fd = Param(False, "1", "sends teeth and fast sensors in CAN FD frames")
+
+    def start(self) -> None:
+        super().start()
+        self.train = CrankTrain(
+            Build(shaft_frequency=self.shaft_frequency),
+            Wheel(tooth_error=self.tooth_error, edge_jitter=self.edge_jitter),
+            scatter=self.scatter,
+            seed=self.seed,
+        )
+        self.capture = CaptureUnit(fd=self.can_fd, channel=self.channel)
+        self._drive()
+        self.train.start()
+        self.train.advance(_RUN_UP)
+        self.train.take_torque_curve()
+        self._cycles_seen = [-1] * self.cylinders
+        self._recent_imep: list[list[float]] = [[] for _ in range(self.cylinders)]
+        self._observe()
+
+    def mean_fuel(self) -> float:
+        return sum(self._injections()) / self.cylinders
+
+    def step(self, dt: float) -> None:
+        super().step(dt)
+        self._drive()
+        self.turn(dt)
+        self.capture.keep_alive(self.time)
+        self.frames += self.capture.take_frames()
+        self._observe()
+
+    def turn(self, dt: float) -> None:
+        """Advances the crank train, and hands its edges to the capture unit."""
+        edges = self.train.advance(dt)
+        now, model_time, add_edge = self.time, self.train.model.time, self.capture.add_edge
+        for seconds, kind in edges:
+            add_edge(now - round(max(model_time - seconds, 0.0) * 1e9), kind)
+
+    def results(self) -> Mapping[str, Any]:
+        return {"tooth_errors_deg": self.train.tooth_errors.round(5).tolist()}
+
+    def _injections(self) -> list[float]:
+        fuel = self.fuel
+        shares = zip(self.fuel_trim.tolist(), self.injector_error.tolist(), strict=True)
+        return [fuel * (1.0 + trim) * (1.0 + error) for trim, error in shares]
+
+    def _drive(self) -> None:
+        model, speed = self.train.model, min(max(self.engine_speed, 0.0), 6000.0)
+        model.speed_setpoint = speed * _RAD_PER_S
+        model.expected_torque = self.torque
+        model.friction_torque = lib.hil_diesel_friction(speed) * _TORQUE_PER_PASCAL
+        model.intake_pressure = self.intake_pressure
+        model.exhaust_pressure = self.exhaust_pressure
+        model.intake_burned_fraction = self.burned_gas_rate
+        model.trapped_mass = self.model.trapped_mass
+        angle = math.radians(self.injection_angle)
+        inputs = zip(self.train.cylinders, self._injections(), self.misfire.tolist(), strict=True)
+        for cylinder, fuel, chance in inputs:
+            cylinder.fuel = fuel
+            cylinder.injection_angle = angle
+            cylinder.misfire_chance = chance
+
+    def _observe(self) -> None:
+        self.wheel_speed = self.train.model.wheel_speed / _RAD_PER_S
+        cylinders = self.train.cylinders
+        firings = [cylinder.firings for cylinder in cylinders]
+        if firings == self._cycles_seen:
+            return
+        for place, cylinder in enumerate(cylinders):
+            if firings[place] != self._cycles_seen[place]:
+                self.cylinder_imep[place] = cylinder.imep
+                self.cylinder_equivalence_ratio[place] = cylinder.exhaust.equivalence_ratio
+                self.misfired[place] = cylinder.misfired
+                self._recent_imep[place] = [*self._recent_imep[place][-24:], cylinder.imep]
+        self._cycles_seen = firings
+        self.imep_deviation = self.cylinder_imep - sum(self.cylinder_imep.tolist()) / self.cylinders
+        means = [sum(recent) / len(recent) for recent in self._recent_imep]
+        self.imep_spread = (max(means) - min(means)) / max(sum(means) / len(means), 1e4)
+        fired = [cylinder for cylinder in cylinders if cylinder.phasing == cylinder.phasing]
+        count = len(fired) or math.nan
+        self.combustion_phasing = math.degrees(sum(each.phasing for each in fired) / count)
+        self.ignition_delay = sum(each.ignition_delay for each in fired) / count
