@@ -5,12 +5,10 @@
 #include <stdbool.h>
 #include <string.h>
 
+#include "cl_frame_fields.h"
 #include "cl_text_log.h"
 
 #define NS_PER_SECOND 1000000000
-#define MAX_STANDARD_ID 0x7FFu
-#define MAX_EXTENDED_ID 0x1FFFFFFFu
-#define BUS_ERROR_CLASS 0x80u /* SocketCAN's CAN_ERR_BUSERROR */
 
 typedef struct {
     const char *at, *end;
@@ -92,18 +90,6 @@ static inline bool take_number(span *text, unsigned base, uint32_t *value) {
 
 static inline bool is_number(span word, unsigned base, uint32_t *value) {
     return take_number(&word, base, value) && is_empty(word);
-}
-
-static inline bool set_id(cl_frame *frame, uint32_t id, bool extended) {
-    frame->id = id;
-    if (extended || id > MAX_STANDARD_ID) frame->flags |= CL_FRAME_EXTENDED;
-    return id <= MAX_EXTENDED_ID;
-}
-
-/* `code` is at most 15. A classic frame holds 8 bytes whatever its code says. */
-static inline uint8_t length_of_code(uint32_t code, bool fd) {
-    static const uint8_t fd_lengths[] = {12, 16, 20, 24, 32, 48, 64};
-    return code <= 8 ? (uint8_t)code : fd ? fd_lengths[code - 9] : 8;
 }
 
 #endif

@@ -1,7 +1,5 @@
 #include "cl_scan.h"
 
-#define MAX_STAMP (INT64_MAX / 2) /* so that the sum of two cannot overflow */
-
 const uint8_t cl_scan_digits[256] = {
     ['0'] = 1,  ['1'] = 2,  ['2'] = 3,  ['3'] = 4,  ['4'] = 5,  ['5'] = 6,  ['6'] = 7,  ['7'] = 8,
     ['8'] = 9,  ['9'] = 10, ['A'] = 11, ['B'] = 12, ['C'] = 13, ['D'] = 14, ['E'] = 15, ['F'] = 16,

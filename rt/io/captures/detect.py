@@ -3,6 +3,10 @@
 from pathlib import Path
 
 from rt.core.errors import InputError
+from rt.io.captures.blf import Blf
+from rt.io.captures.mdf_capture import MdfCapture, frame_kind
+from rt.io.captures.mdf_file import MdfFile
+from rt.io.captures.mdf_table import MdfTable
 from rt.io.captures.source import FrameSource, TableSource
 from rt.io.captures.stream import read_first_lines, read_head
 from rt.io.captures.text_log import Asc, Candump, FrameCsv, Trc
@@ -17,6 +21,7 @@ _FOREIGN = {
     b"BZh9": "a bzip2 archive; unpack it first",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive; unpack it first",
     b"\x1f\x8b": "gzipped twice; unpack it first",
+    b"Generic File": "a compressed or encrypted CANedge file; convert it to MF4 first",
     b"PAR1": "a Parquet file; save it as CSV or MF4",
 }
 
@@ -28,7 +33,21 @@ def open_source(path: Path | str) -> FrameSource | TableSource:
     for mark, what in _FOREIGN.items():
         if head.startswith(mark):
             raise InputError(f"{path}: this is {what}")
+    if head.startswith(b"LOGG") and b"\0" in head[4:8]:
+        return Blf(path, head)
+    if head.startswith((b"MDF     ", b"UnFinMF ")):
+        return _open_mdf(path)
     return _open_text(path)
+
+
+def _open_mdf(path: Path) -> FrameSource | TableSource:
+    file = MdfFile(path)
+    groups = [group for data in file.data_groups for group in data.groups if group.channels]
+    frames = [group for group in groups if frame_kind(group)]
+    signals = [group for group in groups if group.cycles and not group.bus_event]
+    if frames and (file.unfinished or any(group.cycles for group in frames) or not signals):
+        return MdfCapture(path, file)
+    return MdfTable(path, file)
 
 
 def _open_text(path: Path) -> FrameSource | TableSource:

@@ -34,14 +34,14 @@ def _by_time(records: Records) -> Records:
 
 
 class TimeOrder:
-    """Sorts a stream that is nearly in order. What comes too late for the window is dropped."""
+    """Sorts streams that are nearly in order. What comes too late for the window is dropped."""
 
     def __init__(self) -> None:
         self.steps_back = 0
         self.longest_step = 0
         self.late = 0
 
-    def sort(self, chunks: Iterable[Records]) -> Iterator[Records]:
+    def sort(self, chunks: Iterable[Records], window: int = REORDER_WINDOW) -> Iterator[Records]:
         held: deque[Records] = deque()
         released = previous = None
         for chunk in chunks:
@@ -61,7 +61,7 @@ class TimeOrder:
                     self._insert(held, chunk)
             else:
                 held.append(chunk)
-            while sum(map(len, held)) - len(held[0]) >= REORDER_WINDOW:
+            while sum(map(len, held)) - len(held[0]) >= window:
                 released = int(held[0]["time"][-1])
                 yield held.popleft()
         yield from held

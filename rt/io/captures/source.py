@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from rt.core.errors import InputError, suggest
-from rt.io.captures.order import Records, TimeOrder, count_repeats
+from rt.io.captures.order import REORDER_WINDOW, Records, TimeOrder, count_repeats, merge
 from rt.io.frames import Frames
 
 
@@ -25,6 +25,7 @@ class Source:
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
         self._notes: list[str] = []
+        self._order = TimeOrder()
 
     def warn(self, text: str) -> None:
         if (warning := f"{self.path}: {text}") not in self.warnings:
@@ -42,13 +43,18 @@ class Source:
     def refuse(self, text: str) -> InputError:
         return InputError(f"{self.path}: {text}")
 
+    def _merged(self, streams: Sequence[Iterator[Records]]) -> Iterator[Records]:
+        """For a file that holds several streams, each in its own order."""
+        window = REORDER_WINDOW // max(len(streams), 1) + 1
+        return merge(self._order.sort(stream, window) for stream in streams)
+
     def _ordered(self, chunks: Iterator[Records], what: str) -> Iterator[Records]:
         self.progress = 0.0
         self.dropped.clear()
         self.warnings.clear()
         for text in self._notes:
             self.warn(text)
-        order = TimeOrder()
+        order = self._order = TimeOrder()
         yield from order.sort(chunks)
         self.progress = 1.0
         if order.steps_back:
@@ -80,16 +86,6 @@ class FrameSource(Source, ABC):
     @abstractmethod
     def _read(self) -> Iterator[Frames]:
         """The frames in the order of the file."""
-
-    def _name_channels(self, frames: Frames) -> Frames:
-        """Replaces the file's channel numbers by places in `channels`."""
-        places = np.zeros(256, np.uint8)
-        for number in np.flatnonzero(np.bincount(frames["channel"])):
-            if str(number) not in self.channels:
-                self.channels.append(str(number))
-            places[number] = self.channels.index(str(number))
-        frames["channel"] = places[frames["channel"]]
-        return frames
 
 
 class Columns(dict[str, str]):

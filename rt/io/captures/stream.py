@@ -18,7 +18,7 @@ HEAD_BYTES = 256 << 10
 GZIP_MARK = b"\x1f\x8b"
 
 
-def read_blocks(source: Source, size: int = READ_BYTES) -> Iterator[bytes]:
+def read_blocks(source: Source, size: int = READ_BYTES) -> Generator[bytes, None, None]:
     """The content in pieces. Keeps the source's progress, and warns it of a damaged archive."""
     with source.path.open("rb") as file:
         total = max(source.path.stat().st_size, 1)
@@ -33,7 +33,7 @@ def read_blocks(source: Source, size: int = READ_BYTES) -> Iterator[bytes]:
 
 
 def _inflate(source: Source, archive: gzip.GzipFile, size: int) -> bytes:
-    # In small steps, since a read that fails loses what it had gathered.
+    # Piece by piece, since a read that fails loses what it had gathered.
     block = bytearray()
     try:
         while len(block) < size and (piece := archive.read1(size - len(block))):
@@ -63,14 +63,14 @@ def _narrow_blocks(source: Source, size: int) -> Iterator[bytes]:
 
 def read_lines(source: Source, size: int = READ_BYTES) -> Generator[bytes, None, None]:
     """Pieces that each end with a line feed; last, on its own, a line that has no end."""
-    rest, old_mac = b"", None
+    rest, old_mac, begun = b"", None, False
     for block in _narrow_blocks(source, size):
         if old_mac is None:
             old_mac = block.count(b"\r") > 4 * block.count(b"\n")
         if old_mac:
             block = block.replace(b"\r", b"\n")
         first, last = block.find(b"\n"), block.rfind(b"\n") + 1
-        if len(rest) + (first if last else len(block)) > MAX_LINE_BYTES:
+        if begun and len(rest) + (first if last else len(block)) > MAX_LINE_BYTES:
             # A logger that loses power leaves the rest of its file as zeros.
             rest, block = rest.rstrip(b"\0"), block.strip(b"\0")
             first, last = block.find(b"\n"), block.rfind(b"\n") + 1
@@ -78,7 +78,7 @@ def read_lines(source: Source, size: int = READ_BYTES) -> Generator[bytes, None,
             raise source.refuse(f"a line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
         if last:
             yield b"".join((rest, memoryview(block)[:last]))
-            rest = block[last:]
+            rest, begun = block[last:], True
         else:
             rest += block
     if rest := rest.rstrip(b"\0\x1a"):
@@ -108,3 +108,8 @@ def read_first_lines(path: Path, lines: int = 200) -> bytes:
             if enough or len(head) > 8 * MAX_LINE_BYTES:
                 break
     return head
+
+
+def block_too_large(size: int | None) -> str:
+    claim = f"of {size / 2**20:,.0f} MiB " if size else ""
+    return f"a block {claim}is larger than the limit of {MAX_BLOCK_BYTES >> 20} MiB, decompressed"

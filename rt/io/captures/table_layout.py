@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 
 from rt.core.errors import InputError
 from rt.core.units import check_unit
@@ -87,7 +88,7 @@ def _is_time(cell: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells[:3] if cell]
+    filled = list(islice(filter(None, cells), 2))
     return len(filled) > 1 and bool(cells[0] or _is_time(filled[1])) and _is_time(filled[0])
 
 
@@ -97,7 +98,7 @@ def _find_separator(lines: list[str]) -> str:
     # The last lines are furthest from any title. A comma may be a decimal mark, so it comes late.
     judged = [line for line in lines if line.strip()][-_JUDGED_ROWS:]
     counts = {
-        separator: sum(_is_data(split_line(line[:400], separator)) for line in judged)
+        separator: sum(_is_data(split_line(line[:4000], separator)) for line in judged)
         for separator in ("\t", ";", "|", ",", BLANKS)
     }
     if not (most := max(counts.values())):
