@@ -1,0 +1,57 @@
+"""crankloop decode"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(decode)
+
+
+def decode(
+    captures: Annotated[
+        list[Path], typer.Argument(metavar="CAPTURE...", help="CAN captures, merged by time.")
+    ],
+    dbc: Annotated[
+        list[str], typer.Option(metavar="[CHANNEL=]FILE", help="A database. May be repeated.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .mf4, .csv or .parquet file.")],
+    signal: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only this signal, message or pattern. May be repeated."),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Seconds from the first frame.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Seconds from the first frame.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this channel. May be repeated.")
+    ] = None,
+    source_address: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="J1939: only this sender, such as 0x00.")
+    ] = None,
+) -> None:
+    """Decode captures into signals, in MF4, CSV or Parquet."""
+    from rt.app.captures import choices
+    from rt.app.captures.decoding import Decoding
+    from rt.cli.terminal import console, print_dropped, progress, warn
+    from rt.io.captures.joined import JoinedCaptures
+
+    choices.check_suffix(out, choices.SIGNAL_SUFFIXES)
+    span = choices.TimeRange.parse(start, end)
+    address = None if source_address is None else choices.source_address(source_address)
+    joined = JoinedCaptures.open(captures)
+    databases = choices.load_databases(dbc)
+    for warning in (warning for database in databases.values() for warning in database.warnings):
+        warn(warning)
+    decoding = Decoding(joined, databases, signal or (), span, channel or (), address)
+    with choices.replacing(out, captures) as draft, progress("Decoding") as advance:
+        written = decoding.write(draft, advance)
+    for warning in written.warnings:
+        warn(warning)
+    console.print(f"Read {written.frames:,} frames. {written.describe(out)}")
+    print_dropped(written.dropped)
