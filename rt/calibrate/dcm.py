@@ -197,4 +197,5 @@ def _converted(entry: _Entry, key: str, letter: str, unit: str) -> list[float]:
         return numbers
     if not shown_unit(unit) and unit != "1":
         raise InputError(f"it has no known unit, so a value in '{given}' cannot be converted")
-    return list(map(conversion(given, unit), numbers))
+    convert = conversion(given, unit)
+    return [convert(number) for number in numbers]

@@ -124,7 +124,7 @@ def _table(current: Curve | Map, given: object, unit: str) -> Curve | Map:
         replace(axis, points=_numbers(parts[letter], axis.unit)) if letter in parts else axis
         for letter, axis in zip(letters, current.axes, strict=True)
     ]
-    values = parts.get("values", current.values)
+    values: Any = parts.get("values", current.values)
     if not isinstance(values, list | tuple):
         for axis in reversed(axes):
             values = [values] * len(axis.points)

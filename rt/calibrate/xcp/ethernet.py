@@ -36,7 +36,7 @@ class _Framer:
 
 def take_packets(stream: bytearray, longest: int) -> tuple[list[bytes], bool]:
     """Removes the whole packets from `stream`. The flag is False if what follows cannot be XCP."""
-    packets = []
+    packets: list[bytes] = []
     while len(stream) >= HEADER.size:
         size, _ = HEADER.unpack_from(stream)
         if not 0 < size <= longest:

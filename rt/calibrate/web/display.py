@@ -1,0 +1,82 @@
+"""What the dashboard shows at first, worked out from the blocks' declarations."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rt.calibrate.values import shown_unit
+from rt.core.block import Plot
+from rt.core.errors import InputError
+from rt.core.lookup import Curve, Map
+from rt.core.parameters import Parameter
+from rt.core.rows import Group, SignalInfo
+from rt.core.units import conversion
+
+_FIRST_PANELS = 4
+
+
+def describe_display(
+    layout: Sequence[Group],
+    parameters: Mapping[str, Parameter],
+    plots: Iterable[Plot],
+    cylinders: int,
+) -> dict[str, Any]:
+    signals = {info.name: info for group in layout for info in group.signals}
+    return {
+        "signals": [
+            {"name": info.name, "unit": shown_unit(info.unit), "doc": info.doc}
+            | {"values": info.values, "rate": group.rate}
+            for group in layout
+            for info in group.signals
+        ],
+        "panels": _panels(signals, plots),
+        "cylinder_sets": _cylinder_sets(signals, cylinders),
+        "operating_points": {
+            name: [_scaled(signals.get(axis.signal), axis.unit) for axis in item.value.axes]
+            for name, item in parameters.items()
+            if isinstance(item.value, Curve | Map)
+        },
+    }
+
+
+def _scaled(signal: SignalInfo | None, unit: str) -> dict[str, Any] | None:
+    """A signal's name, with the scale and offset that bring it into `unit`."""
+    if signal is None:
+        return None
+    try:
+        scale, offset = conversion(signal.unit, unit) if shown_unit(unit) else (1.0, 0.0)
+    except InputError:
+        return None
+    return {"name": signal.name, "scale": scale, "offset": offset}
+
+
+def _panels(signals: Mapping[str, SignalInfo], plots: Iterable[Plot]) -> list[dict[str, Any]]:
+    panels: dict[str, dict[str, Any]] = {}
+    for plot in plots:
+        for name in plot.signals:
+            unit = panels[plot.title]["unit"] if plot.title in panels else shown_unit(plot.unit)
+            if trace := _scaled(signals.get(name), unit):
+                empty = {"title": plot.title, "unit": unit, "traces": []}
+                traces = panels.setdefault(plot.title, empty)["traces"]
+                if trace not in traces:
+                    traces.append(trace)
+    if not panels:
+        for info in [info for info in signals.values() if not info.values][:_FIRST_PANELS]:
+            traces = [_scaled(info, "")]
+            panels[info.name] = {"title": "", "unit": shown_unit(info.unit), "traces": traces}
+    return list(panels.values())[:_FIRST_PANELS]
+
+
+def _cylinder_sets(signals: Iterable[str], cylinders: int) -> dict[str, list[str]]:
+    """The signals NAME_1, NAME_2… that have one member for each cylinder."""
+    numbers: dict[str, set[int]] = defaultdict(set)
+    for name in signals:
+        if match := re.fullmatch(r"(.+)_([1-9][0-9]?)", name):
+            numbers[match[1]].add(int(match[2]))
+    every = range(1, cylinders + 1)
+    return {
+        stem: [f"{stem}_{number}" for number in every]
+        for stem, found in numbers.items()
+        if found == set(every)
+    }
