@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -40,6 +40,9 @@ class Motion(NamedTuple):
 
 class AngleSource(ABC):
     """A NaN `engine_speed` makes the outputs of all angle-driven blocks NaN in the same tick."""
+
+    watched: Sequence[float] = ()
+    """The present values of the signals that it asked to watch."""
 
     @abstractmethod
     def advance(self, now: int, frames: Packed, samples: Packed, speed: float) -> Motion | None:

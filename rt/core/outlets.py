@@ -12,10 +12,13 @@ from rt.core.units import Conversion
 
 @dataclass(frozen=True)
 class Drive:
-    """One output. All numbers are in the output's own unit, and `rate` is per second."""
+    """One output. All numbers are in the output's own unit, and `rate` is per second.
+
+    `source` is a signal, or a constant.
+    """
 
     name: str
-    source: str
+    source: str | float
     convert: Conversion
     safe: float
     low: float
@@ -26,7 +29,11 @@ class Drive:
 class _Line:
     def __init__(self, drive: Drive, store: Store) -> None:
         self.drive = drive
-        self.slot = store.slots[drive.source]
+        if isinstance(drive.source, str):
+            self.slot = store.slots[drive.source]
+        else:
+            self.slot = store.add_copy(store.slots[drive.name])
+            store.values[self.slot] = drive.source
         self.valid = False  # whether its signal has had a value since the last arming
         self.last = drive.safe
         self.at_limit = f"{drive.name} was held to its range"

@@ -25,6 +25,7 @@ class AnglePlan:
     cylinders: int
     signals: Sequence[str]
     to_rpm: Conversion
+    watches: Sequence[str] = ()
 
 
 class Scheduler:
@@ -56,6 +57,7 @@ class Scheduler:
         store = self._store
         self._speed_slot = store.slots["engine_speed"]
         self._to_rpm = plan.to_rpm
+        self._watched = [store.slots[name] for name in plan.watches]
         self._angle_tracks = {name: store.track(name) for name in plan.signals}
         for track in self._angle_tracks.values():
             track.timeout = _TEETH_TIMEOUT
@@ -130,6 +132,8 @@ class Scheduler:
     ) -> Motion | None:
         store = self._store
         speed = store.values[self._speed_slot]
+        if self._watched:
+            source.watched = [store.values[slot] for slot in self._watched]
         motion = source.advance(now, frames, columns, self._to_rpm(speed))
         if motion:
             for name, (times, values) in motion.scalars.items():

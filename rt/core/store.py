@@ -69,7 +69,7 @@ class Store:
         return self.track_of[self.slots[signal]]
 
     def add_copy(self, slot: int) -> int:
-        """A slot that is not recorded, for an earlier value of the given one."""
+        """A further slot that belongs with the given one, but is not recorded."""
         self.values.append(math.nan)
         self.track_of.append(self.track_of[slot])
         return len(self.values) - 1

@@ -1,0 +1,116 @@
+"""The `[inputs]` table: where each signal comes from, and how it is scaled and checked."""
+
+import math
+from dataclasses import dataclass
+
+from rt.app.nodes import check_name
+from rt.app.schema import dotted
+from rt.app.spec import InputTable
+from rt.app.surroundings import Bus, Surroundings
+from rt.app.values import read_number
+from rt.app.wiring import bridge
+from rt.core.errors import InputError, located
+from rt.core.intake import Route, timeout_for_cycle
+from rt.core.units import Conversion, check_unit, split_quantity
+from rt.io.database import Signal
+from rt.io.protection import Protection
+
+
+@dataclass(frozen=True)
+class Reception:
+    """A signal that is decoded from a bus, into samples of the given index."""
+
+    bus: Bus
+    signal: Signal
+    index: int
+    source_address: int | None
+    protection: Protection | None
+
+
+class Source:
+    """One input. `unit` is that of its source, or empty where nothing says."""
+
+    def __init__(
+        self, name: str, table: InputTable, surroundings: Surroundings, column_unit: str
+    ) -> None:
+        self.name, self.table = name, table
+        self.place = dotted("inputs", name)
+        self.reception: Reception | None = None
+        self.cycle_time: int | None = None
+        self.index = -1
+        self.unit = ""
+        with located("inputs"):
+            check_name(name, "signal")
+        with located(self.place):
+            if [table.signal, table.column, table.value].count(None) != 2:
+                raise InputError("needs exactly one of the keys 'from', 'column' and 'value'")
+            if table.signal is not None:
+                self._receive(table.signal, surroundings)
+            elif table.model_fields_set & {"bus", "source_address"}:
+                raise InputError("'bus' and 'source_address' go with the key 'from'")
+            elif table.column is not None:
+                self.index, self.unit = surroundings.column(table.column), column_unit
+            else:
+                self.unit = split_quantity(table.value)[1] or ""
+        with located(f"{self.place}.unit"):
+            if table.unit is not None:
+                check_unit(table.unit)
+                # A unit that an instrument or a constant states is not in doubt; a DBC's may be.
+                if table.signal is not None or not self.unit:
+                    self.unit = table.unit
+                bridge(self.unit, table.unit)
+
+    @property
+    def origin(self) -> str:
+        table = self.table
+        if table.column is not None:
+            return f"column '{table.column}'"
+        return table.signal or f"constant {table.value}"
+
+    def _receive(self, name: str, surroundings: Surroundings) -> None:
+        bus, signal = surroundings.signal(name, self.table.bus)
+        settings = surroundings.settings(signal.message)
+        address = self.table.source_address
+        address = settings.source_address if address is None else address
+        if address is not None and not signal.message.j1939:
+            raise InputError(f"a source address needs J1939, which {signal.message.name} is not")
+        self.index = surroundings.index((bus.channel, signal.name, address))
+        protection = surroundings.protection(signal.message)
+        self.reception = Reception(bus, signal, self.index, address, protection)
+        self.unit = signal.unit
+        # A multiplexed signal comes only in some of its message's frames.
+        self.cycle_time = settings.period or (
+            None if signal.multiplexed else signal.message.cycle_time
+        )
+
+    def route(self, source_unit: str, kept_unit: str) -> Route:
+        """Bare numbers in the table are in its `unit`, or else in the source's."""
+        table = self.table
+        written = table.unit or source_unit
+        with located(f"{self.place}: {self.origin} is in '{source_unit}'"):
+            to_kept, from_written = bridge(source_unit, kept_unit), bridge(written, kept_unit)
+
+        def number(key: str, default: float, *, difference: bool = False) -> float:
+            if (given := getattr(table, key)) is None:
+                return default
+            with located(f"{self.place}.{key}"):
+                value = read_number(given, written, difference=difference)
+            return value * from_written.scale if difference else from_written(value)
+
+        offset = number("offset", 0.0, difference=True)
+        low, high = number("low", -math.inf), number("high", math.inf)
+        if low > high:
+            raise InputError(f"{self.place}: low, {table.low}, is above high, {table.high}")
+        if not math.isfinite(offset):
+            raise InputError(f"{self.place}.offset: must be finite")
+        timeout = table.timeout
+        if timeout is None and self.cycle_time:
+            timeout = timeout_for_cycle(self.cycle_time)
+        convert = Conversion(table.scale * to_kept.scale, to_kept.offset + offset)
+        return Route(self.name, self.index, convert, timeout, low, high)
+
+    def constant(self, route: Route) -> float:
+        value = route.convert(split_quantity(self.table.value)[0])
+        if not (math.isfinite(value) and route.low <= value <= route.high):
+            raise InputError(f"{self.place}.value: must be a finite number within low and high")
+        return value

@@ -1,0 +1,168 @@
+"""From an app file to an App. Every mistake is found here, before anything runs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rt.app.catalog import Catalog
+from rt.app.engine import read_engine
+from rt.app.inputs import Source
+from rt.app.live.spec import read_live
+from rt.app.model import App
+from rt.app.nodes import Node
+from rt.app.outputs import OutputMessage, read_outputs
+from rt.app.schema import check_format, parse_toml, read_toml_text, validate
+from rt.app.spec import APP_FORMAT, AppFile
+from rt.app.surroundings import Surroundings
+from rt.app.wiring import Wiring, bridge
+from rt.core.angle import CRANK_SIGNALS, SpeedAngle
+from rt.core.errors import InputError, located
+from rt.core.parameters import Parameter
+from rt.core.ports import Output
+from rt.core.rates import ANGLE_RATES, show_time
+from rt.core.rows import Group, SignalInfo
+from rt.core.scheduler import AnglePlan
+from rt.core.supervisor import STATE_SIGNAL, State
+from rt.core.task import TaskPlan
+
+_STATE_GROUP = Group(
+    "supervisor", "sample", [SignalInfo(STATE_SIGNAL, "", "safety state", tuple(map(str, State)))]
+)
+
+
+def load_app(path: Path | str, overrides: Sequence[str] = ()) -> App:
+    """`overrides` are as for --set. Opens no bus and no port."""
+    path = Path(path)
+    text = read_toml_text(path, overrides)
+    with located(path):
+        table = parse_toml(text)
+        check_format(table, APP_FORMAT)
+        if "plant" in table and "app" in table:
+            raise InputError("this is a scenario, not an app; run it with 'crankloop hil run'")
+        return _resolve(path, text, validate(AppFile, table))
+
+
+def _resolve(path: Path, text: str, spec: AppFile) -> App:
+    surroundings = Surroundings(spec, path.parent, read_engine(spec.engine))
+    live = read_live(spec.live, spec.instrument, spec.step)
+    sources = [
+        Source(name, table, surroundings, live.columns.get(table.column or "", ""))
+        for name, table in spec.inputs.items()
+    ]
+    crank = _read_crank(spec.crank, surroundings)
+    catalog = Catalog(surroundings.file)
+    nodes = [Node(name, table, surroundings, catalog) for name, table in spec.blocks.items()]
+    angle_signals = crank.signals if crank else _signals_without_teeth(nodes)
+    wiring = Wiring({source.name: source.unit for source in sources}, angle_signals, nodes)
+
+    routes = {s: s.route(wiring.source_units[s.name], wiring.unit(s.name)) for s in sources}
+    layout = [_STATE_GROUP, *(_input_group(source, wiring) for source in sources)]
+    layout += [_lone_group(name, port, "sample") for name, port in angle_signals.items()]
+    tasks, parameters = [], dict[str, Parameter]()
+    for node in wiring.ordered():
+        parameters |= node.settle(partial(wiring.parameter_unit, node))
+        links = wiring.reads(node), wiring.writes(node)
+        tasks.append(TaskPlan(node.name, node.type, node.build, node.rate, *links, len(layout)))
+        layout += _block_groups(node, tasks[-1])
+    outputs = read_outputs(spec.outputs, surroundings, wiring)
+    return App(
+        path=path,
+        text=text,
+        angle=_plan_angle(crank, angle_signals, surroundings, wiring),
+        files=surroundings.files,
+        warnings=surroundings.warnings,
+        step=spec.step,
+        facts=surroundings.facts,
+        buses=surroundings.buses,
+        sources=sources,
+        routes=[route for route in routes.values() if route.index >= 0],
+        constants={s.name: s.constant(route) for s, route in routes.items() if route.index < 0},
+        columns=surroundings.columns,
+        column_units=_column_units(sources, wiring),
+        crank=crank,
+        tasks=tasks,
+        outputs=outputs,
+        layout=[*layout, *map(_output_group, outputs)],
+        parameters=parameters,
+        live=live,
+    )
+
+
+def _read_crank(table: Mapping[str, Any] | None, surroundings: Surroundings) -> Any:
+    if table is None:
+        return None
+    from rt.app.crank import read_crank
+
+    return read_crank(table, surroundings)
+
+
+def _signals_without_teeth(nodes: Sequence[Node]) -> dict[str, Output[Any]]:
+    if all(node.rate.kind != "crank" for node in nodes):
+        return {}
+    return {name: CRANK_SIGNALS[name] for name in ("crank_angle", "crank_time")}
+
+
+def _plan_angle(
+    crank: Any, signals: Mapping[str, Output[Any]], surroundings: Surroundings, wiring: Wiring
+) -> AnglePlan | None:
+    cylinders = surroundings.facts.get("cylinders")
+    driven = [node for node in wiring.nodes if node.rate.kind in ANGLE_RATES]
+    for node in driven:
+        with located(f"{node.place}.rate"):
+            if cylinders is None and node.rate.kind == "tdc":
+                raise InputError("'tdc' needs the key 'cylinders' in [engine]")
+            if "engine_speed" not in wiring:
+                raise InputError(f"'{node.rate}' needs the input 'engine_speed', or [crank]")
+    if not (crank or driven):
+        return None
+    with located("the signal 'engine_speed'"):
+        to_rpm = bridge(wiring.unit("engine_speed"), "rpm")
+    watches = getattr(crank, "watches", ())
+    with located("crank"):
+        for signal in watches:
+            wiring.check(signal)
+    build = crank.source if crank else partial(SpeedAngle, cylinders or 1, sampled=bool(signals))
+    return AnglePlan(build, cylinders or 1, list(signals), to_rpm, watches)
+
+
+def _column_units(sources: Sequence[Source], wiring: Wiring) -> dict[str, str]:
+    units: dict[str, str] = {}
+    for source in sources:
+        if (column := source.table.column) is not None:
+            unit = wiring.source_units[source.name]
+            if unit and units.get(column, unit) not in (unit, ""):
+                raise InputError(
+                    f"{source.place}: it takes the column '{column}' to be in '{unit}', and "
+                    f"another input in '{units[column]}'; give both the column's unit"
+                )
+            units[column] = unit or units.get(column, "")
+    return units
+
+
+def _input_group(source: Source, wiring: Wiring) -> Group:
+    signal = SignalInfo(source.name, wiring.unit(source.name), f"from {source.origin}")
+    return Group(source.name, "sample", [signal])
+
+
+def _lone_group(name: str, port: Output[Any], rate: str, unit: str | None = None) -> Group:
+    signal = SignalInfo(name, port.unit if unit is None else unit, port.doc, port.values)
+    return Group(name, "crank" if port.per == "sample" else rate, [signal])
+
+
+def _block_groups(node: Node, plan: TaskPlan) -> Iterator[Group]:
+    signals = [
+        SignalInfo(name, link.unit, node.outputs[link.port].doc, node.outputs[link.port].values)
+        for link in plan.writes
+        if link.per != "sample"
+        for name in link.signals
+    ]
+    yield Group(node.name, str(node.rate), signals)
+    for link in plan.writes:
+        if link.per == "sample":
+            yield _lone_group(link.signals[0], node.outputs[link.port], "crank", link.unit)
+
+
+def _output_group(output: OutputMessage) -> Group:
+    signals = [SignalInfo(each.name, each.unit, "as sent") for each in output.signals]
+    return Group(output.message.name, show_time(output.period), signals)

@@ -1,0 +1,208 @@
+"""Joins ports to signals by name, settles every signal's unit, and puts the blocks in order."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from rt.app.nodes import Node, is_open
+from rt.app.values import read_number
+from rt.core.errors import InputError, located, suggest
+from rt.core.ports import ANY, Output
+from rt.core.rates import ANGLE_RATES
+from rt.core.task import Link
+from rt.core.units import Conversion, conversion
+
+
+@dataclass(frozen=True)
+class _Writer:
+    place: str
+    node: Node | None = None
+    port: str = ""
+    per_sample: bool = False
+
+
+def bridge(source: str, target: str) -> Conversion:
+    """The conversion between two units, where an empty one is unknown and converts to any."""
+    return conversion(source, target) if source and target else Conversion()
+
+
+class Wiring:
+    """`inputs` gives the unit of each input's source, and `crank` what the source of angle gives.
+
+    An input is kept in the unit of the first port that reads it. A port of any unit sees it in its
+    source's unit all the same, so that adding a block never changes what another one's gains mean.
+    """
+
+    def __init__(
+        self, inputs: Mapping[str, str], crank: Mapping[str, Output[Any]], nodes: Sequence[Node]
+    ) -> None:
+        self.nodes = nodes
+        self._writers: dict[str, _Writer] = {name: _Writer(f"inputs.{name}") for name in inputs}
+        for name, port in crank.items():
+            self._add(name, _Writer("[crank]", per_sample=port.per == "sample"))
+        self._add_outputs()
+        self.source_units = {**inputs, **{name: port.unit for name, port in crank.items()}}
+        self._kept_units = {name: port.unit for name, port in crank.items()}
+        self._settling: set[tuple[str, str]] = set()
+        for node in nodes:
+            for port in node.inputs:
+                self._check_joined(node, port)
+        self._settle_inputs(inputs)
+
+    def __contains__(self, signal: str) -> bool:
+        return signal in self._writers
+
+    def check(self, signal: str) -> None:
+        if signal not in self._writers:
+            raise InputError(f"there is no signal '{signal}'{suggest(signal, self._writers)}")
+
+    def unit(self, signal: str) -> str:
+        """The unit in which the store keeps a signal."""
+        writer = self._writers[signal]
+        if writer.node:
+            return self.port_unit(writer.node, writer.port)
+        return self._kept_units.get(signal) or self.source_units[signal]
+
+    def port_unit(self, node: Node, port: str) -> str:
+        declared = node.ports[port].unit
+        if not is_open(declared):
+            return declared
+        if (node.name, port) in self._settling:
+            return ""
+        self._settling.add((node.name, port))
+        leader = port if declared == ANY else declared.removeprefix("like ")
+        if leader != port:
+            unit = self.port_unit(node, leader)
+        else:
+            alike = [key for key, each in node.inputs.items() if each.unit == f"like {port}"]
+            units = (self._source_unit(node, key) for key in (port, *alike) if key in node.inputs)
+            unit = next(filter(None, units), "")
+        self._settling.discard((node.name, port))
+        return unit
+
+    def parameter_unit(self, node: Node, declared: str) -> str:
+        port = declared.removeprefix("like ")
+        return (
+            self.port_unit(node, port)
+            if port in node.ports and port != declared
+            else ("" if is_open(declared) else declared)
+        )
+
+    def reads(self, node: Node) -> list[Link]:
+        links = []
+        for port, declared in node.inputs.items():
+            unit, signals = self.port_unit(node, port), self._joined(node, port)
+            with located(f"{node.place}: the input '{port}' reads '{node.wire[port]}'"):
+                conversions = tuple(bridge(self.unit(signal), unit) for signal in signals)
+            delayed = port in node.delayed
+            given = node.delayed.get(port)
+            with located(f"{node.place}.delayed.{port}"):
+                stand_in = math.nan if given is None else read_number(given, unit)
+            required = not declared.optional
+            links.append(
+                Link(port, unit, signals, declared.per, conversions, required, delayed, stand_in)
+            )
+        if node.rate.kind == "sample" and not links[0].signals:
+            raise InputError(f"{node.place}.rate: 'sample' needs a signal on '{links[0].port}'")
+        return links
+
+    def writes(self, node: Node) -> list[Link]:
+        """In the order of the block's group: single values first."""
+        ports = sorted(node.outputs.items(), key=lambda item: item[1].per is not None)
+        return [
+            Link(port, self.port_unit(node, port), node.signals(port), declared.per)
+            for port, declared in ports
+        ]
+
+    def ordered(self) -> list[Node]:
+        """Each block after those that it reads from."""
+        sorter: TopologicalSorter[Node] = TopologicalSorter()
+        for node in self.nodes:
+            ports = [port for port in node.inputs if port not in node.delayed]
+            writers = [self._writers[name] for port in ports for name in self._joined(node, port)]
+            sorter.add(node, *(writer.node for writer in writers if writer.node))
+        try:
+            return list(sorter.static_order())
+        except CycleError as error:
+            loop: list[Node] = error.args[1]
+        port = next(
+            port
+            for port in loop[1].inputs
+            if any(self._writers[name].node is loop[0] for name in self._joined(loop[1], port))
+        )
+        raise InputError(
+            f"blocks: the wiring has a loop with no delayed input, "
+            f"{' -> '.join(node.name for node in loop)}; "
+            f"break it with delayed = {{ {port} = 0 }} in [{loop[1].place}]"
+        )
+
+    def _add(self, signal: str, writer: _Writer) -> None:
+        first = self._writers.setdefault(signal, writer)
+        if first is not writer:
+            cure = f'wire = {{ {writer.port} = "..." }}' if writer.node else "another name"
+            raise InputError(
+                f"{writer.place}: it writes '{signal}', and so does {first.place}; "
+                f"give one of them {cure}"
+            )
+
+    def _add_outputs(self) -> None:
+        # Whoever renamed some outputs of a second block need not also rename its minor ones.
+        renamed = [n for n in self.nodes if n.table.wire.keys() & n.outputs.keys()]
+        read = {name for n in self.nodes for port in n.inputs for name in n.signals(port)}
+        for node in [*(n for n in self.nodes if n not in renamed), *renamed]:
+            for port, declared in node.outputs.items():
+                names = node.signals(port)
+                minor = node in renamed and port not in node.table.wire and read.isdisjoint(names)
+                if minor and names[0] in self._writers:
+                    node.wire[port] = f"{node.name}.{port}"
+                for signal in node.signals(port):
+                    self._add(signal, _Writer(node.place, node, port, declared.per == "sample"))
+
+    def _joined(self, node: Node, port: str) -> tuple[str, ...]:
+        signals = node.signals(port)
+        return signals if signals[0] in self._writers else ()
+
+    def _check_joined(self, node: Node, port: str) -> None:
+        declared, signals = node.inputs[port], node.signals(port)
+        missing = [signal for signal in signals if signal not in self._writers]
+        if declared.optional and port not in node.table.wire and len(missing) == len(signals):
+            return
+        if missing and missing[0] == "crank_speed":
+            raise InputError(f"{node.place}: the block needs teeth, from a [crank] table")
+        if missing:
+            others = [name for name, writer in self._writers.items() if writer.node is not node]
+            raise InputError(
+                f"{node.place}: the input '{port}' is not wired, as no input or block "
+                f"gives '{missing[0]}'{suggest(missing[0], others)}"
+            )
+        if declared.per == "sample" and not self._writers[signals[0]].per_sample:
+            raise InputError(
+                f"{node.place}: the input '{port}' needs a value for each crank sample, "
+                f"which '{signals[0]}' does not have"
+            )
+
+    def _source_unit(self, node: Node, port: str) -> str:
+        for signal in self._joined(node, port)[:1]:
+            return self.source_units.get(signal) or self.unit(signal)
+        return ""
+
+    def _settle_inputs(self, inputs: Mapping[str, str]) -> None:
+        readers = [
+            (signal, node, port)
+            for node in self.nodes
+            for port in node.inputs
+            for signal in self._joined(node, port)
+            if signal in inputs
+        ]
+        for signal, node, port in readers:
+            if not is_open(unit := node.ports[port].unit):
+                self._kept_units.setdefault(signal, unit)
+        if "engine_speed" in inputs and any(n.rate.kind in ANGLE_RATES for n in self.nodes):
+            self._kept_units.setdefault("engine_speed", "rpm")
+        # A source without a unit is taken to be in that of its reader.
+        for signal in inputs:
+            self.source_units[signal] = inputs[signal] or self._kept_units.get(signal, "")
+        for signal, node, port in readers:
+            self.source_units[signal] = self.source_units[signal] or self.port_unit(node, port)
