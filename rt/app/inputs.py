@@ -13,7 +13,7 @@ from rt.core.errors import InputError, located
 from rt.core.intake import Route, timeout_for_cycle
 from rt.core.units import Conversion, check_unit, split_quantity
 from rt.io.database import Signal
-from rt.io.protection import Protection
+from rt.io.messages import Protection
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Source:
         self.unit = signal.unit
         # A multiplexed signal comes only in some of its message's frames.
         self.cycle_time = settings.period or (
-            None if signal.multiplexed else signal.message.cycle_time
+            None if signal.multiplexer else signal.message.cycle_time
         )
 
     def route(self, source_unit: str, kept_unit: str) -> Route:

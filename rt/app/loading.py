@@ -63,7 +63,8 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
     for node in wiring.ordered():
         parameters |= node.settle(partial(wiring.parameter_unit, node))
         links = wiring.reads(node), wiring.writes(node)
-        tasks.append(TaskPlan(node.name, node.type, node.build, node.rate, *links, len(layout)))
+        identity = node.name, node.type, node.build, node.rate
+        tasks.append(TaskPlan(*identity, *links, len(layout), node.plots))
         layout += _block_groups(node, tasks[-1])
     outputs = read_outputs(spec.outputs, surroundings, wiring)
     return App(
@@ -76,6 +77,7 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         facts=surroundings.facts,
         buses=surroundings.buses,
         sources=sources,
+        raw_messages=surroundings.raw_messages,
         routes=[route for route in routes.values() if route.index >= 0],
         constants={s.name: s.constant(route) for s, route in routes.items() if route.index < 0},
         columns=surroundings.columns,

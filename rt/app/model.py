@@ -15,6 +15,7 @@ from rt.core.rows import Group
 from rt.core.scheduler import AnglePlan
 from rt.core.task import TaskPlan
 from rt.io.decoder import Decoder
+from rt.io.messages import Message
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class App:
     facts: Mapping[str, Any]
     buses: Sequence[Bus]
     sources: Sequence[Source]
+    raw_messages: Sequence[tuple[Bus, Message]]  # read as frames, such as those with teeth
     routes: Sequence[Route]
     constants: Mapping[str, float]
     columns: Mapping[str, int]  # the sample index of each column that it reads

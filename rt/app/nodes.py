@@ -72,6 +72,7 @@ class Node:
         """Reads the settings again, now that all units are known, and tries them."""
         self.settings = self._read_settings(unit_of)
         block = self.build()
+        self.plots = block.plots
         parameters = {}
         for key, param in self.cls.declared(Param).items():
             value = self.settings.get(key, param.default)

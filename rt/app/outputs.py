@@ -15,7 +15,7 @@ from rt.core.rates import show_time
 from rt.core.units import check_unit
 from rt.io.database import Message, Signal
 from rt.io.encoder import Encoder
-from rt.io.protection import Protection
+from rt.io.messages import Protection
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) 
             check_unit(unit)
     if (table.signal is None) == (table.value is None):
         raise InputError(f"{place}: needs exactly one of the keys 'from' and 'value'")
-    named = {text: float(number) for number, text in signal.named_values.items()}
+    named = {text: raw * signal.scale + signal.offset for raw, text in signal.named_values.items()}
 
     def number(key: str, default: float, per: str = "") -> float:
         if (given := getattr(table, key)) is None:

@@ -9,7 +9,8 @@ from rt.app.schema import dotted
 from rt.app.spec import AppFile, MessageTable
 from rt.core.errors import InputError, listing, located, suggest
 from rt.io.database import Database, Message, Signal, find_dbc, load_database
-from rt.io.protection import Protection, read_protection
+from rt.io.messages import Protection
+from rt.io.protection import read_protection
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Surroundings:
         self.files: dict[str, Path] = {}
         """Every file that the app needs, by the name that it has there."""
         self.columns: dict[str, int] = {}
+        self.raw_messages: list[tuple[Bus, Message]] = []
         self.warnings: list[str] = []
         self._indices: dict[Hashable, int] = {}
         self._messages = spec.messages
@@ -65,6 +67,11 @@ class Surroundings:
         return path
 
     def message(self, name: str, bus: str | None = None) -> tuple[Bus, Message]:
+        """A message whose raw frames the app reads."""
+        self.raw_messages.append(self._find(name, bus))
+        return self.raw_messages[-1]
+
+    def _find(self, name: str, bus: str | None) -> tuple[Bus, Message]:
         found, *others = self._buses_with(name, bus)
         if others:
             names = listing(each.name for each in (found, *others))
@@ -81,7 +88,7 @@ class Surroundings:
                 for signal in candidate.signals.values()
             ]
             raise InputError(f"'{name}' is not of the form Message.Signal{suggest(name, known)}")
-        found, _ = self.message(message, bus)
+        found, _ = self._find(message, bus)
         return found, found.database.signal(name)
 
     def settings(self, message: Message) -> MessageTable:

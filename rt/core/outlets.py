@@ -35,6 +35,7 @@ class _Line:
             self.slot = store.add_copy(store.slots[drive.name])
             store.values[self.slot] = drive.source
         self.valid = False  # whether its signal has had a value since the last arming
+        self.ever_valid = False
         self.last = drive.safe
         self.at_limit = f"{drive.name} was held to its range"
         self.too_fast = f"{drive.name} was held to its rate"
@@ -81,6 +82,10 @@ class Outlets:
             self._record_state(now)
         return changed
 
+    def never_valid(self) -> list[tuple[str, str | float]]:
+        """The outputs that have sent nothing but their safe value, each with its source."""
+        return [(x.drive.name, x.drive.source) for x in self._lines if not x.ever_valid]
+
     def tick(self, now: int) -> bytes:
         """The frames to send. A disarmed run only records what it would have sent."""
         state = self.supervisor.state
@@ -106,7 +111,7 @@ class Outlets:
         for line in self._lines:
             value = store.values[line.slot]
             if math.isfinite(value):
-                line.valid = True
+                line.valid = line.ever_valid = True
             elif line.valid:
                 cause = "is infinite" if value == value else f"is NaN: {store.cause(line.slot)}"
                 return self.trip(now, f"{line.drive.source}, sent as {line.drive.name}, {cause}")

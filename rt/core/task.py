@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rt.core.block import Block
+from rt.core.block import Block, Plot
 from rt.core.errors import Trip
 from rt.core.failures import describe
 from rt.core.ports import Per
@@ -46,6 +46,7 @@ class TaskPlan:
     reads: Sequence[Link]
     writes: Sequence[Link]
     group: int
+    plots: Sequence[Plot] = ()
 
 
 class Task:

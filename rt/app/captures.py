@@ -1,0 +1,195 @@
+"""Captures and tables as an app's input: checked against it, put on one clock, and cut into ticks."""
+
+import heapq
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+
+from rt.app.channels import ChannelMap, describe_content
+from rt.app.model import App
+from rt.app.schema import dotted
+from rt.core.errors import InputError, listing, located, suggest
+from rt.core.units import Conversion, check_unit, conversion
+from rt.io.captures import FrameSource, TableSource, merge, open_source
+from rt.io.captures.order import Records
+
+Capture = FrameSource | TableSource
+
+_YEAR_2001 = 10**18  # ns; an earlier stamp is taken to count from the start of its file
+
+
+def open_captures(paths: Sequence[Path]) -> list[Capture]:
+    sources = [open_source(path) for path in paths]
+    for source in sources:
+        if not source.timed:
+            raise source.refuse("it has no times, which a replay needs")
+    return sources
+
+
+def units_from_tables(app: App, sources: Sequence[Capture]) -> list[str]:
+    """Overrides that give an input the unit of its column, where nothing else gives it one."""
+    overrides = []
+    for each in app.sources:
+        column = each.table.column
+        if column is not None and not app.column_units[column]:
+            tables = (s for s in sources if isinstance(s, TableSource) and column in s.columns)
+            units = (table.columns[column] for table in tables)
+            if unit := next((unit for unit in units if _is_known(unit)), ""):
+                overrides.append(f"{dotted('inputs', each.name, 'unit')}='{unit}'")
+    return overrides
+
+
+def _is_known(unit: str) -> bool:
+    try:
+        check_unit(unit)
+    except InputError:
+        return False
+    return bool(unit)
+
+
+class Feed:
+    """Raises InputError if the captures cannot drive the app."""
+
+    def __init__(self, app: App, sources: Sequence[Capture], channels: Mapping[str, str]) -> None:
+        self.app = app
+        self.sources = sources
+        self._notes: list[str] = []
+        self._merged: Counter[str] = Counter()
+        self._channels = ChannelMap(app, channels)
+        self._captures = [source for source in sources if isinstance(source, FrameSource)]
+        self._tables = [source for source in sources if isinstance(source, TableSource)]
+        self._check_captures()
+        self._check_tables()
+        self._conversions = {table: self._convert(table) for table in self._tables}
+        self.start_time, self._shifts = self._align()
+
+    @property
+    def progress(self) -> float:
+        return sum(source.progress for source in self.sources) / len(self.sources)
+
+    def spacings(self) -> dict[str, int]:
+        found = ((c, table.spacing(c)) for table in self._tables for c in self._columns(table))
+        return {
+            column: spacing
+            for column, spacing in found
+            if spacing and column in self.app.column_units
+        }
+
+    def ticks(self) -> Iterator[tuple[int, bytes, bytes]]:
+        """The time of each tick at which something has arrived, with its frames and samples."""
+        step = self.app.step
+        lanes = [
+            _cut(merge([self._records(each) for each in sources], self._merged), step, lane)
+            for lane, sources in enumerate((self._captures, self._tables))
+            if sources
+        ]
+        for tick, parts in groupby(heapq.merge(*lanes), itemgetter(0)):
+            arrived = [b"", b""]
+            for _, lane, data in parts:
+                arrived[lane] += data
+            yield tick * step, arrived[0], arrived[1]
+
+    def dropped(self) -> dict[str, int]:
+        return dict(sum((s.dropped for s in self.sources), self._merged + self._channels.unused))
+
+    def warnings(self) -> list[str]:
+        of_files = (warning for source in self.sources for warning in source.warnings)
+        return [*self._notes, *of_files, *self._channels.warnings()]
+
+    def _columns(self, table: TableSource) -> dict[str, int]:
+        return {name: index for name, index in self.app.columns.items() if name in table.columns}
+
+    def _check_captures(self) -> None:
+        if not self._captures or any(map(self._channels.holds_any, self._captures)):
+            return
+        files, wanted = listing(str(s.path) for s in self._captures), self._channels.messages
+        content = describe_content(self._captures)
+        if not wanted:
+            raise InputError(f"{files}: the app reads no CAN message; {content}")
+        raise InputError(
+            f"{files}: it has none of the app's messages, {listing(wanted)}; {content}"
+        )
+
+    def _check_tables(self) -> None:
+        files = listing(str(table.path) for table in self._tables)
+        present = [name for table in self._tables for name in table.columns]
+        if self._tables and not self.app.columns:
+            raise InputError(
+                f"{files}: it is a table, with the columns {listing(present)}, "
+                'but the app has no input such as { column = "..." }'
+            )
+        for column in self.app.columns if self._tables else ():
+            if all(column not in table.columns for table in self._tables):
+                raise InputError(
+                    f"{files}: there is no column '{column}'{suggest(column, present)}"
+                )
+        for table in self._tables:
+            if not self._columns(table):
+                raise table.refuse(f"it has none of the app's columns, {listing(self.app.columns)}")
+
+    def _convert(self, table: TableSource) -> dict[int, Conversion]:
+        conversions = {}
+        for column, index in self._columns(table).items():
+            stated, wanted = table.columns[column], self.app.column_units.get(column, "")
+            if stated and wanted and _is_known(stated):
+                with located(f"{table.path}: the column '{column}'"):
+                    conversions[index] = conversion(stated, wanted)
+            elif stated and wanted:
+                self._notes.append(
+                    f"{table.path}: the unit '{stated}' of the column '{column}' is not known, "
+                    f"and is taken to be '{wanted}'"
+                )
+        return {index: each for index, each in conversions.items() if each != Conversion()}
+
+    def _chunks(self, source: Capture) -> Iterator[Records]:
+        if isinstance(source, FrameSource):
+            return source.chunks()
+        return source.chunks(self._columns(source))
+
+    def _align(self) -> tuple[int, dict[Capture, int]]:
+        """The date of time 0, or 0, and what to add to each source's stamps."""
+        firsts = {}
+        for source in self.sources:
+            if (
+                chunk := next((each for each in self._chunks(source) if len(each)), None)
+            ) is not None:
+                firsts[source] = source.start_time + int(chunk["time"][0])
+        if not firsts:
+            files = listing(str(source.path) for source in self.sources)
+            raise InputError(f"{files}: it has no values in the app's columns")
+        dated = [time for time in firsts.values() if time >= _YEAR_2001]
+        undated = [time for time in firsts.values() if time < _YEAR_2001]
+        if dated and undated:
+            self._notes.append(
+                "some files have dates and some count from zero: both kinds are taken to start "
+                "at the same moment"
+            )
+        starts = {True: min(dated, default=0), False: min(undated, default=0)}
+        shifts = {s: s.start_time - starts[firsts.get(s, 0) >= _YEAR_2001] for s in self.sources}
+        return starts[True], shifts
+
+    def _records(self, source: Capture) -> Iterator[Records]:
+        for chunk in self._chunks(source):
+            chunk["time"] += self._shifts[source]
+            if isinstance(source, FrameSource):
+                yield self._channels.apply(source, chunk)
+                continue
+            for index, (scale, offset) in self._conversions[source].items():
+                chosen = chunk["index"] == index
+                chunk["value"][chosen] = chunk["value"][chosen] * scale + offset
+            yield chunk
+
+
+def _cut(chunks: Iterator[Records], step: int, lane: int) -> Iterator[tuple[int, int, bytes]]:
+    for chunk in chunks:
+        if not len(chunk):
+            continue
+        ticks, data = -(-chunk["time"] // step), chunk.tobytes()
+        starts = np.flatnonzero(np.diff(ticks, prepend=ticks[0] - 1))
+        places = [*(starts * chunk.itemsize).tolist(), len(data)]
+        for tick, start, end in zip(ticks[starts].tolist(), places, places[1:], strict=False):
+            yield tick, lane, data[start:end]

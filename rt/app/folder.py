@@ -1,0 +1,119 @@
+"""Makes a run folder, with all that a replay needs in it before the run starts."""
+
+import shutil
+import time
+from datetime import datetime
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path, PurePath
+from typing import Any
+
+from rt.app.model import App
+from rt.app.summary import describe_plots
+from rt.core.errors import InputError
+from rt.record import layout
+from rt.record.blocks import BlockWriter
+from rt.record.journal import JOURNAL_FORMAT, JOURNAL_MARK
+
+_OURS = {layout.APP, layout.JOURNAL, layout.REPORT, layout.SIGNALS, layout.SPOOL, layout.SUMMARY}
+
+
+def check_new(path: Path | None) -> None:
+    if path is not None and path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(
+            f"{path}: it exists already, and is never overwritten; choose another --out"
+        )
+
+
+def new_folder(path: Path | None, name: str) -> Path:
+    """`path`, or else a new folder under runs/."""
+    check_new(path)
+    if path is not None:
+        path.mkdir(parents=True, exist_ok=True)
+        return path
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    for number in count(1):
+        path = Path("runs", stem if number == 1 else f"{stem}-{number}")
+        try:
+            path.mkdir(parents=True)
+            break
+        except FileExistsError:
+            continue
+    assert path is not None
+    return path
+
+
+def create_run_folder(
+    path: Path | None, app: App, kind: str, armed: bool, start_time: int | None = None
+) -> Path:
+    """`kind` is "live" on the wall clock, else "hil" or "replay". `start_time` is in ns since 1970."""
+    folder = new_folder(path, app.path.stem)
+    copy_app(app, folder)
+    start_time = time.time_ns() if start_time is None else start_time
+    groups = [layout.group_to_json(group) for group in app.layout]
+    buses = [bus.name for bus in app.buses]
+    run = {"kind": kind, "armed": armed, "start_time": start_time, "buses": buses}
+    head = run | {
+        "columns": dict(app.columns),
+        "signals": [s.name for g in app.layout for s in g.signals],
+    }
+    BlockWriter.create(folder / layout.JOURNAL, JOURNAL_MARK, JOURNAL_FORMAT, head)
+    spool = {"groups": groups, "start_time": start_time}
+    BlockWriter.create(folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT, spool)
+    summary: dict[str, Any] = {
+        "format": layout.RUN_FORMAT,
+        "crankloop": version("crankloop"),
+        "title": app.path.name,
+        **run,
+        "step": app.step / 1e9,
+        "finished": False,
+        "checks": [],
+        "trips": [],
+        "failures": [],
+        "warnings": list(app.warnings),
+        "dropped": {},
+        "plots": describe_plots(app),
+    }
+    layout.write_summary(folder, summary)
+    return folder
+
+
+def copy_app(app: App, folder: Path) -> None:
+    """Writes app.toml and its files. Those from outside the app's folder go under files/."""
+    moved: dict[str, str] = {}
+    outer_folders: dict[Path, str] = {}
+    # The shortest names come first, so that a module's neighbours find its folder known.
+    for name in sorted(app.files, key=lambda name: len(PurePath(name).parts)):
+        source, place = app.files[name], PurePath(name)
+        if place.anchor or ".." in place.parts or name.startswith("~") or name in _OURS:
+            known = (each for each in outer_folders if source.resolve().is_relative_to(each))
+            parent = next(known, source.resolve().parent)
+            home = outer_folders.setdefault(parent, f"files/{len(outer_folders) + 1}")
+            place = PurePath(home, source.resolve().relative_to(parent))
+            moved[name] = place.as_posix()
+        (folder / place).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, folder / place)
+    (folder / layout.APP).write_text(rename_files(app.text, moved), "utf-8")
+
+
+def rename_files(text: str, names: dict[str, str]) -> str:
+    """The app's text with the files that it names renamed, in "mine.py:Block" too."""
+    if not names:
+        return text
+    import tomlkit
+
+    def visit(container: Any) -> None:
+        for key in list(container) if isinstance(container, dict) else range(len(container)):
+            item = container[key]
+            if isinstance(item, dict | list):
+                visit(item)
+            elif isinstance(item, str):
+                file, _, block = item.rpartition(":")
+                if item in names:
+                    container[key] = names[item]
+                elif file in names:
+                    container[key] = f"{names[file]}:{block}"
+
+    document = tomlkit.parse(text)
+    visit(document)
+    return tomlkit.dumps(document)

@@ -1,0 +1,112 @@
+"""What a controller has to say after its run, for summary.json and the report."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from rt.app.model import App
+from rt.core.block import Plot
+from rt.core.failures import describe
+from rt.core.parameters import to_json
+from rt.core.supervisor import State
+from rt.core.task import Task, TaskPlan
+from rt.record.layout import merge_summary
+
+if TYPE_CHECKING:
+    from rt.app.controller import Controller
+
+
+def summarise(controller: "Controller") -> dict[str, Any]:
+    app, supervisor, tasks = controller.app, controller.supervisor, controller.scheduler.tasks
+    summary: dict[str, Any] = {
+        "duration": max(controller.now, 0) / 1e9,
+        "ticks": controller.ticks,
+        "state": str(supervisor.state),
+        "trips": [{"time": trip.time / 1e9, "reason": trip.reason} for trip in supervisor.trips],
+        "failures": [task.first_failure for task in tasks if task.failures],
+        "warnings": list(_warnings(controller)),
+        "dropped": controller.dropped(),
+        "parameters": {name: to_json(value) for name, value in controller.tuner.values.items()},
+        "blocks": {},
+        "checks": [],
+        "charts": [],
+        "tables": [],
+        "files": {},
+    }
+
+    def findings(name: str, ask: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
+        try:
+            return dict(ask())
+        except Exception as error:
+            summary["failures"].append(f"after the run, {name} raised {describe(error)}")
+            return {}
+
+    def gather(name: str, owner: Any) -> dict[str, Any]:
+        results = findings(name, owner.results)
+        shown = {
+            key: results.pop(key) for key in ("charts", "tables", "warnings") if key in results
+        }
+        merge_summary(summary, shown | {"files": findings(name, owner.files)})
+        return results
+
+    if angle := controller.scheduler.angle:
+        summary["crank"] = gather("[crank]", angle)
+    for task, plan in zip(tasks, app.tasks, strict=True):
+        results = gather(f"the block '{task.name}'", task.block)
+        summary["blocks"][task.name] = _costs(task, plan) | {"results": results}
+    return summary
+
+
+def _costs(task: Task, plan: TaskPlan) -> dict[str, Any]:
+    return {
+        "type": plan.type,
+        "rate": str(plan.rate),
+        "steps": task.steps,
+        "mean_compute_us": round(task.total_cost / max(task.steps, 1) / 1e3, 2),
+        "max_compute_us": round(task.worst_cost / 1e3, 2),
+    }
+
+
+def _warnings(controller: "Controller") -> Iterator[str]:
+    store = controller.store
+    for source in controller.app.sources:
+        if not store.track(source.name).updates:
+            yield f"the input '{source.name}' never arrived from {source.origin}"
+    for task in controller.scheduler.tasks:
+        if not task.steps:
+            started = task.track.stamp or task.track.times
+            cause = task.track.cause if started else f"its rate, '{task.kind}', never came due"
+            yield f"the block '{task.name}' never stepped: {cause}"
+    if controller.supervisor.state is not State.DISARMED:
+        for name, source in controller.outlets.never_valid():
+            yield f"{name} only ever had its safe value, since '{source}' was never valid"
+
+
+def describe_plots(app: App) -> list[dict[str, Any]]:
+    """The report's panels, with the blocks' ports replaced by their signals."""
+    panels: dict[str, dict[str, Any]] = {}
+    plots = [(plot, {}, "") for plot in getattr(app.crank, "plots", ())]
+    for plan in app.tasks:
+        signals = {link.port: link.signals for link in (*plan.reads, *plan.writes)}
+        plots += [(plot, signals, plan.name) for plot in plan.plots or _plain_plots(plan)]
+    for plot, signals, block in plots:
+        title = plot.title.replace("{block}", block)
+        panel = panels.setdefault(title, {"title": title, "unit": plot.unit, "signals": []})
+        names = [name for each in plot.signals for name in signals.get(each, (each,))]
+        panel["signals"] = list(dict.fromkeys(panel["signals"] + names))
+    return list(panels.values())
+
+
+def _plain_plots(plan: TaskPlan) -> list[Plot]:
+    """For a block that declares none: its outputs by unit, with its inputs of the same unit."""
+    by_unit: dict[str, list[str]] = defaultdict(list)
+    for link in plan.writes:
+        by_unit[link.unit].append(link.port)
+    return [
+        Plot(
+            f"{{block}}: {', '.join(ports)}",
+            unit,
+            [*(link.port for link in plan.reads if unit and link.unit == unit), *ports],
+        )
+        for unit, ports in by_unit.items()
+    ]

@@ -1,0 +1,27 @@
+"""crankloop check"""
+
+import typer
+
+from rt.cli.options import AppFile, Overrides
+
+
+def check(app: AppFile, overrides: Overrides = None) -> None:
+    """Check an app file, and print its schedule and its wiring."""
+    from rt.app.loading import load_app
+    from rt.app.overview import overview
+    from rt.cli.terminal import console, print_table, warn
+    from rt.core.rates import show_time
+
+    loaded = load_app(app, overrides or ())
+    for warning in loaded.warnings:
+        warn(warning)
+    for title, head, rows in overview(loaded):
+        if rows:
+            console.print(title, style="bold")
+            print_table(head, rows)
+            console.print()
+    console.print(f"{app} is valid. Its step is {show_time(loaded.step)}.")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(check)

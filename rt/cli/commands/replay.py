@@ -1,0 +1,121 @@
+"""crankloop replay"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rt.cli.options import Out, Overrides
+from rt.core.errors import InputError
+
+
+def replay(
+    subject: Annotated[
+        Path, typer.Argument(metavar="APP|RUN_FOLDER", help="An app file, or a recorded run.")
+    ],
+    captures: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[CAPTURE]...", help="CAN captures, tooth logs or tables."),
+    ] = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CHANNEL=BUS", help="Which bus a channel of the captures was."),
+    ] = None,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Keeps the capture's pace.")] = False,
+    app: Annotated[
+        Path | None,
+        typer.Option("--app", metavar="APP", help="Runs this app in place of the folder's own."),
+    ] = None,
+) -> None:
+    """Run an app over captures, or a recorded run again.
+
+    A run folder's replay exits with 0 if all that was recorded matches, else 1.
+    """
+    if subject.is_dir():
+        if captures or channel or realtime:
+            raise InputError(f"{subject}: a run folder is replayed from its own journal alone")
+        good = _replay_run(subject, app, overrides or [], out)
+    elif app:
+        raise InputError(f"--app goes with a run folder, which {subject} is not")
+    elif not captures:
+        if not subject.exists():
+            raise InputError(f"{subject}: there is no such file or folder")
+        raise InputError(f"{subject}: give a capture too, as in 'crankloop replay APP CAPTURE'")
+    else:
+        good = _replay_captures(subject, captures, out, overrides or [], channel or [], realtime)
+    raise typer.Exit(0 if good else 1)
+
+
+def _replay_captures(
+    app: Path,
+    captures: Sequence[Path],
+    out: Path | None,
+    overrides: Sequence[str],
+    channels: Sequence[str],
+    realtime: bool,
+) -> bool:
+    from rt.app.replay import replay_captures
+    from rt.cli.outcome import print_outcome
+    from rt.cli.terminal import progress
+
+    for pair in channels:
+        if "=" not in pair:
+            raise InputError(f"--channel {pair}: write it as CHANNEL=BUS")
+    with progress("Replaying") as advance:
+        folder, summary = replay_captures(
+            app,
+            captures,
+            out=out,
+            overrides=overrides,
+            channels=dict(pair.rsplit("=", 1) for pair in channels),
+            realtime=realtime,
+            progress=advance,
+        )
+    print_outcome(folder, summary)
+    return bool(summary["passed"])
+
+
+def _replay_run(folder: Path, app: Path | None, overrides: Sequence[str], out: Path | None) -> bool:
+    from rt.app.rerun import rerun
+    from rt.cli.outcome import print_faults
+    from rt.cli.terminal import console, print_table, progress, warn
+
+    with progress("Replaying") as advance:
+        result = rerun(folder, app_path=app, overrides=overrides, out=out, progress=advance)
+    for warning in result.warnings:
+        warn(warning)
+    print_faults(result.summary)
+    for problem in result.problems:
+        console.print(f"Not exact: {problem}.")
+    span = f"{result.signals} signals over {result.summary['duration']:,.2f} s"
+    if not result.differences:
+        console.print(f"All {span} match bit for bit.")
+    else:
+        first = result.differences[0]
+        console.print(
+            f"{len(result.differences)} of {span} differ. The first difference is in "
+            f"{first.signal} at {first.time:.3f} s: {first.recorded:.9g} was recorded, "
+            f"{first.replayed:.9g} replayed."
+        )
+        rows = [
+            (
+                each.signal,
+                f"{each.time:.3f}",
+                f"{each.largest:.4g}",
+                f"{each.rms:.4g}",
+                each.unit,
+                each.note,
+            )
+            for each in result.differences
+        ]
+        print_table(("Signal", "From, s", "Largest", "RMS", "Unit", ""), rows)
+    if out:
+        console.print(f"The report is {out / 'report.html'}")
+    return result.exact
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(replay)

@@ -1,0 +1,28 @@
+"""crankloop report"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="RUN_FOLDER", help="A recorded run.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Writes the page here instead.")
+    ] = None,
+) -> None:
+    """Summarise a run and write its report again; a killed run is recovered first."""
+    from rt.cli.outcome import print_outcome
+    from rt.core.errors import InputError
+    from rt.record.folder import open_run
+    from rt.record.report import write_report
+
+    if out and out.exists():
+        raise InputError(f"{out}: it exists already, and is never overwritten")
+    run = open_run(folder)
+    print_outcome(folder, run.summary, write_report(folder, run.summary, out))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)

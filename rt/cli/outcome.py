@@ -1,0 +1,31 @@
+"""The short summary with which a run ends."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rt.cli.terminal import console, print_dropped, warn
+
+
+def print_outcome(folder: Path, summary: Mapping[str, Any], report: Path | None = None) -> None:
+    for warning in summary["warnings"]:
+        warn(warning)
+    for check in summary["checks"]:
+        console.print(
+            "pass" if check["passed"] else "FAIL",
+            style="green" if check["passed"] else "red",
+            end="  ",
+        )
+        console.print(": ".join(filter(None, (check["name"], check.get("detail")))))
+    print_faults(summary)
+    print_dropped(summary["dropped"])
+    console.print(
+        f"Ran {summary['duration']:,.1f} s. The report is {report or folder / 'report.html'}"
+    )
+
+
+def print_faults(summary: Mapping[str, Any]) -> None:
+    for trip in summary["trips"]:
+        console.print(f"Tripped at {trip['time']:.3f} s: {trip['reason']}", style="red")
+    for failure in summary["failures"]:
+        console.print(f"Failed: {failure}", style="red")

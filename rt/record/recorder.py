@@ -1,0 +1,220 @@
+"""Writes a run folder while the run goes on. A full disk costs data, which is counted; no more."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rt.core.errors import InputError
+from rt.core.ports import Array
+from rt.core.rows import Group, Packed, SignalInfo, Times, pack_rows, split_rows
+from rt.record import layout
+from rt.record.blocks import BlockReader, BlockWriter
+from rt.record.mf4 import Channel, Mf4Writer
+
+Listener = Callable[[Group, Times, Array], None]
+
+_SYNC_SECONDS = 2.0
+
+
+class Recorder:
+    """Opens a folder that rt.app.folder made, and goes on from what it already holds.
+
+    `listeners` see all rows that are recorded. `durable` also bounds what a power cut costs.
+    """
+
+    def __init__(self, folder: Path, *, durable: bool = False) -> None:
+        self.folder = folder
+        self.listeners: list[Listener] = []
+        self.lost_ticks = 0
+        self.lost_writes = 0
+        self.error = ""
+        """Why the disk last refused a write."""
+        self.end = 0
+        """The time of the last row."""
+        self._lock = _lock(folder)
+        self._next_sync = time.monotonic() + _SYNC_SECONDS if durable else float("inf")
+        spool = BlockReader(folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT)
+        self.layout = [layout.group_from_json(each) for each in spool.head["groups"]]
+        self._start_time: int = spool.head["start_time"]
+        self._mf4: Mf4Writer | None = None
+        self._mf4_groups: list[int] = []
+        with suppress(OSError):
+            self._rebuild_signals(spool)
+        self._journal = BlockWriter(folder / layout.JOURNAL)
+        self._spool = BlockWriter(folder / layout.SPOOL)
+
+    def add_group(self, signals: Sequence[SignalInfo], name: str = "plant", rate: str = "") -> int:
+        """Declares signals from outside the controller, which a replay does not compare."""
+        group = Group(name, rate, signals)
+        self.layout.append(group)
+        text = json.dumps(layout.group_to_json(group)).encode()
+        self._append(self._spool, layout.SPOOLED_GROUP + text, deflate=False)
+        return len(self.layout) - 1
+
+    def record(self, group: int, times: ArrayLike, values: ArrayLike) -> None:
+        """Rows of a group from `add_group`: times in ns, and values[row, signal]."""
+        self.write(b"", pack_rows(group, np.asarray(times, "<i8"), np.asarray(values, "<f8")))
+
+    def write(self, entries: Packed, rows: Packed) -> None:
+        """Takes whole results of `Controller.drain`, which may be joined end to end."""
+        parts = [part for part in split_rows(self.layout, rows) if part[2].size]
+        for group, times, values in parts:
+            for listener in self.listeners:
+                listener(self.layout[group], times, values)
+        # The journal goes first, so that all that the spool holds can be replayed.
+        if entries and not self._append(self._journal, entries, deflate=True):
+            return
+        joined = b"".join([layout.SPOOLED_ROWS, *(pack_rows(*part) for part in parts)])
+        if parts and self._append(self._spool, joined, deflate=False):
+            try:
+                for part in parts:
+                    self._write_signals(*part)
+            except OSError:
+                self._drop_signals()
+        if time.monotonic() > self._next_sync:
+            self._sync()
+
+    def gap(self, ticks: int) -> None:
+        """Counts ticks whose records never reached the recorder."""
+        self.lost_ticks += ticks
+
+    def close(self, summary: Mapping[str, Any], *, report: bool = True) -> dict[str, Any]:
+        """Completes the folder, and returns its whole summary. Its "files" are written out."""
+        self._journal.close()
+        self._spool.close()
+        whole = json.loads((self.folder / layout.SUMMARY).read_text("utf-8"))
+        whole |= {"finished": True, "duration": self.end / 1e9}
+        layout.merge_summary(whole, summary)
+        files = whole.pop("files", {})
+        whole["groups"] = [layout.group_to_json(group) for group in self.layout]
+        self._add_losses(whole)
+        good = all(check["passed"] for check in whole["checks"])
+        whole.setdefault("passed", good and not (whole["trips"] or whole["failures"]))
+        whole = layout.plain(whole)
+        try:
+            self._complete(whole, files, report)
+        except OSError as error:
+            whole["warnings"].append(
+                f"{self.folder} could not be completed ({error.strerror}); "
+                f"make room, then run 'crankloop report {self.folder}'"
+            )
+            with suppress(OSError):
+                layout.write_summary(self.folder, whole)
+        finally:
+            self.abandon()
+        return dict(whole)
+
+    def abandon(self) -> None:
+        """Lets go of all files, and leaves the folder as a kill would."""
+        self._drop_signals()
+        self._journal.close()
+        self._spool.close()
+        self._lock.close()
+
+    def _complete(self, summary: dict[str, Any], files: Mapping[str, str], report: bool) -> None:
+        layout.write_summary(self.folder, summary)
+        if self._mf4 is None:
+            spool = BlockReader(self.folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT)
+            del self.layout[len(spool.head["groups"]) :]
+            self._rebuild_signals(spool)
+        assert self._mf4 is not None
+        self._declare_groups(self._mf4)
+        self._mf4.close()
+        self._draft.replace(self.folder / layout.SIGNALS)
+        (self.folder / layout.SPOOL).unlink()
+        for name, text in files.items():
+            # A block's file never takes the place of one that a replay needs.
+            path = self.folder / Path(name).name
+            (path.with_stem(f"{path.stem}-new") if path.exists() else path).write_text(
+                text, "utf-8"
+            )
+        if report:
+            from rt.record.report import write_report
+
+            write_report(self.folder, summary)
+
+    def _add_losses(self, summary: dict[str, Any]) -> None:
+        losses = {
+            "ticks that were not recorded, as the disk was too slow": self.lost_ticks,
+            f"writes that the disk refused ({self.error})": self.lost_writes,
+        }
+        summary["dropped"] |= {reason: count for reason, count in losses.items() if count}
+
+    @property
+    def _draft(self) -> Path:
+        return self.folder / f"{layout.SIGNALS}.part"
+
+    def _rebuild_signals(self, spool: BlockReader) -> None:
+        self._mf4, self._mf4_groups = Mf4Writer(self._draft, self._start_time), []
+        try:
+            for block in spool.blocks():
+                if block.startswith(layout.SPOOLED_GROUP):
+                    self.layout.append(layout.group_from_json(json.loads(block[1:])))
+                    continue
+                for part in split_rows(self.layout, memoryview(block)[1:]):
+                    self._write_signals(*part)
+        except OSError:
+            self._drop_signals()
+            raise
+
+    def _write_signals(self, group: int, times: Times, values: Array) -> None:
+        self.end = max(self.end, times.item(-1))
+        if self._mf4:
+            self._declare_groups(self._mf4)
+            self._mf4.append(self._mf4_groups[group], times / 1e9, values)
+
+    def _declare_groups(self, mf4: Mf4Writer) -> None:
+        for group in self.layout[len(self._mf4_groups) :]:
+            channels = [
+                Channel(s.name, s.unit, s.doc, dict(enumerate(s.values))) for s in group.signals
+            ]
+            self._mf4_groups.append(mf4.add_group(channels, group.name) if channels else -1)
+
+    def _drop_signals(self) -> None:
+        """Gives the unfinished MDF file's room to the journal and the spool."""
+        mf4, self._mf4 = self._mf4, None
+        if mf4:
+            with suppress(OSError):
+                mf4.close()
+            self._draft.unlink(missing_ok=True)
+
+    def _append(self, file: BlockWriter, data: Packed, *, deflate: bool) -> bool:
+        try:
+            file.append(data, deflate=deflate)
+        except OSError as error:
+            if self._mf4:
+                self._drop_signals()
+                return self._append(file, data, deflate=deflate)
+            self.error = error.strerror or str(error)
+            self.lost_writes += 1
+            return False
+        return True
+
+    def _sync(self) -> None:
+        with suppress(OSError):
+            self._journal.sync()
+            self._spool.sync()
+        self._next_sync = time.monotonic() + _SYNC_SECONDS
+
+
+def _lock(folder: Path) -> BinaryIO:
+    """One recorder for a folder. Windows has no such lock, but refuses to remove an open spool."""
+    file = (folder / layout.SPOOL).open("rb")
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise InputError(f"{folder}: this run is still being recorded") from None
+        except OSError:
+            pass  # some network file systems have no locks
+    return file
