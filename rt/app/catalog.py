@@ -45,7 +45,7 @@ def blocks_in(module: ModuleType) -> dict[str, type[Block]]:
 
 
 class Catalog:
-    """`find_file` gives the path of a file that is named in the app, and notes that it is needed."""
+    """`find_file` gives the path of a file that the app names, and notes that it is needed."""
 
     def __init__(self, find_file: Callable[[str], Path]) -> None:
         self._find_file = find_file

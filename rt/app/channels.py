@@ -93,7 +93,7 @@ class ChannelMap:
             ]
         if len(buses) > 1:
             raise source.refuse(
-                f"channel {channel} could be any of the buses {listing(bus.name for bus in buses)}; "
+                f"channel {channel} could be any of the buses {listing(b.name for b in buses)}; "
                 f"say which with --channel {channel}={buses[0].name}"
             )
         return self.chosen.setdefault(channel, buses[0]) if buses else None

@@ -45,7 +45,7 @@ def read_engine(table: Mapping[str, Any]) -> dict[str, Any]:
         cylinders = facts.setdefault("cylinders", len(order))
         if cylinders != len(order):
             raise InputError(
-                f"engine.firing_order: it has {len(order)} cylinders, but the engine has {cylinders}"
+                f"engine.firing_order: it has {len(order)} cylinders, but the engine {cylinders}"
             )
     if facts.keys() >= {"cylinders", "bore", "stroke"}:
         swept = facts["cylinders"] * math.pi / 4 * facts["bore"] ** 2 * facts["stroke"]

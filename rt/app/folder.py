@@ -46,7 +46,7 @@ def new_folder(path: Path | None, name: str) -> Path:
 def create_run_folder(
     path: Path | None, app: App, kind: str, armed: bool, start_time: int | None = None
 ) -> Path:
-    """`kind` is "live" on the wall clock, else "hil" or "replay". `start_time` is in ns since 1970."""
+    """`kind` is "live" on the wall clock, else "hil" or "replay". Time 0 is `start_time`."""
     folder = new_folder(path, app.path.stem)
     copy_app(app, folder)
     start_time = time.time_ns() if start_time is None else start_time

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rt.app.captures import Feed, open_captures, units_from_tables
+from rt.app.feed import Feed, open_captures, units_from_tables
 from rt.app.folder import check_new
 from rt.app.loading import load_app
 from rt.app.run import Run

@@ -1,10 +1,12 @@
 """What the commands share on the terminal: one console, a progress bar, a closing count."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
 
 # Markup is off, since names from users' files may hold square brackets.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -25,6 +27,19 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
     ) as bar:
         task = bar.add_task(label, total=1.0)
         yield lambda share: bar.update(task, completed=share)
+
+
+def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Cells wrap to fit a terminal, and stay whole in a file or a pipe."""
+    table = Table(box=None, padding=(0, 0, 0, 2), header_style="dim")
+    for title in head:
+        table.add_column(Text(title), overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    wide = console if console.is_terminal else Console(width=10_000)
+    with wide.capture() as captured:
+        wide.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
 
 
 def print_dropped(dropped: Mapping[str, int]) -> None:

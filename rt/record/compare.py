@@ -11,7 +11,7 @@ from rt.record.signals import Series
 
 @dataclass(frozen=True)
 class Difference:
-    """`time` is that of the first difference. The sizes cover the times at which both are numbers."""
+    """`time` is that of the first difference. The sizes cover the times when both are numbers."""
 
     signal: str
     unit: str

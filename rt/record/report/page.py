@@ -146,4 +146,5 @@ def _table(table: Mapping[str, Any]) -> str:
 
     rows = line("th", head) + "".join(line("td", row) for row in body)
     wide = " wide" if table.get("wide") or len(head) > 6 else ""
-    return f'<section class="card{wide}"><h2>{escape(table["title"])}</h2><table>{rows}</table></section>'
+    heading = f"<h2>{escape(table['title'])}</h2>"
+    return f'<section class="card{wide}">{heading}<table>{rows}</table></section>'

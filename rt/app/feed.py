@@ -1,4 +1,4 @@
-"""Captures and tables as an app's input: checked against it, put on one clock, and cut into ticks."""
+"""Captures and tables as an app's input: checked against it, on one clock, and cut into ticks."""
 
 import heapq
 from collections import Counter
