@@ -1,0 +1,45 @@
+/* The linear filter, for either path. */
+#ifndef FILTER_LINEAR_H
+#define FILTER_LINEAR_H
+
+#include "filter_steps.h"
+
+INLINE void predict_linear(const cl_filter *self, const filter_work *work,
+                           const cl_filter_batch *batch, size_t row, size_t n) {
+    const size_t phase = self->phase + row, inputs = self->inputs;
+    const double *F = matrix_at(self->F, phase, n * n);
+    if (row == 0 || self->F.period > 1) pad(work->Ft, transposed(F, n), n, n);
+    if (row == 0 || self->Q.period > 1)
+        pad(work->Q, by_rows(matrix_at(self->Q, phase, n * n), n), n, n);
+    multiply(work->prior_x, by_rows(work->x, n), work->Ft, 1, n, n);
+    for (size_t k = 0; k < inputs; k++) {
+        pad(work->spare, transposed(matrix_at(self->B, phase, n * inputs) + k, inputs), 1, n);
+        add_scaled(work->prior_x, work->prior_x, batch->U[row * inputs + k], work->spare, 1, n);
+    }
+    propagate(work, F, n);
+}
+
+INLINE cl_status run_linear(cl_filter *self, cl_filter_batch *batch, bool predicts, size_t n,
+                            size_t m) {
+    const filter_work work = lay_out(self, n, m);
+    size_t row = 0;
+    begin_batch(self, &work, predicts, n);
+    for (; row < batch->count; row++) {
+        if (predicts) {
+            predict_linear(self, &work, batch, row, n);
+            remember(self, &work, n);
+        }
+        if (batch->Z) {
+            const size_t phase = phase_of(self, row, predicts);
+            const double *H = matrix_at(self->H, phase, m * n), *z = batch->Z + row * m;
+            for (size_t i = 0; i < m; i++) work.y[i] = z[i] - dot(H + i * n, work.prior_x, n);
+            correct(self, &work, H, matrix_at(self->R, phase, m * m), z, n, m);
+        } else {
+            accept_prior(&work, n);
+        }
+        if (!end_row(self, &work, batch, row, n, m)) break;
+    }
+    return end_batch(self, &work, batch, row, predicts, n);
+}
+
+#endif
