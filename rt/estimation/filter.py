@@ -94,7 +94,7 @@ class Filter:
 
     @property
     def gate(self) -> float | None:
-        """A measurement further than so many standard deviations from its prediction is rejected."""
+        """Rejects measurements beyond so many standard deviations from their prediction."""
         return self._kernel.gate or None
 
     @gate.setter

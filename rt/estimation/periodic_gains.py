@@ -56,7 +56,7 @@ def periodic(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[fl
 
 
 def riccati(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[float], Gains]:
-    """The settled Kalman gains, where each coefficient is a random walk of variance ∝ its weight."""
+    """The settled Kalman gains, with each coefficient a random walk of variance ∝ its weight."""
     L, state_noise, innovation = _state_gain(plant, decay)
     seen = plant.C @ _periodic_response(plant, L)
     samples, p, n = plant.C.shape
@@ -121,7 +121,7 @@ def _T(stack: Floats) -> Floats:
 
 
 def _adapting(L: Floats, direction: Floats, seen: Floats) -> Callable[[float], Gains]:
-    """Scales the thesis's ε so that a small `gain` is the quickest coefficient's decay per period."""
+    """Scales ε so that a small `gain` is the quickest coefficient's decay per period."""
     unit = direction / _strongest((direction * seen).sum(axis=(0, 1)))
     return lambda gain: Gains(L, gain * unit)
 
@@ -133,11 +133,11 @@ def _strongest(rates: Floats) -> float:
 
 
 def _state_gain(plant: SampledPlant, decay: float) -> tuple[Floats, Floats, Floats]:
-    """An L under which the state's error dies out at `decay` or faster, from a fading-memory filter.
+    """A fading-memory filter's L, under which the state's error dies out at `decay` or faster.
 
-    Also the process noise for which L is the Kalman gain with R = I, and the innovation's covariance.
+    Also the process noise that makes L the Kalman gain for R = I, and the innovation's covariance.
     """
-    samples, p, n = plant.C.shape
+    samples, p, _ = plant.C.shape
     period = 1 if plant.constant else samples
     F, C = plant.F[:period], plant.C[:period]
     growth = np.exp(decay * plant.step)

@@ -81,7 +81,13 @@ class _Matrix:
 
 
 def sample_plant(
-    A: Varying, A0: Varying, B: Varying | None, C: Varying, series: Series, samples: int, step: float
+    A: Varying,
+    A0: Varying,
+    B: Varying | None,
+    C: Varying,
+    series: Series,
+    samples: int,
+    step: float,
 ) -> SampledPlant:
     dynamics = _Matrix("A", A, (None, None), samples)
     n = dynamics.rows

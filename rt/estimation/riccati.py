@@ -113,7 +113,9 @@ def _solve_directly(A: Any, B: Any, Q: Any, R: Any, ndim: int) -> Floats | None:
         _buffer(_DOUBLES, _asarray(R, None, "C")),
         _buffer(_DOUBLES, X),
     )
-    trusted = not status and kernel.error <= _TRUSTED_ERROR and kernel.doublings <= _TRUSTED_DOUBLINGS
+    trusted = (
+        not status and kernel.error <= _TRUSTED_ERROR and kernel.doublings <= _TRUSTED_DOUBLINGS
+    )
     idle_solvers[sizes] = solver
     return X if trusted else None
 

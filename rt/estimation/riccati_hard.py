@@ -117,7 +117,9 @@ def _step(problem: _Problem, following: Floats) -> tuple[Floats, Floats]:
     BX = B.swapaxes(-1, -2) @ following
     K = np.linalg.solve(R + BX @ B, BX @ A)
     loop = A - B @ K
-    return _symmetric(Q + K.swapaxes(-1, -2) @ R @ K + loop.swapaxes(-1, -2) @ following @ loop), loop
+    return _symmetric(
+        Q + K.swapaxes(-1, -2) @ R @ K + loop.swapaxes(-1, -2) @ following @ loop
+    ), loop
 
 
 def _monodromy(stack: Floats) -> Floats:
