@@ -38,8 +38,8 @@ class Inbox:
 
 
 class Port:
-    def __init__(self, title: str, counts: memoryview, inbox: Inbox) -> None:
-        self.title, self.counts = title, counts
+    def __init__(self, title: str, place: str, counts: memoryview, inbox: Inbox) -> None:
+        self.title, self.place, self.counts = title, place, counts
         self.failure = ""  # why it is not connected
         self.tried = threading.Event()
         self._inbox, self._shared = inbox, inbox.shared
@@ -111,7 +111,8 @@ class Port:
 
 class SerialPort(Port):
     def __init__(self, stream: Stream, inbox: Inbox) -> None:
-        super().__init__(f"instrument {stream.name}", inbox.shared.streams[stream.name].at, inbox)
+        counts = inbox.shared.streams[stream.name].at
+        super().__init__(f"instrument {stream.name}", f"the port {stream.port}", counts, inbox)
         self._stream = stream
 
     def _open(self) -> None:
@@ -142,7 +143,8 @@ class BusPort(Port):
         listened: Set[tuple[int, bool]],
         inbox: Inbox,
     ) -> None:
-        super().__init__(f"bus {name}", inbox.shared.buses[name].at, inbox)
+        place = f"the {options['interface']} channel {options.get('channel', '')}".rstrip()
+        super().__init__(f"bus {name}", place, inbox.shared.buses[name].at, inbox)
         self.adapter: Adapter | None = None
         self.in_use = threading.Lock()  # held while sending, so that it is not closed meanwhile
         self.send_failure: OSError | None = None

@@ -24,14 +24,15 @@ BEAT_PERIOD = 4 * MS  # no process sleeps longer than this
     MAY_OPEN,  # loop: the gateway may open the ports
     ENDED,  # loop
     RECORDER_LOST,  # loop
+    GATEWAY_DEATHS,  # loop
     GATEWAY_BEAT,  # gateway
     HOLDS,  # gateway: how often it took the outputs from the loop
     RECORDER_BEAT,  # recorder
     STOP,  # anyone, and only ever to 1
-) = range(15)
+) = range(16)
 
 COMMAND_HEAD = struct.Struct("<qqq")  # the tick's time, its newest input's, HOLDS_SEEN
-RECORD_HEAD = struct.Struct("<qI")  # UNRECORDED, bytes of journal entries; the rows follow those
+RECORD_HEAD = struct.Struct("<I")  # bytes of journal entries; the rows follow those
 
 CONNECTED, RECEIVED, SENT, SENT_BY_GATEWAY, RECEIVING_NS, SENDING_NS = range(6)
 PROBLEMS = (
@@ -77,6 +78,7 @@ class Shared:
         self.latency = Histogram()  # gateway
 
         self.frames = Ring(8 << 20)  # gateway to loop: 10 s of a full bus
+        self.own_frames = Ring(1 << 20)  # gateway to loop: what it sent besides the loop's
         self.samples = Ring(1 << 20)  # gateway to loop
         self.faults = Mailbox(1 << 16)  # gateway to loop
         self.notices = Mailbox(1 << 16)  # gateway to recorder

@@ -6,11 +6,11 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from multiprocessing.process import BaseProcess
-from pathlib import Path
 from typing import Any
 
 # A forked process starts at once, with the app already loaded.
@@ -108,21 +108,20 @@ class Granted:
     locked_memory: bool
 
 
-def enter_real_time(stack: ExitStack, priority: int, cpu: int | None, lock: bool) -> Granted:
+def enter_real_time(stack: ExitStack, priority: int, cpu: int | None, locked: bool) -> Granted:
     """Takes what the system allows, until `stack` closes."""
     if sys.platform != "linux":
         return Granted(0, None, False)
     libc = ctypes.CDLL(None)
-    locked = lock and _lock_memory(libc)
-    if locked:
-        stack.callback(libc.munlockall)
     libc.prctl(_PR_SET_TIMERSLACK, 1, 0, 0, 0)  # an ordinary thread's timers fire 50 µs late
     stack.callback(libc.prctl, _PR_SET_TIMERSLACK, 0, 0, 0, 0)
     if raised := priority > 0 and set_priority(priority):
         stack.callback(set_priority, 0)
         # While this is open, the processor keeps out of sleep states that are slow to leave.
         with suppress(OSError):
-            stack.enter_context(Path("/dev/cpu_dma_latency").open("r+b", 0)).write(bytes(4))
+            latency_limit = os.open("/dev/cpu_dma_latency", os.O_WRONLY)
+            stack.callback(os.close, latency_limit)
+            os.write(latency_limit, bytes(4))
     before = usable_cpus()
     # A pinned thread without priority would only queue behind others on its core.
     if pinned := cpu is not None and (raised or not priority) and pin({cpu}):
@@ -130,16 +129,19 @@ def enter_real_time(stack: ExitStack, priority: int, cpu: int | None, lock: bool
     return Granted(priority if raised else 0, cpu if pinned else None, locked)
 
 
-def _lock_memory(libc: ctypes.CDLL) -> bool:
+def lock_memory(stack: ExitStack) -> bool:
+    """Until `stack` closes. It also gives this process its own copy of what a fork shares."""
     if sys.platform != "linux":
         return False
     import resource
 
+    libc = ctypes.CDLL(None)
     # Under a limit, locking future pages would make an allocation fail in the middle of a run.
     limit = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0]
     unlimited = limit == resource.RLIM_INFINITY
     if libc.mlockall(_MCL_CURRENT | (_MCL_FUTURE if unlimited or os.geteuid() == 0 else 0)):
         return False
+    stack.callback(libc.munlockall)
     if hasattr(libc, "mallopt"):  # freed memory stays mapped, so using it again costs no fault
         libc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
         libc.mallopt(_M_MMAP_THRESHOLD, 16 << 20)
@@ -160,3 +162,13 @@ def how_to_grant(granted: Granted, priority: int, lock: bool) -> str | None:
         return f"{start}; only Linux grants that"
     lines = " and ".join(missing.values())
     return f"{start}; to grant that, add {lines} to /etc/security/limits.conf and log in again"
+
+
+def say(line: str) -> None:
+    """Writes to the terminal without the caller ever waiting for it."""
+
+    def write() -> None:
+        with suppress(OSError):
+            os.write(2, f"{line}\n".encode())
+
+    threading.Thread(target=write, daemon=True).start()

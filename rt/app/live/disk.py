@@ -1,0 +1,67 @@
+"""Writes the recording on a thread of its own, so that a slow disk delays nobody else."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rt.core.rows import SignalInfo, pack_rows
+from rt.record.recorder import Recorder
+
+# What a kill can cost, beside the last few milliseconds in the ring.
+_WRITE_EVERY_S = 0.1
+_MOST_WAITING_BYTES = 256 << 20
+
+
+class Disk:
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+        self.unrecorded = 0  # ticks that found no room here
+        self.refused = 0  # ticks that found none on the disk
+        self._waiting: list[tuple[bytes, bytes, int]] = []
+        self._waiting_bytes = 0
+        self._turn, self._writing = threading.Lock(), threading.Lock()
+        self._ending = threading.Event()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    @property
+    def broken(self) -> bool:
+        return not (self._thread.is_alive() or self._ending.is_set())
+
+    def add(self, entries: bytes, rows: bytes, ticks: int) -> None:
+        with self._turn:
+            if self._waiting_bytes > _MOST_WAITING_BYTES:
+                self.unrecorded += ticks
+                return
+            self._waiting.append((entries, rows, ticks))
+            self._waiting_bytes += len(entries) + len(rows)
+
+    def add_group(self, signals: Sequence[SignalInfo], name: str = "plant", rate: str = "") -> int:
+        """Declares signals from outside the controller, which a replay does not compare."""
+        with self._writing:
+            return self.recorder.add_group(signals, name, rate)
+
+    def record(self, group: int, times: ArrayLike, values: ArrayLike) -> None:
+        """Rows of a group from `add_group`: times in ns, and values[row, signal]."""
+        self.add(b"", pack_rows(group, np.asarray(times, "<i8"), np.asarray(values, "<f8")), 0)
+
+    def finish(self) -> None:
+        self._ending.set()
+        self._thread.join()
+
+    def _serve(self) -> None:
+        while True:
+            ending = self._ending.wait(_WRITE_EVERY_S)
+            with self._turn:
+                batch, self._waiting, self._waiting_bytes = self._waiting, [], 0
+            if batch:
+                entries, rows, ticks = zip(*batch, strict=True)
+                failures = self.recorder.lost_writes
+                with self._writing:
+                    self.recorder.write(b"".join(entries), b"".join(rows))
+                if self.recorder.lost_writes > failures:
+                    self.refused += sum(ticks)
+            if ending:
+                return

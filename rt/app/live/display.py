@@ -1,0 +1,154 @@
+"""The status on the terminal, drawn by a thread of its own, since a terminal may block."""
+
+import math
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from rt.app.live.health import describe_problems
+from rt.app.live.link import Link
+from rt.core.rows import SignalInfo, split_rows
+from rt.core.supervisor import STATE_SIGNAL
+
+_MOST_SIGNALS = 12
+_STYLES = {"controlling": "bold green", "tripped": "bold white on red", "waiting": "bold yellow"}
+_LOG_EVERY_S = 10
+
+
+class Display:
+    """A table that redraws itself on a terminal; elsewhere a line now and then."""
+
+    def __init__(self, link: Link, quiet: bool) -> None:
+        plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
+        self._out, self._errors = Console(**plain), Console(stderr=True, **plain)
+        self._link, self._quiet = link, quiet
+        self._shown = _main_signals(link)
+        self._values: dict[str, float] = {}
+        self._rows: list[bytes] = []
+        self._redraws = self._out.is_terminal and not quiet
+        self._ending = threading.Event()
+        self._thread = threading.Thread(target=self._show, daemon=True)
+        self._thread.start()
+
+    def rows(self, rows: bytes) -> None:
+        if self._redraws and len(self._rows) < 1000:
+            self._rows.append(rows)
+
+    def close(self) -> None:
+        self._ending.set()
+        self._thread.join(0.5)
+
+    def _show(self) -> None:
+        with suppress(OSError, SystemExit):  # nobody reads it any more
+            if self._redraws:
+                with Live(console=self._out, auto_refresh=False, transient=True) as live:
+                    self._repeat(lambda: live.update(self._panel(), refresh=True))
+            else:
+                self._logged = 0
+                self._repeat(self._log)
+
+    def _repeat(self, draw: Callable[[], None]) -> None:
+        while True:
+            ending = self._ending.wait(0.2 if self._redraws else 0.02)
+            while self._link.unread:
+                text, warning = self._link.unread.popleft()
+                if warning:
+                    console = self._out if self._redraws else self._errors
+                    console.print(f"warning: {text}", style="yellow", soft_wrap=True)
+                else:
+                    self._out.print(text, soft_wrap=True)
+            if ending:
+                return
+            draw()
+
+    def _log(self) -> None:
+        if not self._quiet and (turn := int(self._link.now() / 1e9 / _LOG_EVERY_S)) > self._logged:
+            self._logged = turn
+            status = self._link.status()
+            parts = [f"{status['time']:.0f} s", status["state"], _timing(status), *_ports(status)]
+            self._out.print("; ".join(parts), soft_wrap=True)
+
+    def _panel(self) -> RenderableType:
+        status = self._link.status()
+        state = Text(f" {status['state'].upper()} ", _STYLES.get(status["state"], "bold"))
+        head = Text.assemble(state, f" {status['time']:.1f} s  {status['reason']}")
+        self._take_values()
+        signals = Table.grid(padding=(0, 2))
+        signals.add_column()
+        signals.add_column(justify="right", min_width=10)
+        signals.add_column(style="dim")
+        for info in self._shown:
+            value = _format(info, self._values.get(info.name, math.nan))
+            unit = "" if info.unit == "1" else info.unit
+            signals.add_row(Text(f" {info.name}"), Text(value), Text(unit))
+        lines = (Text(f" {line}") for line in (_timing(status), *_ports(status)))
+        return Group(head, signals, *lines)
+
+    def _take_values(self) -> None:
+        rows, self._rows = self._rows, []
+        layout = self._link.app.layout
+        for group, _, values in split_rows(layout, b"".join(rows)):
+            names = (info.name for info in layout[group].signals)
+            self._values.update(zip(names, values[-1].tolist(), strict=True))
+
+
+def _main_signals(link: Link) -> list[SignalInfo]:
+    """Those that the app names; else what it commands, then its inputs and its blocks' outputs."""
+    app = link.app
+    every = {info.name: info for group in app.layout for info in group.signals}
+    if app.live.show is not None:
+        return [every[name] for name in app.live.show]
+    commanded = [drive.name for output in app.outputs for drive in output.drives]
+    names = dict.fromkeys([*commanded, *every])
+    return [every[name] for name in names if name != STATE_SIGNAL][:_MOST_SIGNALS]
+
+
+def _format(info: SignalInfo, value: float) -> str:
+    if math.isnan(value):
+        return "no value"
+    if value in range(len(info.values)):
+        return info.values[int(value)]
+    return f"{value:.6g}"
+
+
+def _spread(durations: dict[str, Any]) -> str:
+    if durations["max"] is None:
+        return "unknown"
+    return f"under {durations['p99']:,.0f} µs in 99%, {durations['max']:,.0f} µs at most"
+
+
+def _timing(status: dict[str, Any]) -> str:
+    lost = status.get("recording_lost")
+    text = f"{status['overruns']:,} overruns, lateness {_spread(status['lateness_us'])}"
+    return f"{text}, {lost:,} ticks not recorded" if lost else text
+
+
+def _ports(status: dict[str, Any]) -> list[str]:
+    lines = []
+    for kind, noun in (("buses", "frames"), ("instruments", "readings")):
+        for name, port in status[kind].items():
+            parts = [f"{port['rate']:,.0f} {noun}/s" if port["connected"] else "NOT CONNECTED"]
+            if port["load"] is not None:
+                parts.append(f"load {port['load']:.0%}")
+            if problems := describe_problems(port):
+                parts.append(problems)
+            lines.append(f"{name}: {', '.join(parts)}")
+    return lines
+
+
+def describe_run(summary: dict[str, Any]) -> list[str]:
+    """The closing lines on a run's timing and traffic."""
+    if not (live := summary.get("live")):
+        return []
+    lines = [f"{live['ticks']:,} ticks, {_timing(live)}."]
+    if (latency := live["latency_us"])["max"]:
+        lines.append(f"From a sensor's frame to its command: {_spread(latency)}.")
+    for name, port in (*live["buses"].items(), *live["instruments"].items()):
+        lines.append(f"{name}: {port['received']:,} received, {port['sent']:,} sent.")
+    return lines

@@ -1,0 +1,175 @@
+"""The loop on the wall clock: wait, take what arrived, tick, hand over. It never waits on I/O."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rt.app.controller import Controller
+from rt.app.live import shared as sh
+from rt.app.live.pacing import Arrivals, Overruns
+from rt.app.live.shared import BEAT_PERIOD, COMMAND_HEAD, MS, RECORD_HEAD, Shared
+from rt.app.model import App
+from rt.core.errors import InputError
+from rt.core.samples import SAMPLE_STRUCT
+from rt.core.supervisor import State
+from rt.io.frames import FRAME_STRUCT
+
+# After a stall this long, the gateway has probably stood still too, and has frames to catch up on.
+_LONG_STALL = 10 * MS
+
+
+class Loop:
+    """`check_helpers` is called every few milliseconds, and may give a reason to trip."""
+
+    def __init__(
+        self,
+        app: App,
+        controller: Controller,
+        shared: Shared,
+        check_helpers: Callable[[int], str | None],
+    ) -> None:
+        self._controller, self._shared, self._words = controller, shared, shared.words.at
+        self._step, self._spin = app.step, app.live.spin
+        self._check_helpers = check_helpers
+        self._overruns = Overruns(app.live.consecutive_overruns, app.live.total_overruns)
+        self._frames = Arrivals(shared.frames.read, FRAME_STRUCT.size)
+        self._samples = Arrivals(shared.samples.read, SAMPLE_STRUCT.size)
+        self._epoch = self._next_check = self._answered_input = 0
+        self._state: State | None = None
+        self.now = 0
+
+    def run(self, duration: int | None) -> None:
+        words, step, clock = self._words, self._step, time.monotonic_ns
+        add_lateness, add_compute = self._shared.lateness.add, self._shared.compute.add
+        self._publish_state()
+        words[sh.LOOP_BEAT] = clock()
+        epoch = self._epoch = words[sh.EPOCH] = clock() + MS
+        while not words[sh.STOP] and (duration is None or self.now < duration):
+            woke = self._wait_until(epoch + self.now)
+            if words[sh.STOP]:
+                break
+            late = woke - epoch - self.now
+            add_lateness(late)
+            if late >= step:
+                woke = self._skip(late)
+            self._take_requests()
+            self._tick()
+            done = clock()
+            add_compute(done - woke)
+            self.now += step
+            if done > epoch + self.now:
+                self._overran(1)
+            else:
+                self._overruns.in_a_row = 0
+            self._look_around(done)
+
+    def stop(self) -> None:
+        """One last tick, which takes all that is left and sends the safe values."""
+        self._shared.ask_to_stop()
+        self._take_faults()
+        self._command({"stop": True})
+        self.now = max(self.now, (self._shared.now() // self._step + 1) * self._step)
+        self._tick()
+
+    def abandon(self, reason: str) -> None:
+        """Ends a run whose last tick never finished."""
+        self._controller.drain()  # half a tick cannot be replayed
+        self._take_faults()
+        self._command({"trip": reason})
+
+    def _wait_until(self, deadline: int) -> int:
+        clock, wake_at = time.monotonic_ns, deadline - self._spin
+        while (left := wake_at - (now := clock())) > 0:
+            self._words[sh.LOOP_BEAT] = now
+            if left <= BEAT_PERIOD + MS:
+                time.sleep(left / 1e9)
+            else:
+                time.sleep(BEAT_PERIOD / 1e9)
+                self._take_requests()
+                self._look_around(clock())
+                if self._words[sh.STOP]:
+                    return now
+        while now < deadline:
+            now = clock()
+        self._words[sh.LOOP_BEAT] = now
+        return now
+
+    def _skip(self, late: int) -> int:
+        """Leaves out the ticks whose time has passed, and returns when the next one starts."""
+        first = self.now
+        if late > _LONG_STALL:
+            self.now += (late // self._step + 1) * self._step
+        woke = self._wait_until(self._epoch + self.now)
+        self.now = max(self.now, (woke - self._epoch) // self._step * self._step)
+        skipped = (self.now - first) // self._step
+        self._words[sh.SKIPPED] += skipped
+        self._take_faults()
+        self._overran(skipped)
+        return woke
+
+    def _overran(self, ticks: int) -> None:
+        self._words[sh.OVERRUNS] += ticks
+        if (reason := self._overruns.add(ticks)) and self._state is not State.TRIPPED:
+            self._command({"trip": reason})
+
+    def _tick(self) -> None:
+        controller, shared, now = self._controller, self._shared, self.now
+        if own_frames := shared.own_frames.read():
+            controller.note_sent(own_frames)
+        if commands := controller.tick(now, self._frames.until(now), self._samples.until(now)):
+            sensed = controller.newest_input
+            if sensed == self._answered_input or controller.supervisor.state != State.CONTROLLING:
+                sensed = 0
+            else:
+                self._answered_input = sensed
+            head = COMMAND_HEAD.pack(now, sensed, self._words[sh.HOLDS_SEEN])
+            shared.commands.put(head + commands)
+            shared.wake_gateway()
+        self._words[sh.TICKS] += 1
+        self._record()
+        if controller.supervisor.state is not self._state:
+            self._publish_state()
+
+    def _record(self) -> None:
+        entries, rows = self._controller.drain()
+        if entries or rows:
+            head = RECORD_HEAD.pack(len(entries))
+            if not self._shared.records.put(b"".join((head, entries, rows))):
+                self._words[sh.UNRECORDED] += 1
+
+    def _look_around(self, clock: int) -> None:
+        if clock >= self._next_check:
+            self._next_check = clock + BEAT_PERIOD
+            if reason := self._check_helpers(clock):
+                self._command({"trip": reason})
+
+    def _take_faults(self) -> None:
+        for fault in self._shared.faults.collect():
+            self._command({"trip": fault["trip"]})
+            self._words[sh.HOLDS_SEEN] = fault["hold"]
+
+    def _take_requests(self) -> None:
+        self._take_faults()
+        for request in self._shared.requests.collect():
+            refusal = None
+            if request["command"] == {"stop": True}:
+                self._shared.ask_to_stop()
+            else:
+                try:
+                    self._command(request["command"])
+                except InputError as error:
+                    refusal = str(error)
+            self._shared.events.post(answer=request["number"], refusal=refusal)
+
+    def _command(self, command: dict[str, Any]) -> None:
+        was_tripped = self._state is State.TRIPPED
+        self._controller.command(command)
+        if self._controller.supervisor.state is not self._state:
+            if was_tripped:
+                self._overruns.forgive()
+            self._publish_state()
+
+    def _publish_state(self) -> None:
+        supervisor = self._controller.supervisor
+        self._state = self._words[sh.STATE] = supervisor.state
+        self._shared.events.post(state=str(supervisor.state), reason=supervisor.reason, at=self.now)

@@ -1,0 +1,169 @@
+"""The third process. It records, runs the services, and shows the status."""
+
+import gc
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from rt.app.live import shared as sh
+from rt.app.live import system
+from rt.app.live.disk import Disk
+from rt.app.live.display import Display
+from rt.app.live.health import Health
+from rt.app.live.link import Link
+from rt.app.live.service import Service
+from rt.app.live.setup import Setup
+from rt.app.live.shared import BEAT_PERIOD, RECORD_HEAD, Shared
+from rt.core.errors import InputError
+from rt.core.supervisor import State
+from rt.record.layout import merge_summary
+from rt.record.recorder import Recorder
+
+
+def run_recorder(setup: Setup, shared: Shared) -> None:
+    system.become_helper("crankloop-rec", shared.ask_to_stop)
+    gc.freeze()
+    gc.enable()
+    Recording(setup, shared).run()
+    os._exit(0)  # a thread may be stuck on the terminal, or on a client
+
+
+class Recording:
+    def __init__(self, setup: Setup, shared: Shared) -> None:
+        self._setup, self._shared, self._words = setup, shared, shared.words.at
+        self._services: list[Service] = []
+        self._failures: list[str] = []
+        self._trips: list[dict[str, Any]] = []
+        self._summary: dict[str, Any] | None = None
+        self._aborted = False
+
+    def run(self) -> None:
+        try:
+            self._start()
+        except (InputError, OSError) as error:
+            self._shared.requests.post(error=str(error))
+            self._finish_services()
+            return
+        self._shared.requests.post(ready=True)
+        loop_is_alive = True
+        while loop_is_alive and self._summary is None and not self._aborted:
+            time.sleep(BEAT_PERIOD / 1e9)
+            loop_is_alive = system.parent_is_alive()
+            self._pump()
+            if self._disk.broken:
+                raise SystemExit(1)  # so that the loss is seen as this process's death
+        summary = self._summary or self._summary_after_death()
+        self._link.end()
+        extras = self._finish_services()
+        self._disk.finish()
+        self._display.close()
+        if self._link.epoch:
+            for extra in (self._loss(), *extras):
+                merge_summary(summary, extra)
+            self._shared.requests.post(summary=self._disk.recorder.close(summary))
+
+    def _start(self) -> None:
+        self._disk = Disk(Recorder(self._setup.folder, durable=True))
+        self._link = Link(self._setup, self._shared, self._disk)
+        self._display = Display(self._link, self._setup.quiet)
+        for service in self._setup.services:
+            service.start(self._link)
+            self._services.append(service)
+
+    def _warn(self, text: str) -> None:
+        self._link.notice(text, warning=True)
+
+    def _pump(self) -> None:
+        shared = self._shared
+        self._words[sh.RECORDER_BEAT] = time.monotonic_ns()
+        # Events come first, so that all records written before the last of them are taken below.
+        for event in shared.events.collect():
+            self._take_event(event)
+        for notice in shared.notices.collect():
+            self._warn(notice["text"])
+        entries, parts = [], []
+        for record in shared.records.take():
+            middle = RECORD_HEAD.size + RECORD_HEAD.unpack_from(record)[0]
+            entries.append(record[RECORD_HEAD.size : middle])
+            parts.append(record[middle:])
+        rows = b"".join(parts)
+        if entries:
+            self._disk.add(b"".join(entries), rows, len(entries))
+        self._count_loss()
+        frames = shared.service_input.read()
+        for service in self._services:
+            if rows:
+                self._guard(service, partial(service.rows, rows))
+            if frames and service.listens:
+                self._guard(service, partial(service.frames, frames))
+        if rows:
+            self._display.rows(rows)
+
+    def _count_loss(self) -> None:
+        lost = self._words[sh.UNRECORDED] + self._disk.unrecorded + self._disk.refused
+        if lost and not self._link.recording_lost:
+            self._warn(f"ticks go unrecorded ({self._cause_of_loss()}); the loop goes on")
+        self._link.recording_lost = lost
+
+    def _cause_of_loss(self) -> str:
+        return self._disk.recorder.error or "the recorder or the disk fell behind"
+
+    def _take_event(self, event: dict[str, Any]) -> None:
+        link = self._link
+        if "answer" in event:
+            link.answer(event["answer"], event["refusal"])
+        elif "summary" in event:
+            self._summary = event["summary"]
+        elif "abort" in event:
+            self._aborted = True
+        else:
+            link.state, link.reason = event["state"], event["reason"]
+            at = f"at {event['at'] / 1e9:.3f} s"
+            if link.state == str(State.TRIPPED):
+                self._trips.append({"time": event["at"] / 1e9, "reason": link.reason})
+                self._warn(f"tripped {at}: {link.reason}")
+            elif not self._setup.quiet and link.state in _ANNOUNCED:
+                link.notice(_ANNOUNCED[link.state].format(at=at))
+
+    def _guard(self, service: Service, call: Callable[[], Any]) -> Any:
+        """A service that fails is dropped, and the recording goes on."""
+        try:
+            return call()
+        except Exception as error:
+            self._services = [each for each in self._services if each is not service]
+            self._failures.append(f"{type(service).__name__} failed: {error!r}")
+            self._warn(self._failures[-1])
+            return None
+
+    def _finish_services(self) -> list[dict[str, Any]]:
+        return [self._guard(service, service.finish) or {} for service in self._services]
+
+    def _summary_after_death(self) -> dict[str, Any]:
+        reason = "the loop failed" if self._aborted else "the loop's process died"
+        if self._link.epoch:
+            self._warn(reason)
+        end = self._shared.now()
+        trips = [*self._trips, {"time": end / 1e9, "reason": reason}]
+        summary = {"finished": False, "state": str(State.TRIPPED), "trips": trips}
+        return summary | Health(self._setup.app, self._shared).summary(end)
+
+    def _loss(self) -> dict[str, Any]:
+        checks = [
+            {"name": "Every service kept running", "passed": False, "detail": failure}
+            for failure in self._failures
+        ]
+        self._disk.recorder.gap(self._words[sh.UNRECORDED] + self._disk.unrecorded)
+        self._count_loss()
+        if lost := self._link.recording_lost:
+            detail = f"{lost:,} ticks were lost ({self._cause_of_loss()})"
+            checks.append({"name": "The recording is whole", "passed": False, "detail": detail})
+        return {"checks": checks} if checks else {}
+
+
+_ANNOUNCED = {
+    str(State.DISARMED): "Listening and recording. Without --arm, no command is sent.",
+    str(State.WAITING): "Armed {at}: sending the safe values until the outputs are valid.",
+    str(State.CONTROLLING): "Controlling {at}.",
+}
