@@ -1,0 +1,1 @@
+"""Fits an app's parameters to captures, and writes the app file that has them."""

@@ -1,0 +1,84 @@
+"""crankloop fit"""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rt.cli.options import AppFile, Overrides
+from rt.core.errors import InputError, located
+
+
+def fit(
+    app: AppFile,
+    captures: Annotated[
+        list[Path],
+        typer.Argument(metavar="CAPTURE...", help="CAN captures, tables or run folders."),
+    ],
+    out: Annotated[Path, typer.Option(metavar="APP", help="The new app file.")],
+    until: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Fits each capture up to here, and judges on the rest."),
+    ] = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(metavar="SIGNAL", help="The true EGR flow, or 'none'; else it is looked for."),
+    ] = None,
+    overrides: Overrides = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CHANNEL=BUS", help="Which bus a channel of the captures was."),
+    ] = None,
+) -> None:
+    """Fit the engine's maps and constants to captures, and write a new app file."""
+    from rt.app.captures.choices import replacing
+    from rt.app.fit.fitting import fit_app
+    from rt.app.fit.job import FITTED_SHARE
+    from rt.cli.terminal import console, print_dropped, print_table, progress, warn
+    from rt.core.units import magnitude
+
+    with located("--until"):
+        border = None if until is None else magnitude(until, "s")
+        if border is not None and not border > 0.0:
+            raise InputError(f"{until} must be a time above zero")
+    for pair in channel or ():
+        if "=" not in pair:
+            raise InputError(f"--channel {pair}: write it as CHANNEL=BUS")
+    with replacing(out, [app, *captures]) as draft, progress("Fitting") as advance:
+        fitted = fit_app(
+            app,
+            captures,
+            out.parent,
+            overrides=overrides or (),
+            channels=dict(pair.rsplit("=", 1) for pair in channel or ()),
+            until=border,
+            reference="" if reference == "none" else reference,
+            progress=advance,
+        )
+        draft.write_text(fitted.text, "utf-8", newline="")
+
+    for warning in fitted.warnings:
+        warn(warning)
+    rows = []
+    for name, finding in fitted.findings.items():
+        console.print(f"{name}:")
+        for note in finding.notes:
+            console.print(f"  {note}")
+        rows += [
+            (f"{name}: {score.what}", f"{score.before:.3g}", f"{score.after:.3g}", score.unit)
+            for score in finding.scores
+            if not math.isnan(score.after)
+        ]
+    if rows:
+        part = f"after {border:g} s" if border else f"of a fit to the first {FITTED_SHARE:.0%}"
+        console.print(f"Errors {part}, on data that was not fitted:")
+        print_table(("", "Before", "Fitted", "Unit"), rows)
+    elif any(finding.changes for finding in fitted.findings.values()):
+        warn("no data was left over to judge the fit on")
+    print_dropped(fitted.dropped)
+    console.print(f"Wrote {out}")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(fit)
