@@ -4,6 +4,7 @@ from rt.blocks.airpath.manifold import clip, lag_share
 
 _LARGEST_ERROR = 0.2
 _FIRST_VARIANCE = 0.02**2
+_FIRST_UNREST = 0.1**2  # nothing is known at first of how the signals move
 _MISMATCH_NOISE = 4e-4  # what a tenth of a kelvin leaves between the balances, times √s
 _MODEL_NOISE = 0.01  # of the aspirated flow, times √s
 _THERMOMETER_LAG = 0.5  # s; a bound, not a model
@@ -36,7 +37,7 @@ class EfficiencyFilter:
     def __init__(self) -> None:
         self.error = 0.0
         self._variance = _FIRST_VARIANCE
-        self._unrest = 0.0
+        self._unrest = _FIRST_UNREST
         self._inflow, self._manifold, self._flow = _Motion(), _Motion(), _Motion()
 
     def advance(

@@ -98,7 +98,7 @@ class AdiabaticObserver(IsothermalObserver):
     egr_temperature = Input("K", "of the recirculated gas as it enters the manifold")
     volumetric_efficiency_error = Output("1", "true volumetric efficiency minus the map's")
 
-    adaptation_time = Param(3.0, "s", "shortest time constant of that estimate", low=0.1, high=1e4)
+    adaptation_time = Param(2.0, "s", "shortest time constant of that estimate", low=0.1, high=1e4)
 
     plots = (
         *IsothermalObserver.plots,

@@ -1,4 +1,4 @@
-"""Turns a pressure reading that is coarse, noisy or held between updates into a level and a slope."""
+"""Turns a coarse, noisy or slowly updated pressure reading into a level and a slope."""
 
 import math
 
