@@ -4,12 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hil.bench import Bench
+    from hil.lockstep import run_scenario
     from hil.plant import Plant, PlantInput
+    from hil.result import Result
 
-__all__ = ["Plant", "PlantInput"]
+__all__ = ["Bench", "Plant", "PlantInput", "Result", "run_scenario"]
 
 # Loaded on first use, since the command line imports this package and must start quickly.
-_HOMES = {"Plant": "hil.plant", "PlantInput": "hil.plant"}
+_HOMES = {
+    "Bench": "hil.bench",
+    "Plant": "hil.plant",
+    "PlantInput": "hil.plant",
+    "Result": "hil.result",
+    "run_scenario": "hil.lockstep",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -53,7 +53,7 @@ class Encoder:
             if protection.id_nibble is not None and protection.counter:
                 above = ffi.new("cl_bits *", protection.counter._replace(shift=4))
                 lib.cl_bits_write(above, frame.data, protection.id_nibble)
-        self._packed = ffi.buffer(ffi.addressof(frame))
+        self._packed: Any = ffi.buffer(ffi.addressof(frame))
         self.whole = True
         """False if the last frame had a NaN that it could not express, and so a start value."""
 
@@ -64,7 +64,8 @@ class Encoder:
         if type(values) is not tuple and type(values) is not list:
             values = list(values)
         self.whole = not lib.cl_encode(self._state, time, values)
-        return self._packed[:]
+        frame: bytes = self._packed[:]
+        return frame
 
     @property
     def saturated(self) -> int:
@@ -78,10 +79,12 @@ class Encoder:
             counter = ffi.addressof(protection, "counter")
             protection.last = lib.cl_bits_read(counter, bytes(frame[-64:]))
 
-    def reseal(self, frame: bytes) -> bytes:
-        """The packed frame with this encoder's next counter, and a checksum to match."""
+    def reseal(self, frame: bytes, advance: int = 1) -> bytes:
+        """The packed frame with this encoder's counter advanced, and a checksum to match."""
         data = bytearray(frame[-64:])
         protection = ffi.addressof(self._state, "protection")
+        if protection.modulus:
+            protection.last = (protection.last + advance - 1) % protection.modulus
         lib.cl_protection_seal(protection, ffi.from_buffer("uint8_t[]", data))
         return bytes(frame[:-64]) + data
 
