@@ -124,7 +124,7 @@ def test_the_adiabatic_observer_learns_the_maps_error(map_error, litres, every, 
 
 
 def test_a_held_ramp_of_pressure_gives_its_slope_and_level():
-    trend, errors = PressureTrend(1e5), []
+    trend, errors = PressureTrend(1e5 - 1e-4), []
     for step in range(1, 400):
         trend.advance(1e5 + 2e4 * (step // 50) * 0.5, 0.2, 0.01)
         errors.append((trend.slope - 2e4, trend.level - 1e5 - 2e4 * step * 0.01))

@@ -103,7 +103,7 @@ def test_wild_demands_and_fuel_cut_off_never_leave_the_feasible_set(dt):
     _, rate, air, egr = planned(*demands, seconds=10, dt=dt)
     exhaust = np.array([demands[2](t) for t in np.arange(0, 10, dt)])
     as_pressure = (air + egr) * R * 320 / (0.9 * 2e-3 * 12.5)
-    assert 0.8e5 - 1e-6 <= as_pressure.min() and as_pressure.max() <= 3.5e5 + 1e-6
+    assert as_pressure.min() >= 0.8e5 - 1e-6 and as_pressure.max() <= 3.5e5 + 1e-6
     assert egr.min() >= 0 and (exhaust * egr / (air + egr)).max() <= 0.55 + 1e-12
     assert not egr[exhaust <= 0].any() and rate.min() >= 0 and rate.max() <= 0.55
 

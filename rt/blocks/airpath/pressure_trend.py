@@ -13,15 +13,16 @@ class PressureTrend:
     """A jump after a hold is what the pressure gained during the hold, not an impulse.
 
     The jump is paid out as a slope over as long again, so no mass is lost. While successive jumps
-    agree in sign, the level runs on at the lesser of their slopes. Jumps that undo each other are
-    noise, and the slope is smoothed by as much as that calls for. A clean reading that changes at
-    every step passes through unchanged.
+    agree in sign, the level runs on at the lesser of their slopes, less one step of the sensor's
+    resolution. Jumps that undo each other are noise, and the slope is smoothed by as much as that
+    calls for. A clean reading that changes at every step passes through unchanged.
     """
 
     def __init__(self, reading: float) -> None:
         self.level = self._reading = reading
         self.slope = 0.0
         self._held = self._owed = self._payout_time = self._trend = 0.0
+        self._resolution = math.inf
         self._jump = self._jump_slope = self._noise_variance = 0.0
 
     def advance(self, reading: float, flush_time: float, dt: float) -> None:
@@ -43,7 +44,8 @@ class PressureTrend:
 
     def _take(self, reading: float) -> None:
         jump = reading - self._reading
-        slope = jump / self._held
+        self._resolution = min(self._resolution, abs(jump))
+        slope = (jump - math.copysign(self._resolution, jump)) / self._held
         undone = 0.0
         if jump * self._jump > 0.0:
             self._trend = min(slope, self._jump_slope, key=abs)

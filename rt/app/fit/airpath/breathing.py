@@ -19,6 +19,7 @@ from rt.core.ports import Array
 _SPEED_STEP, _PRESSURE_STEP = 250.0, 0.1e5  # the grid that is added where the data went
 _MOST_POINTS = 16  # added to an axis
 _LEAST_SUPPORT = 0.05  # s of data, weighted by nearness, for a cell to be fitted
+_SHUT_WEIGHT = 0.05
 _VOLUME_TOLERANCE = 0.15  # largest relative standard error at which the volume is taken
 
 
@@ -59,6 +60,10 @@ def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathin
     priors = np.diag([1e-4] * int(fitted.sum()) + [1e-6, 1e-5])
 
     calm = 1.0 / (1.0 + (samples.warming / 0.02) ** 2)
+    is_recirculating = inflow > samples.air_flow
+    if is_recirculating.any():
+        # Where the two disagree, the map must be right with the valve open: shut, the flow is zero.
+        calm[~is_recirculating] *= _SHUT_WEIGHT
     trust = regression.robust_weights(design, target, calm, roughness + priors, 0.005)
     penalty = regression.best_smoothing(design, target, trust, roughness + priors) * roughness
     penalty += priors

@@ -19,7 +19,7 @@ def is_mass_flow(unit: str) -> bool:
 
 
 def among_inputs(app: App) -> str | None:
-    """An input in a unit of mass flow, with EGR in its name or its source's, that no block reads."""
+    """A mass flow input, with EGR in its name or its source's, that no block reads."""
     if any(source.name == NAME for source in app.sources):
         return NAME
     read = {signal for task in app.tasks for link in task.reads for signal in link.signals}
