@@ -82,9 +82,10 @@ class Feed:
     def ticks(self) -> Iterator[tuple[int, bytes, bytes]]:
         """The time of each tick at which something has arrived, with its frames and samples."""
         step = self.app.step
+        kinds: list[Sequence[Capture]] = [self._captures, self._tables]
         lanes = [
             _cut(merge([self._records(each) for each in sources], self._merged), step, lane)
-            for lane, sources in enumerate((self._captures, self._tables))
+            for lane, sources in enumerate(kinds)
             if sources
         ]
         for tick, parts in groupby(heapq.merge(*lanes), itemgetter(0)):

@@ -77,7 +77,7 @@ def _follow(old: RunFolder, run: Run, result: Rerun, changed: bool, progress: Pr
     renumber = _renumbering(journal.head["columns"], controller.app)
     # A virtual clock left out the ticks without work, and a changed app may have work in them.
     fill_in = changed and journal.head["kind"] != "live"
-    ticks, other_frames = 0, []
+    ticks, other_frames = 0, list[str]()
     for entry in journal.entries():
         if entry.number != ticks % TICK_NUMBERS:
             lost = (entry.number - ticks) % TICK_NUMBERS

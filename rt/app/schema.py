@@ -130,7 +130,7 @@ def read_toml_text(path: Path, overrides: Sequence[str] = ()) -> str:
             table = table[key]
             if not isinstance(table, Mapping):
                 raise InputError(f"--set {override}: {dotted(*keys[:depth])} is not a table")
-        table[keys[-1]] = _inline(value)  # type: ignore[index]
+        table[keys[-1]] = _inline(value)
     return tomlkit.dumps(document)
 
 

@@ -78,13 +78,14 @@ def _warnings(controller: "Controller") -> Iterator[str]:
             cause = task.track.cause if started else f"its rate, '{task.kind}', never came due"
             yield f"the block '{task.name}' never stepped: {cause}"
     if controller.supervisor.state is not State.DISARMED:
-        for name, source in controller.outlets.never_valid():
-            yield f"{name} only ever had its safe value, since '{source}' was never valid"
+        for name, signal in controller.outlets.never_valid():
+            yield f"{name} only ever had its safe value, since '{signal}' was never valid"
 
 
 def describe_plots(app: App) -> list[dict[str, Any]]:
     """The report's panels, with the blocks' ports replaced by their signals."""
     panels: dict[str, dict[str, Any]] = {}
+    plots: list[tuple[Plot, dict[str, tuple[str, ...]], str]]
     plots = [(plot, {}, "") for plot in getattr(app.crank, "plots", ())]
     for plan in app.tasks:
         signals = {link.port: link.signals for link in (*plan.reads, *plan.writes)}

@@ -40,8 +40,8 @@ class Wiring:
     ) -> None:
         self.nodes = nodes
         self._writers: dict[str, _Writer] = {name: _Writer(f"inputs.{name}") for name in inputs}
-        for name, port in crank.items():
-            self._add(name, _Writer("[crank]", per_sample=port.per == "sample"))
+        for name, given in crank.items():
+            self._add(name, _Writer("[crank]", per_sample=given.per == "sample"))
         self._add_outputs()
         self.source_units = {**inputs, **{name: port.unit for name, port in crank.items()}}
         self._kept_units = {name: port.unit for name, port in crank.items()}

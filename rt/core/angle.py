@@ -121,7 +121,7 @@ class SpeedAngle(AngleSource):
         first, self._samples = self._samples + 1, int(angle / SAMPLE_DEGREES)
         if not self._sampled or first > self._samples:
             return Motion(firings, cycles) if firings else None
-        angles = np.arange(first, self._samples + 1) * SAMPLE_DEGREES
+        angles = np.arange(first, self._samples + 1, dtype=np.float64) * SAMPLE_DEGREES
         times = self._since + ((angles - self._angle_then) / self._rate).astype(np.int64)
-        arrays = {"crank_angle": angles % CYCLE_DEGREES, "crank_time": times * 1e-9}
+        arrays: dict[str, Any] = {"crank_angle": angles % CYCLE_DEGREES, "crank_time": times * 1e-9}
         return Motion(firings, cycles, times, arrays)

@@ -81,8 +81,8 @@ def _measure(recorded: Series, replayed: Series, whole: bool) -> Difference:
         sizes = (errors.max(), np.sqrt(np.mean(errors**2))) if len(errors) else (np.nan, np.nan)
     if lone := np.count_nonzero(np.isnan(old) != np.isnan(new)):
         note = ", and ".join(filter(None, (note, f"is NaN in only one run at {lone:,} times")))
-    at_first = times[first], old[first], new[first]
-    return Difference(recorded.name, recorded.unit, *map(float, (*at_first, *sizes)), note=note)
+    at_first = times.item(first), old.item(first), new.item(first)
+    return Difference(recorded.name, recorded.unit, *at_first, *sizes, note)
 
 
 def _held(times: Array, values: Array, at: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rt._kernels import ffi
 from rt.core.errors import InputError
 from rt.core.supervisor import STATE_SIGNAL, State
 from rt.io.frames import FRAME, SENT, Frames
@@ -17,6 +18,7 @@ from rt.record.recorder import Recorder
 from rt.record.signals import Series, read_signals
 
 _CHUNK_BYTES = 4 << 20
+_FLAGS_AT = ffi.offsetof("cl_frame", "flags")
 
 
 class RunFolder:
@@ -46,7 +48,7 @@ class RunFolder:
             pending += entry.frames
             start = len(pending)
             pending += entry.sent
-            for flags in range(start + FRAME.fields["flags"][1], len(pending), FRAME.itemsize):
+            for flags in range(start + _FLAGS_AT, len(pending), FRAME.itemsize):
                 pending[flags] |= SENT
             if len(pending) >= _CHUNK_BYTES:
                 yield np.frombuffer(pending, FRAME)

@@ -109,4 +109,5 @@ def _text(values: Array) -> dict[str, Any]:
     finite = values[np.isfinite(values)]
     base = float(finite[0]) if len(finite) and np.ptp(finite) < abs(finite[0]) else 0.0
     with np.errstate(over="ignore"):
-        return {"base": base, "data": base64.b64encode((values - base).astype("<f4")).decode()}
+        packed = (values - base).astype("<f4").tobytes()
+    return {"base": base, "data": base64.b64encode(packed).decode()}
