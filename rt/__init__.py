@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rt.core.block import Block, Plot
     from rt.core.errors import InputError, Trip
+    from rt.core.kernel import Kernel
     from rt.core.lookup import Axis, Curve, Map
     from rt.core.params import Fact, Param
     from rt.core.ports import Input, Output
@@ -18,6 +19,7 @@ _HOMES = {
     "Fact": "rt.core.params",
     "Input": "rt.core.ports",
     "InputError": "rt.core.errors",
+    "Kernel": "rt.core.kernel",
     "Map": "rt.core.lookup",
     "Output": "rt.core.ports",
     "Param": "rt.core.params",
@@ -32,6 +34,7 @@ __all__ = [
     "Fact",
     "Input",
     "InputError",
+    "Kernel",
     "Map",
     "Output",
     "Param",

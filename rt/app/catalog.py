@@ -14,6 +14,7 @@ import rt.blocks
 from rt.core.block import Block
 from rt.core.errors import InputError, suggest
 from rt.core.failures import as_input_error
+from rt.core.kernel import Kernel
 
 _loaded = count()
 
@@ -58,6 +59,8 @@ class Catalog:
         module = self.module(place)
         found = blocks_in(module)
         if class_name in found:
+            if place.endswith(".py"):
+                self._note_kernels(found[class_name], place)
             return found[class_name]
         if hasattr(module, class_name):
             raise InputError(f"'{class_name}' is not a subclass of rt.Block with a step method")
@@ -69,6 +72,13 @@ class Catalog:
                 local = place.endswith(".py")
                 self._modules[place] = self._run_file(place) if local else import_module(place)
         return self._modules[place]
+
+    def _note_kernels(self, cls: type[Block], place: str) -> None:
+        folder = self._find_file(place).resolve().parent
+        for kernel in cls.declared(Kernel).values():
+            for file in kernel.files():
+                if file.is_relative_to(folder):
+                    self._find_file((Path(place).parent / file.relative_to(folder)).as_posix())
 
     def _run_file(self, name: str) -> ModuleType:
         """Runs the file anew at each load, with its neighbours importable, and notes those too."""

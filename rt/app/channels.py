@@ -60,9 +60,8 @@ class ChannelMap:
         for name, frames in _by_channel(source, chunk):
             if bus := self.chosen.get(name) or self._choose(source, name, frames):
                 numbers[source.channels.index(name)] = bus.channel
-                if len(self.chosen) > 1 or len(source.channels) > 1:
-                    for message in self._heard(name, bus, frames):
-                        self._carriers[bus.name, message].add(name)
+                for message in self._heard(name, bus, frames):
+                    self._carriers[bus.name, message].add(name)
             else:
                 self.unused[f"frames of channel {name}, which is none of the buses"] += len(frames)
         chunk["channel"] = numbers[chunk["channel"]]

@@ -60,7 +60,7 @@ def rerun(
         result.warnings.append(f"{folder}: crankloop {old.summary['crankloop']} recorded it")
     with TemporaryDirectory(prefix="crankloop-") as scratch:
         new = out or Path(scratch)
-        with Run(app, new, head["kind"], head["armed"], head["start_time"]) as run:
+        with Run(app, new, head["kind"], head["armed"], old.start_time) as run:
             _follow(old, run, result, bool(app_path or overrides), progress)
             title = f"{old.summary['title']}, replayed"
             result.summary = run.finish({"title": title}, report=out is not None)

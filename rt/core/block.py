@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from rt.core.errors import InputError, located, suggest
+from rt.core.kernel import Kernel
 from rt.core.params import Fact, FileParam, Param, ParamGroup, ParamValue
 from rt.core.ports import Declaration, Input, Output, Port
 
@@ -129,6 +130,8 @@ def _setting(item: Declaration[Any], given: Any) -> Any:
             )
             for name, entry in (given or {}).items()
         }
+    if isinstance(item, Kernel):
+        return item.load()
     if isinstance(item, Fact) and given is None and not item.optional:
         raise InputError("the block needs this key in [engine]")
     assert isinstance(item, Fact | FileParam)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-_LOCAL_INCLUDE = re.compile(r'^\s*#\s*include\s+"([^"]+)"', re.MULTILINE)
+LOCAL_INCLUDE = re.compile(r'^\s*#\s*include\s+"([^"]+)"', re.MULTILINE)
 _INTEGER_MACRO = re.compile(r"\s*#\s*define\s+\w+\s+-?(0[xX][0-9a-fA-F]+|\d+)[uU]?\s*$")
 _COMMENT = re.compile(r"/\*.*?\*/|//[^\n]*", re.DOTALL)
 _CPLUSPLUS_GUARD = re.compile(r"#\s*ifdef\s+__cplusplus.*?#\s*endif", re.DOTALL)
@@ -25,7 +25,7 @@ def read_declarations(headers: Iterable[Path], search: Iterable[Path] = ()) -> s
         seen.add(header.resolve())
         text = _COMMENT.sub(" ", header.read_text(encoding="utf-8-sig")).replace("\\\n", " ")
         text = _CPLUSPLUS_GUARD.sub("", text)
-        for name in _LOCAL_INCLUDE.findall(text):
+        for name in LOCAL_INCLUDE.findall(text):
             candidates = (folder / name for folder in (header.parent, *folders))
             if found := next((path for path in candidates if path.is_file()), None):
                 visit(found)

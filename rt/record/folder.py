@@ -14,7 +14,7 @@ from rt.core.supervisor import STATE_SIGNAL, State
 from rt.io.frames import FRAME, SENT, Frames
 from rt.record import layout
 from rt.record.journal import COMMAND, Journal
-from rt.record.recorder import Recorder
+from rt.record.recorder import Recorder, lock_folder
 from rt.record.signals import Series, read_signals
 
 _CHUNK_BYTES = 4 << 20
@@ -66,6 +66,8 @@ def open_run(path: Path | str) -> RunFolder:
     if not is_run_folder(path):
         cause = f"it has no {layout.SUMMARY}" if path.is_dir() else "there is no such folder"
         raise InputError(f"{path}: this is not a run folder, as {cause}")
+    if (path / layout.JOURNAL).exists():
+        lock_folder(path).close()  # waits for a recorder that is completing the folder
     summary = _read_summary(path / layout.SUMMARY)
     if (path / layout.SPOOL).exists():
         summary = _recover(path, summary)

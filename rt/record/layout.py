@@ -20,7 +20,7 @@ SUMMARY = "summary.json"
 
 SPOOL_MARK = b"CLSPOOL\0"
 SPOOL_FORMAT = 1
-SPOOLED_ROWS, SPOOLED_GROUP = b"R", b"G"
+SPOOLED_ROWS, SPOOLED_GROUP, SPOOLED_START = b"R", b"G", b"T"
 
 
 def group_to_json(group: Group) -> dict[str, Any]:

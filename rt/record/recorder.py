@@ -21,6 +21,7 @@ from rt.record.mf4 import Channel, Mf4Writer
 Listener = Callable[[Group, Times, Array], None]
 
 _SYNC_SECONDS = 2.0
+LOCK_WAIT = 8.0  # s; after the loop is killed, its recorder still completes the folder
 
 
 class Recorder:
@@ -38,7 +39,7 @@ class Recorder:
         """Why the disk last refused a write."""
         self.end = 0
         """The time of the last row."""
-        self._lock = _lock(folder)
+        self._lock = lock_folder(folder)
         self._next_sync = time.monotonic() + _SYNC_SECONDS if durable else float("inf")
         spool = BlockReader(folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT)
         self.layout = [layout.group_from_json(each) for each in spool.head["groups"]]
@@ -57,6 +58,11 @@ class Recorder:
         text = json.dumps(layout.group_to_json(group)).encode()
         self._append(self._spool, layout.SPOOLED_GROUP + text, deflate=False)
         return len(self.layout) - 1
+
+    def set_start_time(self, start_time: int) -> None:
+        """Corrects what time 0 is, in ns since 1970."""
+        self._start_time = start_time
+        self._append(self._spool, layout.SPOOLED_START + b"%d" % start_time, deflate=False)
 
     def record(self, group: int, times: ArrayLike, values: ArrayLike) -> None:
         """Rows of a group from `add_group`: times in ns, and values[row, signal]."""
@@ -90,7 +96,7 @@ class Recorder:
         self._journal.close()
         self._spool.close()
         whole = json.loads((self.folder / layout.SUMMARY).read_text("utf-8"))
-        whole |= {"finished": True, "duration": self.end / 1e9}
+        whole |= {"finished": True, "duration": self.end / 1e9, "start_time": self._start_time}
         layout.merge_summary(whole, summary)
         files = whole.pop("files", {})
         whole["groups"] = [layout.group_to_json(group) for group in self.layout]
@@ -126,6 +132,7 @@ class Recorder:
             self._rebuild_signals(spool)
         assert self._mf4 is not None
         self._declare_groups(self._mf4)
+        self._mf4.start_time = self._start_time
         self._mf4.close()
         self._draft.replace(self.folder / layout.SIGNALS)
         (self.folder / layout.SPOOL).unlink()
@@ -157,9 +164,11 @@ class Recorder:
             for block in spool.blocks():
                 if block.startswith(layout.SPOOLED_GROUP):
                     self.layout.append(layout.group_from_json(json.loads(block[1:])))
-                    continue
-                for part in split_rows(self.layout, memoryview(block)[1:]):
-                    self._write_signals(*part)
+                elif block.startswith(layout.SPOOLED_START):
+                    self._start_time = int(block[1:])
+                else:
+                    for part in split_rows(self.layout, memoryview(block)[1:]):
+                        self._write_signals(*part)
         except OSError:
             self._drop_signals()
             raise
@@ -204,17 +213,23 @@ class Recorder:
         self._next_sync = time.monotonic() + _SYNC_SECONDS
 
 
-def _lock(folder: Path) -> BinaryIO:
+def lock_folder(folder: Path) -> BinaryIO:
     """One recorder for a folder. Windows has no such lock, but refuses to remove an open spool."""
-    file = (folder / layout.SPOOL).open("rb")
+    file = (folder / layout.JOURNAL).open("rb")
     if sys.platform != "win32":
         import fcntl
 
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise InputError(f"{folder}: this run is still being recorded") from None
-        except OSError:
-            pass  # some network file systems have no locks
+        deadline = time.monotonic() + LOCK_WAIT
+        while True:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() < deadline:
+                    time.sleep(0.05)
+                    continue
+                file.close()
+                raise InputError(f"{folder}: this run is still being recorded") from None
+            except OSError:
+                pass  # some network file systems have no locks
+            break
     return file

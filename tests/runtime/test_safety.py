@@ -31,7 +31,7 @@ AFTER = {
 }
 
 
-@pytest.mark.parametrize(("state", "event"), itertools.product(State, AFTER["waiting"]))
+@pytest.mark.parametrize(("state", "event"), [*itertools.product(State, AFTER["waiting"])])
 def test_every_transition(state, event):
     supervisor = Supervisor(armed=True)
     supervisor.state = state
