@@ -64,7 +64,7 @@ class Gateway:
         # Above the loop, so that a loop that spins cannot keep its own watchdog off the core.
         system.set_priority(app.live.priority and app.live.priority + 1)
         self._senders = [Sender(bus, shared.latency) for bus in self._buses]
-        outlets = [Outlet(output, self._senders, app.step) for output in outputs]
+        outlets = [Outlet(output, self._senders) for output in outputs]
         self._outlets = {outlet.address: outlet for outlet in outlets}
         self._commanding = {outlet.sender for outlet in outlets}
         self._pulse = Pulse()
@@ -73,13 +73,17 @@ class Gateway:
 
     def run(self) -> None:
         if self._open_ports():
-            while not self._words[sh.ENDED] and system.parent_is_alive():
+            while not self._words[sh.ENDED] and self._loop_is_alive():
                 self._turn()
             self._say_farewell()
         for port in self._ports:
             port.end()
         for port in self._ports:
             port.join()
+
+    def _loop_is_alive(self) -> bool:
+        suspect = self._pulse.silence > 2 * BEAT_PERIOD
+        return system.parent_is_alive() and not (suspect and system.parent_is_ending())
 
     def _open_ports(self) -> bool:
         replacing = bool(self._words[sh.EPOCH])
@@ -133,7 +137,8 @@ class Gateway:
         elif self._outlets and (fault := self._fault(silence, now)):
             self._words[sh.HOLDS] += 1
             self._shared.faults.post(trip=fault, hold=self._words[sh.HOLDS])
-            self._inbox.notice(f"{fault}; the gateway sends the safe values")
+            if silence > self._setup.app.live.watchdog:
+                self._inbox.notice("the loop hangs, so the gateway sends the safe values")
             self._send_safe(now)
         if self._words[sh.STOP]:
             self._end_hung_loop(silence, now)
@@ -157,15 +162,15 @@ class Gateway:
         return None
 
     def _pass_commands(self, now: int) -> None:
-        epoch = self._words[sh.EPOCH]
+        oldest = self._setup.app.live.watchdog + self._setup.app.step
         for message in self._shared.commands.take():
-            tick, sensed, holds_seen = COMMAND_HEAD.unpack_from(message)
+            started, ended, sensed, holds_seen = COMMAND_HEAD.unpack_from(message)
             if holds_seen < self._words[sh.HOLDS]:
                 continue
             for start in range(COMMAND_HEAD.size, len(message), _FRAME_SIZE):
                 frame = message[start : start + _FRAME_SIZE]
                 if outlet := self._outlets.get(address_of(frame)):
-                    outlet.pass_on(frame, epoch + tick, sensed and epoch + sensed, now)
+                    outlet.pass_on(frame, min(ended + outlet.life, started + oldest), sensed, now)
 
     def _pass_service_frames(self, now: int) -> None:
         frames = self._shared.service_output.read()

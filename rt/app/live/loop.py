@@ -6,7 +6,7 @@ from typing import Any
 
 from rt.app.controller import Controller
 from rt.app.live import shared as sh
-from rt.app.live.pacing import Arrivals, Overruns
+from rt.app.live.pacing import Arrivals, Overruns, collect_young_garbage
 from rt.app.live.shared import BEAT_PERIOD, COMMAND_HEAD, MS, RECORD_HEAD, Shared
 from rt.app.model import App
 from rt.core.errors import InputError
@@ -73,6 +73,7 @@ class Loop:
 
     def abandon(self, reason: str) -> None:
         """Ends a run whose last tick never finished."""
+        self._words[sh.LOOP_BEAT] = time.monotonic_ns()
         self._controller.drain()  # half a tick cannot be replayed
         self._take_faults()
         self._command({"trip": reason})
@@ -122,7 +123,8 @@ class Loop:
                 sensed = 0
             else:
                 self._answered_input = sensed
-            head = COMMAND_HEAD.pack(now, sensed, self._words[sh.HOLDS_SEEN])
+            times = self._epoch + now, time.monotonic_ns(), sensed and self._epoch + sensed
+            head = COMMAND_HEAD.pack(*times, self._words[sh.HOLDS_SEEN])
             shared.commands.put(head + commands)
             shared.wake_gateway()
         self._words[sh.TICKS] += 1
@@ -142,6 +144,7 @@ class Loop:
             self._next_check = clock + BEAT_PERIOD
             if reason := self._check_helpers(clock):
                 self._command({"trip": reason})
+            collect_young_garbage()
 
     def _take_faults(self) -> None:
         for fault in self._shared.faults.collect():
@@ -172,4 +175,5 @@ class Loop:
     def _publish_state(self) -> None:
         supervisor = self._controller.supervisor
         self._state = self._words[sh.STATE] = supervisor.state
-        self._shared.events.post(state=str(supervisor.state), reason=supervisor.reason, at=self.now)
+        at = max(self._controller.now, 0)
+        self._shared.events.post(state=str(supervisor.state), reason=supervisor.reason, at=at)

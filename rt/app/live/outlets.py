@@ -9,7 +9,7 @@ from rt.app.live.shared import MS
 from rt.app.outputs import OutputMessage
 from rt.io.frames import EXTENDED, FRAME_STRUCT, SENT
 
-_SHORTEST_LIFE = 10 * MS
+_SHORTEST_LIFE = 20 * MS
 _LONGEST_LIFE = 80 * MS
 
 
@@ -30,25 +30,25 @@ def command_address(output: OutputMessage) -> CanAddress:
 class Outlet:
     """One declared message. Its counter runs on unbroken, whoever gives the values."""
 
-    def __init__(self, output: OutputMessage, senders: Sequence[Sender], step: int) -> None:
+    def __init__(self, output: OutputMessage, senders: Sequence[Sender]) -> None:
         self.address = command_address(output)
         self.sender = senders[output.channel]
         self.period = output.period
+        self.life = min(max(self.period, _SHORTEST_LIFE), _LONGEST_LIFE)  # of a waiting frame
         self.safe_due = 0  # monotonic ns
         self._safe, self._encoder = output.safe, output.encoder()
-        self._life = max(min(self.period, _LONGEST_LIFE), 2 * step, _SHORTEST_LIFE)
         self._last_from_loop = b""
         self._has_taken_over = False
 
-    def pass_on(self, frame: bytes, due: int, sensed: int, now: int) -> None:
-        """Sends the loop's frame, which was due at the monotonic time `due`, unless it is old."""
-        if now > due + self._life:
+    def pass_on(self, frame: bytes, expires: int, sensed: int, now: int) -> None:
+        """Sends the loop's frame unless it is old. Times are monotonic."""
+        if now > expires:
             self.sender.port.count_problem(sh.STALE)
             return
         if self._has_taken_over:
             frame = self._encoder.reseal(frame)
         self._last_from_loop = frame
-        self.sender.command(self, Outgoing(frame, due + self._life, sensed))
+        self.sender.command(self, Outgoing(frame, expires, sensed))
 
     def send_safe(self, now: int, again_after: int) -> bytes:
         if not self._has_taken_over and self._last_from_loop:

@@ -1,9 +1,21 @@
-"""The loop's bookkeeping of time: its overrun budgets, and which arrivals a tick may see."""
+"""The loop's care of its time: garbage, overrun budgets, and which arrivals a tick may see."""
 
+import gc
 import struct
 from collections.abc import Callable
 
+_MOST_FRESH_OBJECTS = 300
 _time_at = struct.Struct("<q").unpack_from
+
+
+def collect_young_garbage() -> None:
+    """Between ticks, and only if a block leaves cycles behind, as every exception does.
+
+    The oldest generation is left alone, so the cost stays in the tens of microseconds.
+    """
+    fresh, young_collections, _ = gc.get_count()
+    if fresh > _MOST_FRESH_OBJECTS:
+        gc.collect(1 if young_collections >= 3 else 0)
 
 
 class Overruns:

@@ -31,7 +31,8 @@ BEAT_PERIOD = 4 * MS  # no process sleeps longer than this
     STOP,  # anyone, and only ever to 1
 ) = range(16)
 
-COMMAND_HEAD = struct.Struct("<qqq")  # the tick's time, its newest input's, HOLDS_SEEN
+# The tick's start and end, its newest input's time (all monotonic ns), and HOLDS_SEEN.
+COMMAND_HEAD = struct.Struct("<qqqq")
 RECORD_HEAD = struct.Struct("<I")  # bytes of journal entries; the rows follow those
 
 CONNECTED, RECEIVED, SENT, SENT_BY_GATEWAY, RECEIVING_NS, SENDING_NS = range(6)

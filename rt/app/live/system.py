@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any
 
 # A forked process starts at once, with the app already loaded.
@@ -60,6 +61,14 @@ def parent_is_alive() -> bool:
     parent = multiprocessing.parent_process()
     assert parent is not None
     return os.getppid() == parent.pid if os.name == "posix" else parent.is_alive()
+
+
+def parent_is_ending() -> bool:
+    """A killed process takes tens of milliseconds to free its memory, and counts as alive."""
+    try:
+        return Path(f"/proc/{os.getppid()}/statm").read_bytes().startswith(b"0 ")
+    except OSError:
+        return False
 
 
 def resume(process: BaseProcess) -> None:

@@ -20,6 +20,10 @@ def run(
     dashboard_address: DashboardAddress = None,
 ) -> None:
     """Run an app live, on the wall clock. Without --arm it only listens and records."""
+    from rt.io.quick_import import import_drivers_only
+
+    import_drivers_only()
+
     from rt.app.live.display import describe_run
     from rt.app.live.session import run_live
     from rt.app.loading import load_app
