@@ -59,9 +59,11 @@ static bool read_message_64(const uint8_t *body, size_t size, size_t header, cl_
     size_t stored = size - 40, extension = body[35];
     if (extension >= header + 40 && extension - header - 40 < stored)
         stored = extension - header - 40;
+    if (frame->flags & CL_FRAME_REMOTE) stored = 0;
     set_content(frame, body + 4, body[2] < stored ? body[2] : stored, body + 40);
     /* Vector's own tools read the bytes that are claimed but not stored as zeros. */
     frame->length = frame->flags & CL_FRAME_REMOTE ? length_of_code(body[1], false) : body[2];
+    if (frame->length > 8) frame->flags |= CL_FRAME_FD;
     return true;
 }
 

@@ -25,6 +25,18 @@ static bool is_hex(span cell, uint32_t *value) {
     return is_number(cell, 16, value);
 }
 
+/* A whole number, so any mark in it groups thousands. One that a spreadsheet has rounded to
+ * 1.54E+15 is refused. */
+static bool parse_microseconds(span cell, int64_t *stamp) {
+    const char *start = cell.at;
+    for (*stamp = 0; cell.at < cell.end; cell.at++) {
+        if (cell.at > start && size_of(cell) % 4 == 0 && memchr(",. '", *cell.at, 4)) continue;
+        if (digit_of(*cell.at) > 9 || *stamp > MAX_STAMP / 10) return false;
+        *stamp = *stamp * 10 + 1000 * (int64_t)digit_of(*cell.at);
+    }
+    return cell.at > start;
+}
+
 static bool read_base64(span cell, cl_frame *frame) {
     static const char alphabet[] =
         "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
@@ -62,10 +74,8 @@ static bool read_cell(cl_log_reader *self, char column, span cell, span rest, cl
     int64_t stamp;
     uint32_t number;
     switch (column) {
-    case 's':
-    case 'u':
-        return cl_scan_fixed(&cell, column == 's' ? 9 : 3, &stamp) && is_empty(cell) &&
-               cl_scan_stamp(self, stamp);
+    case 's': return cl_scan_fixed(&cell, 9, &stamp) && is_empty(cell) && cl_scan_stamp(self, stamp);
+    case 'u': return parse_microseconds(cell, &stamp) && cl_scan_stamp(self, stamp);
     case 'I': return is_hex(cell, &number) && set_id(frame, number, false);
     case 'x': return read_flag(cell, CL_FRAME_EXTENDED, frame);
     case 'r': return read_flag(cell, CL_FRAME_REMOTE, frame);

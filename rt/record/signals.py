@@ -44,6 +44,7 @@ class Series:
     unit: str
     table: Table
     column: int
+    comment: str = ""
 
     def __len__(self) -> int:
         return self.table.rows
@@ -75,13 +76,13 @@ def _walk(file: BinaryIO, path: Path) -> Iterator[Series]:
     for group in _chain(file, _block(file, _HEADER_AT, b"HD")[0][0], b"DG"):
         first_channel = _block(file, group[1], b"CG")[0][1]
         channels = [
-            (_text(file, c[2]), _text(file, c[6])) for c in _chain(file, first_channel, b"CN")
+            [_text(file, c[link]) for link in (2, 6, 7)] for c in _chain(file, first_channel, b"CN")
         ]
-        table = Table(path, [name for name, _ in channels], _data_blocks(file, group[2]))
+        table = Table(path, [name for name, *_ in channels], _data_blocks(file, group[2]))
         if any(size % (8 * len(channels)) for _, size in table.blocks):
             raise ValueError
-        for column, (name, unit) in enumerate(channels[1:], 1):
-            yield Series(name, unit, table, column)
+        for column, (name, unit, comment) in enumerate(channels[1:], 1):
+            yield Series(name, unit, table, column, comment)
 
 
 def _block(file: BinaryIO, place: int, *kinds: bytes) -> tuple[tuple[int, ...], int, int]:

@@ -2,8 +2,10 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +19,18 @@ from rt.io.database import Database, find_dbc, load_database
 
 SIGNAL_SUFFIXES = (".mf4", ".csv", ".parquet")
 _ALWAYS = 2**62
+
+
+@dataclass
+class Written:
+    signals: int = 0
+    values: int = 0
+    frames: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+    def describe(self, path: Path) -> str:
+        return f"Wrote {self.values:,} values of {self.signals:,} signals to {path}."
 
 
 class TimeRange(NamedTuple):

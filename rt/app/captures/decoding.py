@@ -3,13 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from rt.app.captures.choices import TimeRange, check_channels, choose_names
+from rt.app.captures.choices import TimeRange, Written, check_channels, choose_names
 from rt.app.captures.tables import write_table
 from rt.core.samples import SAMPLE
 from rt.io.captures.joined import JoinedCaptures, is_calendar_time
@@ -26,18 +25,6 @@ _FRAMES_AT_ONCE = 65_536
 class _Tap(NamedTuple):
     channel: str | None
     signal: Signal
-
-
-@dataclass
-class Written:
-    signals: int
-    values: int
-    frames: int
-    dropped: Counter[str]
-    warnings: list[str]
-
-    def describe(self, path: Path) -> str:
-        return f"Wrote {self.values:,} values of {self.signals:,} signals to {path}."
 
 
 def _taps(databases: Mapping[str | None, Database]) -> dict[str, _Tap]:

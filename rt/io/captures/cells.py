@@ -8,7 +8,9 @@ _NOT_AVAILABLE = {"nan", "-nan", "na", "n/a", "n.a.", "null", "none", "nil", "\\
 _TRUTHS = {"true": 1, "on": 1, "yes": 1, "high": 1, "wahr": 1, "y": 1}
 _TRUTHS |= {"false": 0, "off": 0, "no": 0, "low": 0, "falsch": 0, "n": 0}
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?", re.ASCII)
+_TIDY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
+_ACCOUNTING = re.compile(r"\((\d[^()]*)\)|(\d.*)-")
+_PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d{1,4})?", re.ASCII)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _SUFFIXED = re.compile(r"([-+.,\d]*\d(?:[eE][-+]?\d+)?) ?([^\s\d.,:+-]\S*)")
@@ -20,7 +22,7 @@ class AmbiguousNumberError(ValueError):
 
 def tidy(cell: str) -> str:
     """Without the padding, typography and guards against conversion that spreadsheets add."""
-    cell = cell.translate(_TIDY).strip(" \t\r\n\u200b\ufeff")
+    cell = (cell if cell.isascii() else cell.translate(_TIDY)).strip(" \t\r\n\u200b\ufeff")
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     return cell.strip("'") if cell.startswith("'") else cell
@@ -65,6 +67,8 @@ def read_value(cell: str, decimal: str | None, unit: str) -> float | None:
     """A cell's value: NaN where it says that there is none, None if it cannot be read."""
     if unit and cell.endswith(unit):
         cell = cell.removesuffix(unit).rstrip()
+    if cell.endswith((")", "-")) and (negative := _ACCOUNTING.fullmatch(cell)):
+        cell = "-" + (negative[1] or negative[2])
     if (number := plain_number(cell, decimal)) is not None:
         return float(number) if math.isfinite(float(number)) else math.nan
     word = cell.lower()

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
+SERIAL_1970 = 25_569  # spreadsheets and PEAK count days from the end of 1899
+SERIAL_DAYS = range(32_874, 73_050)  # 1990 to 2099
 
 # How each month's name begins in English, German, French, Spanish, Italian, Dutch, Swedish and
 # Portuguese.
@@ -66,6 +68,8 @@ def date_readings(text: str) -> tuple[int | None, int | None]:
         certain = _midnight(year, months[-1], day)
     elif len(parts) == 1 and len(digits) == 1 and len(digits[0]) == 8:
         certain = _midnight(numbers[0] // 10_000, numbers[0] // 100 % 100, numbers[0] % 100)
+    elif len(parts) == 1 and len(digits) == 1 and text == digits[0] and numbers[0] in SERIAL_DAYS:
+        certain = (numbers[0] - SERIAL_1970) * DAY
     elif len(digits) != 3:
         certain = None
     elif len(digits[0]) == 4:

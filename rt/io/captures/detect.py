@@ -65,6 +65,6 @@ def _open_text(path: Path) -> FrameSource | TableSource:
     # Rows of small numbers can pass for TRC 1.0, which always has a bracket after the count.
     if shares[best] > 0 and (not isinstance(best, Trc) or ")" in head or " DT " in head):
         return best
-    if "\0" in head:
+    if head.count("\0") > 1 + len(head) // 1000:
         raise InputError(f"{path}: this is a binary file, but neither BLF nor MDF")
     return TextTable(path, head)

@@ -5,7 +5,15 @@ from itertools import pairwise
 
 from rt.core.errors import InputError
 from rt.io.captures.cells import plain_number
-from rt.io.captures.dates import DAY, SECOND, date_readings, is_date, parse_moment
+from rt.io.captures.dates import (
+    DAY,
+    SECOND,
+    SERIAL_1970,
+    SERIAL_DAYS,
+    date_readings,
+    is_date,
+    parse_moment,
+)
 from rt.io.captures.table_layout import Layout
 
 MAX_TIME = 2**62
@@ -37,6 +45,9 @@ class TableClock:
         bare = cell.removesuffix(time.unit).rstrip()
         if (number := plain_number(bare, time.decimal)) is not None:
             exact = Decimal(number) * self._layout.time_scale
+            if self._layout.time_scale == DAY and SERIAL_DAYS.start * DAY <= exact < 2**63:
+                # A spreadsheet keeps a time to about a microsecond, and saves fewer digits.
+                exact = round((exact - SERIAL_1970 * DAY) / 100_000) * Decimal(100_000)
             return round(exact) if abs(exact) < MAX_TIME else None
         moment = parse_moment(cell)
         date = moment.date if moment and not self._layout.date else self.date_of(cells)

@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 from rt.core.errors import InputError
 from rt.core.units import check_unit
-from rt.io.captures.cells import decimal_marks, is_number, split_suffix, tidy
-from rt.io.captures.dates import DAY, SECOND, is_date, parse_moment
+from rt.io.captures.cells import decimal_marks, is_number, plain_number, split_suffix, tidy
+from rt.io.captures.dates import DAY, SECOND, SERIAL_DAYS, is_date, parse_moment
 
 BLANKS = " "  # as a separator: any run of spaces and tabs
 _JUDGED_ROWS = 300
@@ -102,6 +102,8 @@ def _find_separator(lines: list[str]) -> str:
         for separator in ("\t", ";", "|", ",", BLANKS)
     }
     if not (most := max(counts.values())):
+        if len(judged) <= 2 and re.search(r"[,;\t]", judged[0]) and _TIME_NAME.search(judged[0]):
+            raise InputError("the table has names, but no rows of data")
         raise InputError(
             "this is not a capture in a known format (candump, ASC, BLF, TRC, MDF4, SavvyCAN or "
             "python-can CSV), nor a table with rows that start with a time"
@@ -154,7 +156,7 @@ def _find_headings(above: list[list[str]], width: int) -> tuple[list[str], list[
 
 
 def _column(place: int, heading: str, unit: str, cells: list[str]) -> Column:
-    name = heading
+    name, unit = heading, _bare_unit(unit)
     if match := _BRACKETED.fullmatch(heading[:200]):
         inner = (match[2] or match[3] or match[4] or "").strip()
         is_unit = not inner.isdecimal() if match[2] is not None else _is_unit(inner)
@@ -179,10 +181,34 @@ def _time_scale(time: Column, cells: list[str]) -> int:
     if words and words[-1].lower() in _TIME_UNITS:
         return _TIME_UNITS[words[-1].lower()]
     digits = len(re.split(r"[.,]", numbers[0])[0])
-    if digits == 5 and re.search("(?i)dat[eu]", time.name):
-        return DAY  # a spreadsheet's serial date
+    if digits == 5 and _is_serial_date(time, numbers):
+        return DAY
     # Time since 1970 in ms, µs or ns: as seconds these would be out of range.
     return {13: 10**6, 16: 1000, 19: 1}.get(digits, SECOND)
+
+
+def _is_serial_date(time: Column, cells: list[str]) -> bool:
+    """Whether 45355.41667 counts a spreadsheet's days, and not seconds."""
+    values = [float(plain_number(cell, time.decimal or ".") or 0) for cell in cells]
+    steps = [later - earlier for earlier, later in pairwise(values) if later > earlier]
+    if not SERIAL_DAYS.start <= values[0] < SERIAL_DAYS.stop:
+        return False
+    if re.search("(?i)dat[eu]", time.name):
+        return True
+    if not steps or min(steps) > 0.01 or all(_is_whole(step * 1e4, 1e-5) for step in steps):
+        return False
+    if all(_is_whole(step * 86_400e2, 0.01) and not _is_whole(step * 1e6, 1e-4) for step in steps):
+        return True
+    if max(steps) < 1e-4:
+        raise InputError(
+            f"the time {cells[0]} may count seconds or a spreadsheet's days; write [s] or [d] "
+            f"after '{time.name}'"
+        )
+    return False
+
+
+def _is_whole(number: float, tolerance: float) -> bool:
+    return abs(number - round(number)) < tolerance
 
 
 def _settle_decimals(columns: list[Column], cells: list[list[str]], separator: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rt._kernels import ffi, lib
-from rt.io.captures.dates import parse_asc_date
+from rt.io.captures.dates import SERIAL_1970, parse_asc_date
 from rt.io.captures.source import FrameSource
 from rt.io.captures.stream import read_lines
 from rt.io.frames import FD, FRAME, Frames
@@ -89,6 +89,8 @@ class TextLog(FrameSource):
 
 
 def _parse(reader: Any, text: bytes) -> Iterator[Frames]:
+    if not text.isascii():  # no-break spaces, from a log that was pasted into a mail
+        text = text.replace(b"\xc2\xa0", b" ")
     start, used, count = ffi.from_buffer(text), ffi.new("size_t *"), ffi.new("size_t *")
     done = 0
     while done < len(text):
@@ -149,11 +151,10 @@ class Trc(TextLog):
             raise self.refuse(f"the columns of this TRC file, of version {version}, are not known")
         self._settings["columns"] = columns.encode()
         if re.fullmatch(r"\d{5}([.,]\d+)?", days := keys.get("STARTTIME", "")):
-            since_1970 = Decimal(days.replace(",", ".")) - _DAYS_FROM_1899_TO_1970
+            since_1970 = Decimal(days.replace(",", ".")) - SERIAL_1970
             self.start_time = round(since_1970 * 86_400_000_000) * 1000 * (since_1970 < 50_000)
 
 
-_DAYS_FROM_1899_TO_1970 = 25_569
 _TRC_COLUMNS = {
     "1.0": "NOIlD",
     "1.1": "NOtIlD",

@@ -95,7 +95,7 @@ class TextTable(TableSource):
         columns = [self._by_name[name] for name, _ in wanted]
         indices = np.array([index for _, index in wanted], np.int32)
         clock = TableClock(self._layout, self._month_first)
-        previous, shared = "", 0
+        previous, shared, total = "", 0, 0
         for number, lines, ended in self._blocks(self):
             if not ended and self._is_cut(lines[0]):
                 self.warn(f"the file is cut in line {number}")
@@ -109,7 +109,12 @@ class TextTable(TableSource):
             rows = self._read_plain(lines, columns)
             rows = rows or self._read_cells(self, clock, number, lines, columns)
             twice = (np.diff(rows.times) == 0) & (rows.filled[1:] & rows.filled[:-1]).any(axis=1)
-            shared += int(twice.sum())
+            shared, total = shared + int(twice.sum()), total + len(rows.times)
+            if shared >= 5 and shared >= 0.45 * total:
+                raise self.refuse(
+                    f"{shared:,} of the first {total:,} rows have the same time as the row before, "
+                    "so their times are ambiguous; save the time column with more digits"
+                )
             yield _samples(rows, indices)
         if shared:
             self.warn(f"rows that have the same time as the row before were kept: {shared:,}")

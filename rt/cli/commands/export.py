@@ -1,0 +1,57 @@
+"""crankloop export"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rt.core.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(export)
+
+
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="RUN_FOLDER", help="A recorded run.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE",
+            help="Signals go to .mf4, .csv or .parquet; raw frames to .log (candump), .asc or .blf.",
+        ),
+    ],
+    signal: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only this signal or pattern. May be repeated."),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Seconds from the run's start.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Seconds from the run's start.")
+    ] = None,
+) -> None:
+    """Write a run's signals, or its raw CAN frames, in another format."""
+    from rt.app.captures.choices import SIGNAL_SUFFIXES, TimeRange, check_suffix, replacing
+    from rt.app.captures.exporting import export_frames, export_signals
+    from rt.cli.terminal import console, print_dropped, warn
+    from rt.io.captures.writers import FRAME_WRITERS
+    from rt.record.folder import open_run
+    from rt.record.layout import SIGNALS
+
+    as_frames = check_suffix(out, [*SIGNAL_SUFFIXES, *FRAME_WRITERS]) in FRAME_WRITERS
+    if as_frames and signal:
+        raise InputError(f"{out}: this format holds raw frames, so --signal does not apply")
+    span = TimeRange.parse(start, end)
+    run = open_run(folder)
+    with replacing(out, [folder / SIGNALS]) as draft:
+        if as_frames:
+            written = export_frames(run, draft, span)
+        else:
+            written = export_signals(run, draft, signal or (), span)
+    for warning in written.warnings:
+        warn(warning)
+    frames = f"Wrote {written.frames:,} frames to {out}."
+    console.print(frames if as_frames else written.describe(out))
+    print_dropped(written.dropped)
