@@ -12,7 +12,7 @@ from rt.app.live.spec import read_live
 from rt.app.model import App
 from rt.app.nodes import Node
 from rt.app.outputs import OutputMessage, read_outputs
-from rt.app.schema import check_format, parse_toml, read_toml_text, validate
+from rt.app.schema import check_format, parse_toml, read_toml_text, validate, with_overrides
 from rt.app.spec import APP_FORMAT, AppFile
 from rt.app.surroundings import Surroundings
 from rt.app.wiring import Wiring, bridge
@@ -34,12 +34,18 @@ _STATE_GROUP = Group(
 def load_app(path: Path | str, overrides: Sequence[str] = ()) -> App:
     """`overrides` are as for --set. Opens no bus and no port."""
     path = Path(path)
-    text = read_toml_text(path, overrides)
+    text = read_toml_text(path)
+    own = parse_toml(text)
+    if "plant" in own or "stimulus" in own or "checks" in own:
+        raise InputError(f"{path}: this is a scenario, not an app; 'crankloop hil run' runs it")
+    if "extends" in own:
+        from rt.app.inheritance import merged_text
+
+        text = merged_text(path)
+    text = with_overrides(text, overrides)
     with located(path):
         table = parse_toml(text)
         check_format(table, APP_FORMAT)
-        if "plant" in table and "app" in table:
-            raise InputError("this is a scenario, not an app; run it with 'crankloop hil run'")
         return _resolve(path, text, validate(AppFile, table))
 
 

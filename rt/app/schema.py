@@ -104,14 +104,19 @@ def _hint(line: str) -> str:
     return ""
 
 
-def read_toml_text(path: Path, overrides: Sequence[str] = ()) -> str:
-    """The file's text with each KEY=VALUE of `overrides` written into it; comments stay."""
+def read_toml_text(path: Path) -> str:
+    """The file's text, which is valid TOML."""
     # Text pasted from a page or a word processor has no-break spaces.
     text = read_text(path).replace("\u00a0", " ")
     try:
         parse_toml(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return text
+
+
+def with_overrides(text: str, overrides: Sequence[str]) -> str:
+    """The text with each KEY=VALUE of `overrides` written into it; comments stay."""
     if not overrides:
         return text
     import tomlkit

@@ -81,6 +81,7 @@ class BlockTable(OpenTable):
 
 class AppFile(Table):
     format: int = APP_FORMAT
+    extends: str | None = None
     step: Duration
     engine: dict[str, Any] = Field(default_factory=dict)
     bus: dict[str, BusTable] = Field(default_factory=dict)

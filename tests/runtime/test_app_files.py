@@ -158,3 +158,26 @@ def test_blocks_lists_ports_units_and_parameters(crankloop, write_app):
     words = " ".join(crankloop("blocks", "mine.py:Probe").out.split())
     assert "dt out s" in words
     assert "gain 1 1 0 to 10" in words
+
+
+def test_an_app_may_extend_another(write_app, tmp_path):
+    write_app(GOOD)
+    (tmp_path / "variant.toml").write_text("""
+    extends = "app.toml"
+    step = "1 ms"
+    [inputs]
+    engine_speed = false
+    pressure = { value = "2 bar" }
+    [blocks]
+    probe.gain = 4
+    [blocks.second]
+    type = "mine.py:Sum"
+    wire = { x = "y", before = "opening" }
+    [outputs]
+    "Command.Enable" = { value = 1, safe = 0 }
+    """)
+    app = load_app(tmp_path / "variant.toml", ["blocks.opening.rate=3 ms"])
+    assert (app.step, dict(app.constants), app.routes) == (1_000_000, {"pressure": 2e5}, [])
+    assert [str(task.rate) for task in app.tasks] == ["3 ms", "1 ms", "1 ms"]
+    assert (app.parameters["probe.gain"].value, app.outputs[0].safe) == (4, [0, 0])
+    assert "extends" not in app.text
