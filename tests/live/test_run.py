@@ -1,0 +1,237 @@
+"""`crankloop run` in its three processes, seen from the wire and from the run folder."""
+
+import json
+import os
+import resource
+import signal
+from itertools import groupby, pairwise
+from pathlib import Path
+
+import psutil
+import pytest
+
+from rt.record.folder import open_run
+from tests.live.bench import SAFE, Ecu, gone, helper, until, write_app
+
+
+@pytest.fixture
+def start(spawn, ecu, tmp_path):
+    """Starts an armed run, and waits until it controls."""
+
+    def start(*arguments, watchdog="2 s", timeout="3 s", **options):
+        app = write_app(tmp_path, ecu.port, watchdog, timeout)
+        run = spawn("run", app, "--arm", "--out", "run", *arguments, **options)
+        ecu.hears(100)
+        return run
+
+    return start
+
+
+def ended(run):
+    """The exit status and all that it printed, once the gateway and the recorder are gone too."""
+    out, err = run.communicate(timeout=60)
+    assert "Traceback" not in err
+    return run.returncode, out + err
+
+
+def summary(tmp_path):
+    return json.loads((tmp_path / "run" / "summary.json").read_text())
+
+
+def phases(ecu):
+    """The values on the wire in their order, from the first command on."""
+    values = [value for value, _ in groupby(ecu.valves)]
+    return values[values[0] == SAFE :]
+
+
+def test_ctrl_c_ends_with_safe_values_a_whole_folder_and_nothing_left(
+    start, ecu, tmp_path, crankloop
+):
+    run = start(start_new_session=True)
+    children = psutil.Process(run.pid).children()
+    assert "/dev/shm" not in Path(f"/proc/{run.pid}/maps").read_text()
+    ecu.write(b"\xff\xfe\rt1002F\rt10029A\r")
+    ecu.level = 60
+    ecu.hears(120)
+    os.killpg(run.pid, signal.SIGINT)
+    status, text = ended(run)
+
+    assert status == 0
+    assert len(children) == 2 and all(map(gone, children))
+    until(lambda: ecu.valves[-1] == SAFE)
+    assert phases(ecu) == [100, 120, SAFE]
+    assert not ecu.other_frames
+    assert all(data[0] ^ data[1] ^ data[2] == data[3] for _, data in ecu.commands)
+    assert "damaged frames or lines" in text
+    live = summary(tmp_path)["live"]
+    assert live["buses"]["bench"]["problems"]["damaged frames or lines"] >= 3
+    assert live["lateness_us"]["p99"] > 0 and live["latency_us"]["p99"] > 0
+    assert "Lateness of a tick" in (tmp_path / "run" / "report.html").read_text()
+    assert crankloop("replay", "run").status == 0
+
+
+def test_a_silent_sensor_trips_it_and_its_return_does_not_undo_that(start, ecu):
+    run = start(timeout="0.5 s")
+    ecu.level = None
+    ecu.hears(SAFE)
+    ecu.level = 60
+    ecu.hears(SAFE, times=10)
+    run.terminate()
+    status, text = ended(run)
+    assert (status, phases(ecu)) == (1, [100, SAFE])
+    assert "level timed out" in text
+
+
+def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
+    start, ecu, tmp_path, crankloop
+):
+    run = start(watchdog="0.4 s")
+    children = psutil.Process(run.pid).children()
+    run.send_signal(signal.SIGSTOP)
+    ecu.hears(SAFE)
+    takeover = len(ecu.valves) - ecu.valves[::-1].index(100)
+    run.send_signal(signal.SIGCONT)
+    ecu.hears(SAFE, times=20)
+    run.kill()
+    ecu.hears(SAFE)
+    _, text = ended(run)
+
+    assert phases(ecu) == [100, SAFE]
+    # A busy machine may drop a frame, but a counter that restarted would jump far.
+    counters = [data[2] for _, data in ecu.commands[takeover - 1 :]]
+    assert all(1 <= (b - a) % 256 <= 10 for a, b in pairwise(counters))
+    until(lambda: all(map(gone, children)))
+    assert "watchdog" in text
+    recorded = summary(tmp_path)
+    assert "watchdog" in recorded["trips"][0]["reason"]
+    assert recorded["live"]["skipped"] >= 0.4 / 0.005
+    assert crankloop("replay", "run").status == 0
+
+
+def test_a_stop_gets_through_to_a_block_that_never_returns(start, ecu, tmp_path):
+    run = start(watchdog="0.4 s")
+    ecu.level = 666
+    ecu.hears(SAFE)
+    run.terminate()
+    assert ended(run)[0] == 1
+    assert summary(tmp_path)["finished"]
+
+
+def test_a_block_that_is_too_slow_breaks_the_budget_and_the_safe_values_still_go_out(start, ecu):
+    run = start("--set", "live.consecutive_overruns=60")
+    ecu.level = 667
+    ecu.hears(SAFE, times=5)
+    run.terminate()
+    status, text = ended(run)
+    assert status == 1
+    assert "live.consecutive_overruns allows 60" in text
+
+
+def test_control_outlasts_the_recorder_and_safety_outlasts_the_gateway(
+    start, ecu, tmp_path, crankloop
+):
+    run = start()
+    ecu.hears(100, times=20)
+    helper(run, "rec").kill()
+    ecu.hears(100, times=20)
+    helper(run, "gate").kill()
+    ecu.hears(SAFE)
+    run.send_signal(signal.SIGINT)
+    status, text = ended(run)
+    assert (status, phases(ecu)) == (1, [100, SAFE])
+    assert "the gateway died" in text and "the recorder died" in text
+    assert crankloop("replay", "run").status == 0
+
+
+def test_an_adapter_that_comes_back_gets_safe_values_and_a_kill_of_all_is_recovered(
+    start, ecu, tmp_path, crankloop
+):
+    run = start(start_new_session=True)
+    ecu.unplug()
+    assert "was lost" in run.stderr.readline()
+    ecu.level = 60
+    ecu.plug_in()
+    ecu.hears(SAFE, times=60)
+    os.killpg(run.pid, signal.SIGKILL)
+    ended(run)
+    assert phases(ecu) == [100, SAFE]
+    assert crankloop("replay", "run").status == 0
+    assert open_run(tmp_path / "run").signals["level"].read()[1][-1] == 60
+
+
+def test_a_full_disk_costs_the_recording_and_not_the_control(start, ecu):
+    run = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000)))
+    while "unrecorded" not in (line := run.stderr.readline()):
+        assert line
+    ecu.level = 60
+    ecu.hears(120)
+    run.terminate()
+    status, text = ended(run)
+    assert status == 1
+    assert "ticks were lost" in text
+
+
+SECOND_BUS_AND_INSTRUMENT = """
+[bus.second]
+interface = "slcan"
+channel = "second"
+dbc = ["tiny.dbc"]
+[inputs.other_level]
+from = "Sensor.Level"
+bus = "second"
+[inputs.gas]
+column = "gas"
+[instrument.analyser]
+port = "analyser"
+columns = ["gas [ppm]"]
+poll = "t?\\r"
+period = "20 ms"
+"""
+
+
+def test_without_arm_it_records_every_port_and_only_polls(spawn, ecu, tmp_path):
+    app = write_app(tmp_path, ecu.port)
+    text = app.read_text().replace('{ from = "', '{ bus = "bench", from = "')
+    app.write_text(text + SECOND_BUS_AND_INSTRUMENT)
+    second, analyser = Ecu(tmp_path / "second"), Ecu(tmp_path / "analyser")
+    second.level, analyser.level = 33, None
+    run = spawn("run", app, "--out", "run")
+    for answer in (b"1.5\r\n", b"2.5\r\n"):
+        analyser.other_frames.clear()
+        until(lambda: len(analyser.other_frames) > 3)
+        analyser.write(answer)
+        until(lambda: len(analyser.other_frames) > 8)
+        analyser.unplug()
+        analyser.plug_in()
+    run.terminate()
+    status, _ = ended(run)
+    second.unplug()
+    analyser.unplug()
+
+    assert status == 0
+    assert not (ecu.commands or ecu.other_frames or second.commands or second.other_frames)
+    signals = open_run(tmp_path / "run").signals
+    seen = {name: {x for x in signals[name].read()[1] if x == x} for name in signals}
+    assert (seen["level"], seen["other_level"], seen["gas"]) == ({50}, {33}, {1.5, 2.5})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ([], "missing cannot be opened: No such file"),
+        (["--set", "bus.bench.interface=nonesuch"], "nonesuch"),
+        (["--set", 'live.show=["valv"]'], "did you mean 'valve'"),
+        (["--set", "live.cpu=4096"], "no core 4096"),
+        (["--set", 'inputs.gas={column="gas"}'], "no [instrument] has the column 'gas'"),
+        (["--duration", "0"], "above zero"),
+        (["--duration", "soon"], "--duration"),
+        (["--out", "."], "never overwritten"),
+    ],
+)
+def test_bad_input_ends_it_before_anything_runs(crankloop, tmp_path, arguments, cause):
+    app = write_app(tmp_path, tmp_path / "missing")
+    outcome = crankloop("run", app, "--arm", "--out", "run", *arguments)
+    assert outcome.status == 2
+    assert cause in outcome.err
+    assert not (tmp_path / "run").exists()
+    assert not [child for child in psutil.Process().children() if "crankloop-" in child.name()]
