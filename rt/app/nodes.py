@@ -1,5 +1,6 @@
 """A `[blocks.NAME]` table: the block's class, rate and settings, and the names of its signals."""
 
+import keyword
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -149,6 +150,9 @@ class Node:
     def _check_ports(self) -> None:
         for key, port in self.ports.items():
             with located(f"the port '{key}'"):
+                check_name(key, "port")
+                if keyword.iskeyword(key):
+                    raise InputError("its name is a word of Python's")
                 if port.unit.startswith("like "):
                     self._check_port(port.unit.removeprefix("like "), self.ports)
                 elif port.unit != ANY:

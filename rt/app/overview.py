@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator, Sequence
 
 from rt.app.model import App
+from rt.core.links import Link
 from rt.core.rates import show_time
 from rt.core.store import NEVER
-from rt.core.task import Link
 
 Row = Sequence[str]
 

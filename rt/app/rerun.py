@@ -56,6 +56,8 @@ def rerun(
         )
     if not old.summary["finished"]:
         result.warnings.append(f"{folder}: the run was cut off at {old.summary['duration']:.2f} s")
+    if not old.summary["recorded_whole"]:
+        result.warnings.append(f"{folder}: the recording has gaps; only what it holds is compared")
     if old.summary["crankloop"] != version("crankloop"):
         result.warnings.append(f"{folder}: crankloop {old.summary['crankloop']} recorded it")
     with TemporaryDirectory(prefix="crankloop-") as scratch:
@@ -65,7 +67,7 @@ def rerun(
             title = f"{old.summary['title']}, replayed"
             result.summary = run.finish({"title": title}, report=out is not None)
         result.signals = len(head["signals"])
-        whole = old.summary["finished"]
+        whole = old.summary["finished"] and old.summary["recorded_whole"]
         result.differences = compare(
             head["signals"], old.signals, open_run(new).signals, whole=whole
         )

@@ -9,9 +9,9 @@ from typing import Any
 from rt.app.nodes import Node, is_open
 from rt.app.values import read_number
 from rt.core.errors import InputError, located, suggest
+from rt.core.links import Link
 from rt.core.ports import ANY, Output
 from rt.core.rates import ANGLE_RATES
-from rt.core.task import Link
 from rt.core.units import Conversion, conversion
 
 

@@ -9,6 +9,9 @@ from rt.core.store import NEVER, Store
 from rt.core.supervisor import STATE_SIGNAL, State, Supervisor
 from rt.core.units import Conversion
 
+# Looking a member up in its enumeration is slow.
+_DISARMED, _WAITING, _CONTROLLING = State.DISARMED, State.WAITING, State.CONTROLLING
+
 
 @dataclass(frozen=True)
 class Drive:
@@ -34,6 +37,7 @@ class _Line:
         else:
             self.slot = store.add_copy(store.slots[drive.name])
             store.values[self.slot] = drive.source
+        self.scale, self.offset = drive.convert
         self.valid = False  # whether its signal has had a value since the last arming
         self.ever_valid = False
         self.last = drive.safe
@@ -89,21 +93,21 @@ class Outlets:
     def tick(self, now: int) -> bytes:
         """The frames to send. A disarmed run only records what it would have sent."""
         state = self.supervisor.state
-        if state is State.WAITING or (
-            state is State.CONTROLLING and (self._store.lost or now >= self.due)
-        ):
+        if state is _WAITING or (state is _CONTROLLING and (self._store.lost or now >= self.due)):
             self._watch(now)
         if now < self.due:
             return b""
-        frames = b""
+        frames, due = b"", NEVER
         for outlet in self._outlets:
             if now >= outlet.due:
                 outlet.due = now - now % outlet.period + outlet.period
                 row = [self._command(line, outlet.period / 1e9) for line in outlet.lines]
-                if state is not State.DISARMED:
+                if state is not _DISARMED:
                     frames += outlet.encode(now, row)
                 self._store.write(outlet.track, now, row)
-        self.due = min([outlet.due for outlet in self._outlets])
+            if outlet.due < due:
+                due = outlet.due
+        self.due = due
         return frames
 
     def _watch(self, now: int) -> None:
@@ -117,20 +121,20 @@ class Outlets:
                 return self.trip(now, f"{line.drive.source}, sent as {line.drive.name}, {cause}")
             else:
                 ready = False
-        if ready and self.supervisor.handle("ready", now):
+        if ready and self.supervisor.state is _WAITING and self.supervisor.handle("ready", now):
             self._record_state(now)
         return None
 
     def _command(self, line: _Line, period: float) -> float:
         drive = line.drive
-        if not line.valid and self.supervisor.state is not State.DISARMED:
+        if not line.valid and self.supervisor.state is not _DISARMED:
             line.last = drive.safe
             return drive.safe
-        wanted = drive.convert(self._store.values[line.slot])
-        if wanted != wanted:
-            return wanted
-        value = min(max(wanted, drive.low), drive.high)
-        if value != wanted:
+        value = self._store.values[line.slot] * line.scale + line.offset
+        if not drive.low <= value <= drive.high:
+            if value != value:
+                return value
+            value = min(max(value, drive.low), drive.high)
             self.limited[line.at_limit] += 1
         stride = drive.rate * period
         if abs(value - line.last) > stride:

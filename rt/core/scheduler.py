@@ -44,8 +44,8 @@ class Scheduler:
         self._step = step
         self._store = store
         self._delayed = [pair for task in self.tasks for pair in task.delayed]
-        self._periodic = [task for task in self.tasks if task.kind == "period"]
-        self._periodic_due = 0 if self._periodic else NEVER
+        self._periods = {task.period for task in self.tasks if task.kind == "period"}
+        self._periodic_due = 0 if self._periods else NEVER
         self._sampled = [task for task in self.tasks if task.kind == "sample"]
         triggers = {task.trigger for task in self._sampled}
         self._triggers = {route.index for route in routes if store.track(route.signal) in triggers}
@@ -88,11 +88,11 @@ class Scheduler:
         if store.earliest_deadline < now:
             store.expire(now)
         motion = self._advance_angle(self.angle, now, frames, columns) if self.angle else None
-        periodic = now >= self._periodic_due
-        if periodic or motion or store.lost or self._sampled:
+        if now >= self._periodic_due:
             self._step_tasks(now, motion)
-        if periodic:
-            self._periodic_due = min([task.due for task in self._periodic])
+            self._periodic_due = min([now - now % period + period for period in self._periods])
+        elif motion or store.lost or self._sampled:
+            self._step_tasks(now, motion)
 
     def next_due(self) -> int:
         """The earliest time at which something happens even if nothing arrives."""

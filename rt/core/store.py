@@ -80,21 +80,25 @@ class Store:
             self.lost = True
             track.cause = ""
         self.values[track.start : track.end] = row
-        track.times.append(self._renew(track, time))
+        # Recorded time never runs backwards, even where a source's stamps do.
+        if time < track.stamp:
+            time = track.stamp
+        track.stamp, track.empty = time, False
+        track.updates += 1
+        deadline = track.deadline = time + track.timeout
+        if deadline < self.earliest_deadline:
+            self.earliest_deadline = deadline
+        track.times.append(time)
         track.values.fromlist(row)
 
     def write_many(self, track: Track, times: Times, values: Array) -> None:
         """Writes successive values of a group of one signal."""
-        last = self.values[track.start] = values.item(-1)
-        if last != last:
-            self.lost = True
-            track.cause = ""
         if times.item(0) < track.stamp:
             times = times.clip(track.stamp)
-        self._renew(track, times.item(-1))
         track.latest = values
         track.times.frombytes(times.tobytes())
         track.values.frombytes(values.tobytes())
+        self.write(track, track.times.pop(), [track.values.pop()])
 
     def blank(self, track: Track, time: int, cause: str) -> None:
         """Makes a group NaN, and records that."""
@@ -127,14 +131,3 @@ class Store:
                 rows += track.values
                 del track.times[:], track.values[:]
         return bytes(rows)
-
-    def _renew(self, track: Track, time: int) -> int:
-        # Recorded time never runs backwards, even where a source's stamps do.
-        if time > track.stamp:
-            track.stamp = time
-        track.updates += 1
-        track.empty = False
-        deadline = track.deadline = track.stamp + track.timeout
-        if deadline < self.earliest_deadline:
-            self.earliest_deadline = deadline
-        return track.stamp

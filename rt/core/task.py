@@ -4,35 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter_ns
-from typing import Any
 
 import numpy as np
 
 from rt.core.block import Block, Plot
 from rt.core.errors import Trip
 from rt.core.failures import describe
-from rt.core.ports import Per
+from rt.core.links import Link, make_collector, make_reader, output_array
 from rt.core.rates import Rate
 from rt.core.rows import Times
 from rt.core.store import Store, Track
-from rt.core.units import Conversion
-
-
-@dataclass(frozen=True)
-class Link:
-    """A port and its signals: none if it is unwired, one for each cylinder, or else one.
-
-    `stand_in` takes the place of NaN on a delayed input.
-    """
-
-    port: str
-    unit: str
-    signals: tuple[str, ...]
-    per: Per | None = None
-    conversions: tuple[Conversion, ...] = ()
-    required: bool = False
-    delayed: bool = False
-    stand_in: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -67,75 +48,48 @@ class Task:
         self.first_failure = ""
         self._store = store
         self._on_fault = on_fault
-        self._required: list[int] = []
-        self._scalars: list[tuple[str, int, float, float]] = []
-        self._stand_ins: list[tuple[str, float]] = []
-        self._cylinders: list[tuple[str, list[tuple[int, float, float]]]] = []
-        self._arrays: list[tuple[Link, Track]] = []
-        for link in plan.reads:
-            self._connect(link)
+        reads = [(link, self._slots(link)) for link in plan.reads]
+        self._read = make_reader(self.block, store.values, reads)
+        self._collect = make_collector(self.block, plan.writes)
+        self._required = [s for x, slots in reads if x.required and not x.delayed for s in slots]
         if self.kind == "sample":
             self.trigger = store.track(plan.reads[0].signals[0])
-        self._scalar_outputs = [link.port for link in plan.writes if link.per is None]
-        self._cylinder_outputs = [
-            (link.port, len(link.signals)) for link in plan.writes if link.per == "cylinder"
-        ]
-        self._array_outputs = [
-            (link.port, store.track(link.signals[0]))
-            for link in plan.writes
-            if link.per == "sample"
-        ]
+        arrays = [link for link in (*plan.reads, *plan.writes) if link.per == "sample"]
+        wired = [(link, store.track(link.signals[0])) for link in arrays if link.signals]
+        self._array_inputs = [pair for pair in wired if pair[0] in plan.reads]
+        self._array_outputs = [pair for pair in wired if pair[0] in plan.writes]
+        self._unfilled = [x.port for x in arrays if x in plan.writes or not x.signals]
         self.array_tracks = [track for _, track in self._array_outputs]
-        self._per_sample = [
-            link.port
-            for link in (*plan.reads, *plan.writes)
-            if link.per == "sample" and (link in plan.writes or not link.signals)
-        ]
 
-    def _connect(self, link: Link) -> None:
+    def _slots(self, link: Link) -> list[int]:
         slots = [self._store.slots[signal] for signal in link.signals]
-        if link.delayed:
-            copies = [self._store.add_copy(slot) for slot in slots]
-            self.delayed += zip(slots, copies, strict=True)
-            slots = copies
-        elif link.required:
-            self._required += slots
-        if link.stand_in == link.stand_in:
-            self._stand_ins.append((link.port, link.stand_in))
-        reads = [(slot, *convert) for slot, convert in zip(slots, link.conversions, strict=True)]
-        if reads and link.per == "sample":
-            self._arrays.append((link, self._store.track_of[slots[0]]))
-        elif reads and link.per == "cylinder":
-            self._cylinders.append((link.port, reads))
-        elif reads:
-            self._scalars.append((link.port, *reads[0]))
+        if not link.delayed:
+            return slots
+        copies = [self._store.add_copy(slot) for slot in slots]
+        self.delayed += zip(slots, copies, strict=True)
+        return copies
 
     def run(self, time: int, usual_dt: int, times: Times | None = None) -> None:
         """Steps at `time`. `usual_dt` is for the first step, and for the first after a gap."""
-        store, block, values = self._store, self.block, self._store.values
-        for slot in self._required:
-            if values[slot] != values[slot]:
-                return self.blank(time, store.cause(slot))
-        began = perf_counter_ns()
-        for port, slot, scale, offset in self._scalars:
-            setattr(block, port, values[slot] * scale + offset)
-        for port, reads in self._cylinders:
-            setattr(block, port, np.array([values[slot] * k + c for slot, k, c in reads]))
-        for port, stand_in in self._stand_ins:
-            value = getattr(block, port)
-            setattr(block, port, _without_nan(value, stand_in))
+        if (missing := self._read()) is not None:
+            return self.blank(time, self._store.cause(missing))
         if times is not None and (cause := self._read_arrays(len(times))):
             return self.blank(time, cause)
-        elapsed = usual_dt if self.last_time is None else time - self.last_time
-        dt = min(elapsed, usual_dt) if self.track.empty else elapsed
-        self.last_time, self.last_dt = time, dt
+        dt = elapsed = usual_dt if self.last_time is None else time - self.last_time
+        began = perf_counter_ns()
         try:
-            if elapsed > dt:
-                block.resume((elapsed - dt) / 1e9)
-            block.step(dt / 1e9)
-            self._publish(time, times)
+            if self.track.empty and elapsed > usual_dt:
+                dt = usual_dt
+                self.block.resume((elapsed - dt) / 1e9)
+            self.block.step(dt / 1e9)
+            row = self._collect()
+            if times is not None:
+                for link, track in self._array_outputs:
+                    samples = output_array(self.block, link.port, len(times))
+                    self._store.write_many(track, times, samples)
+            self._store.write(self.track, time, row)
         except Trip as trip:
-            store.gaps[f"{self.name} asked for the safe state"] += not self.track.empty
+            self._store.gaps[f"{self.name} asked for the safe state"] += not self.track.empty
             self._give_up(time, f"{self.name}: {trip}")
         except (Exception, SystemExit) as error:
             self.failures += 1
@@ -143,6 +97,7 @@ class Task:
             self.first_failure = self.first_failure or f"at {time / 1e9:.3f} s {reason}"
             self._give_up(time, reason)
         cost = perf_counter_ns() - began
+        self.last_time, self.last_dt = time, dt
         self.steps += 1
         self.total_cost += cost
         if cost > self.worst_cost:
@@ -166,9 +121,9 @@ class Task:
 
     def _read_arrays(self, count: int) -> str:
         """Hands the block this tick's crank samples. Returns why it cannot step, if it cannot."""
-        for port in self._per_sample:
+        for port in self._unfilled:
             setattr(self.block, port, np.full(count, math.nan))
-        for link, track in self._arrays:
+        for link, track in self._array_inputs:
             samples = np.full(count, math.nan) if track.latest is None else track.latest
             if link.required and math.isnan(samples.dot(samples)):
                 return self._store.cause(track.start)
@@ -176,25 +131,3 @@ class Task:
             same = scale == 1.0 and not offset
             setattr(self.block, link.port, samples.copy() if same else samples * scale + offset)
         return ""
-
-    def _publish(self, time: int, times: Times | None) -> None:
-        block = self.block
-        row = [float(getattr(block, port)) for port in self._scalar_outputs]
-        for port, size in self._cylinder_outputs:
-            row += self._array(port, size).tolist()
-        if times is not None:
-            for port, track in self._array_outputs:
-                self._store.write_many(track, times, self._array(port, len(times)))
-        self._store.write(self.track, time, row)
-
-    def _array(self, port: str, size: int) -> Any:
-        values = np.asarray(getattr(self.block, port), np.float64)
-        if values.shape != (size,):
-            raise ValueError(f"the output '{port}' must have {size} values, not {values.shape}")
-        return values
-
-
-def _without_nan(value: Any, stand_in: float) -> Any:
-    if isinstance(value, float):
-        return value if value == value else stand_in
-    return np.where(np.isnan(value), stand_in, value)

@@ -30,7 +30,7 @@ def compare(
     *,
     whole: bool,
 ) -> list[Difference]:
-    """In the order of their first differences. A recording that is not `whole` may end sooner."""
+    """In the order of their first differences. A recording that is not `whole` may lack rows."""
     found = []
     for name in names:
         old, new = recorded.get(name), replayed.get(name)
@@ -38,7 +38,7 @@ def compare(
             note = "is not in the recording" if old is None else "is not in the changed app"
             found.append(Difference(name, "", 0.0, note=note))
         elif not _starts_with(new, old) or (whole and len(new) != len(old)):
-            found.append(_measure(old, new, whole))
+            found += filter(None, [_measure(old, new, whole)])
     return sorted(found, key=lambda difference: difference.time)
 
 
@@ -62,10 +62,13 @@ def _starts_with(series: Series, start: Series) -> bool:
     return True
 
 
-def _measure(recorded: Series, replayed: Series, whole: bool) -> Difference:
+def _measure(recorded: Series, replayed: Series, whole: bool) -> Difference | None:
     (old_times, old), (new_times, new) = recorded.read(), replayed.read()
     if not whole:
-        new_times, new = new_times[: len(old)], new[: len(old)]
+        kept = np.isin(new_times, old_times)
+        new_times, new = new_times[kept], new[kept]
+        if np.array_equal(old_times, new_times) and np.array_equal(old, new, equal_nan=True):
+            return None
     times, note = old_times, ""
     if not np.array_equal(old_times, new_times):
         times, note = np.union1d(old_times, new_times), "has other sample times"

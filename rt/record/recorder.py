@@ -153,6 +153,7 @@ class Recorder:
             f"writes that the disk refused ({self.error})": self.lost_writes,
         }
         summary["dropped"] |= {reason: count for reason, count in losses.items() if count}
+        summary["recorded_whole"] = summary.get("recorded_whole", True) and not any(losses.values())
 
     @property
     def _draft(self) -> Path:
