@@ -5,12 +5,13 @@ import os
 import select
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import can
 
 from rt.io.frames import BRS, ERROR, ESI, EXTENDED, FD, REMOTE
+from rt.io.serial_ports import claimed, hasten
 from rt.io.slcan import RawFrame, SlcanParser, format_line
 
 _WAIT_S = 0.02
@@ -97,9 +98,10 @@ class Adapter:
         return True
 
     def discard_unsent(self) -> None:
-        """Empties the adapter's own queue, where the driver can."""
-        with suppress(NotImplementedError, can.CanError, OSError):
-            self._bus.flush_tx_buffer()
+        """Empties the adapter's own queue. Vector's driver would send a frame to do so."""
+        if type(self._bus).__name__ == "KvaserBus":
+            with suppress(can.CanError):
+                self._bus.flush_tx_buffer()
 
     def close(self) -> None:
         with suppress(Exception):  # an adapter that is gone fails in its driver's own way
@@ -109,11 +111,13 @@ class Adapter:
 class SlcanAdapter(Adapter):
     """Reads and writes the port that python-can opened; rt/io/slcan.py says why."""
 
-    def __init__(self, bus: Any) -> None:
+    def __init__(self, bus: Any, claim: ExitStack) -> None:
         super().__init__(bus)
+        self._claim = claim
         self._parser = SlcanParser()
         self._serial = bus.serialPortOrig
         self._serial.timeout = self._serial.write_timeout = _WAIT_S
+        hasten(self._serial)
         self._descriptor: int | None = None
         if os.name == "posix":
             with suppress(OSError):
@@ -175,19 +179,23 @@ class SlcanAdapter(Adapter):
         with suppress(Exception):
             self._serial.close()
         can.BusABC.shutdown(self._bus)
+        self._claim.close()
 
 
 def open_adapter(options: Mapping[str, Any]) -> Adapter:
     """Raises OSError with the cause, whichever way the driver fails."""
     options = dict(options)
-    slcan = options.get("interface") == "slcan"
-    if slcan and _has_no_board(str(options.get("channel"))):
-        options.setdefault("sleep_after_open", 0)
     try:
-        bus = can.Bus(**options)
+        if options.get("interface") != "slcan":
+            return Adapter(can.Bus(**options))
+        port = str(options.get("channel")).partition("@")[0]
+        if _has_no_board(port):
+            options.setdefault("sleep_after_open", 0)
+        with ExitStack() as claim:
+            claim.enter_context(claimed(port))
+            return SlcanAdapter(can.Bus(**options), claim.pop_all())
     except Exception as error:
         raise ConnectionError(cause(error)) from error
-    return SlcanAdapter(bus) if slcan else Adapter(bus)
 
 
 def _has_no_board(port: str) -> bool:

@@ -2,17 +2,20 @@
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Protocol
 
 import serial
 
 from rt.io.lines import LineParser
+from rt.io.serial_ports import claimed, hasten
 
 # An instrument that is quiet for this long after the port opens is between two lines. USB
 # adapters hold bytes back for up to 16 ms.
 _QUIET_NS = 25_000_000
 _READ_TIMEOUT_S = 0.01
+_LARGEST_READ = 4096
 
 
 class Parser(Protocol):
@@ -43,17 +46,21 @@ class StreamPort:
     def __init__(self, stream: Stream) -> None:
         self.parser = stream.parser()
         self._stream = stream
-        self._serial = serial.serial_for_url(
-            stream.port,
-            baudrate=stream.baudrate,
-            bytesize=int(stream.framing[0]),
-            parity=stream.framing[1],
-            stopbits=int(stream.framing[2]),
-            rtscts=stream.rtscts,
-            timeout=_READ_TIMEOUT_S,
-            write_timeout=0.5,
-            exclusive=True,
-        )
+        with ExitStack() as opened:
+            opened.enter_context(claimed(stream.port))
+            self._serial = serial.serial_for_url(
+                stream.port,
+                baudrate=stream.baudrate,
+                bytesize=int(stream.framing[0]),
+                parity=stream.framing[1],
+                stopbits=int(stream.framing[2]),
+                rtscts=stream.rtscts,
+                timeout=_READ_TIMEOUT_S,
+                write_timeout=0.5,
+            )
+            opened.callback(self._serial.close)
+            hasten(self._serial)
+            self.close = opened.pop_all().close
         self._opened = self._heard = self._next_poll = time.monotonic_ns()
         self._in_step = bool(stream.poll)
 
@@ -73,7 +80,7 @@ class StreamPort:
         if not self._in_step and isinstance(self.parser, LineParser):
             self.parser.joined_midway()
         self._in_step = True
-        return data + self._serial.read(self._serial.in_waiting)
-
-    def close(self) -> None:
-        self._serial.close()
+        # A socket's `in_waiting` says only whether there is anything.
+        while len(data) < _LARGEST_READ and (waiting := self._serial.in_waiting):
+            data += self._serial.read(waiting)
+        return data

@@ -101,7 +101,7 @@ class Ecu:
     """Sends `level` every 10 ms as slcan lines, and keeps the commands that it hears."""
 
     def __init__(self, port: Path):
-        self.port, self.level = port, 50
+        self.port, self.level, self.last_sent = port, 50, 0.0
         self.commands: list[tuple[float, bytes]] = []
         self.other_frames: list[bytes] = []
         self.plug_in()
@@ -128,6 +128,12 @@ class Ecu:
         with suppress(BlockingIOError):
             os.write(self._master, data)
 
+    def write_all(self, data: bytes):
+        while data:
+            select.select([], [self._master], [])
+            with suppress(BlockingIOError):
+                data = data[os.write(self._master, data) :]
+
     @property
     def valves(self):
         return [int.from_bytes(data[:2], "little") for _, data in self.commands]
@@ -143,6 +149,7 @@ class Ecu:
             if time.monotonic() >= due:
                 due = time.monotonic() + 0.01
                 if (level := self.level) is not None:
+                    self.last_sent = time.monotonic()
                     self.write(b"t1002%b\r" % level.to_bytes(2, "little").hex().encode())
             if select.select([self._master], [], [], max(0, due - time.monotonic()))[0]:
                 *lines, pending = (pending + os.read(self._master, 65536)).split(b"\r")

@@ -219,7 +219,9 @@ def test_without_arm_it_records_every_port_and_only_polls(spawn, ecu, tmp_path):
     ("arguments", "cause"),
     [
         ([], "missing cannot be opened: No such file"),
-        (["--set", "bus.bench.interface=nonesuch"], "nonesuch"),
+        (["--set", "bus.bench.interface=slcn"], "did you mean 'slcan'"),
+        (["--set", "bus.bench.bitrat=250000"], "did you mean 'bitrate'"),
+        (["--set", "bus.bench.listen_only=true"], "cannot send"),
         (["--set", 'live.show=["valv"]'], "did you mean 'valve'"),
         (["--set", "live.cpu=4096"], "no core 4096"),
         (["--set", 'inputs.gas={column="gas"}'], "no [instrument] has the column 'gas'"),

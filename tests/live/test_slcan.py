@@ -87,6 +87,8 @@ def test_a_port_that_takes_nothing_refuses_at_once_and_no_line_is_cut():
     master, slave = os.openpty()
     tty.setraw(master)
     adapter = open_adapter({"interface": "slcan", "channel": os.ttyname(slave)})
+    with pytest.raises(OSError, match="in use"):
+        open_adapter({"interface": "slcan", "channel": os.ttyname(slave)})
     sent = 0
     while adapter.send(0x123, 0, sent.to_bytes(8)):
         sent += 1

@@ -1,7 +1,8 @@
 """Writes the recording on a thread of its own, so that a slow disk delays nobody else."""
 
 import threading
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +16,12 @@ _MOST_WAITING_BYTES = 256 << 20
 
 
 class Disk:
-    def __init__(self, recorder: Recorder) -> None:
+    def __init__(self, recorder: Recorder, epoch: Callable[[], int]) -> None:
+        """`epoch` gives the monotonic clock at time 0, once the loop has started."""
         self.recorder = recorder
         self.unrecorded = 0  # ticks that found no room here
         self.refused = 0  # ticks that found none on the disk
+        self._epoch, self._dated = epoch, False
         self._waiting: list[tuple[bytes, bytes, int]] = []
         self._waiting_bytes = 0
         self._turn, self._writing = threading.Lock(), threading.Lock()
@@ -54,6 +57,10 @@ class Disk:
     def _serve(self) -> None:
         while True:
             ending = self._ending.wait(_WRITE_EVERY_S)
+            if not self._dated and (epoch := self._epoch()):
+                self._dated = True
+                with self._writing:
+                    self.recorder.set_start_time(time.time_ns() - time.monotonic_ns() + epoch)
             with self._turn:
                 batch, self._waiting, self._waiting_bytes = self._waiting, [], 0
             if batch:

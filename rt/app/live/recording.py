@@ -65,7 +65,8 @@ class Recording:
             self._shared.requests.post(summary=self._disk.recorder.close(summary))
 
     def _start(self) -> None:
-        self._disk = Disk(Recorder(self._setup.folder, durable=True))
+        recorder = Recorder(self._setup.folder, durable=True)
+        self._disk = Disk(recorder, lambda: self._words[sh.EPOCH])
         self._link = Link(self._setup, self._shared, self._disk)
         self._display = Display(self._link, self._setup.quiet)
         for service in self._setup.services:

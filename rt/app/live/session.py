@@ -49,7 +49,7 @@ def run_live(
 ) -> Outcome:
     """Runs for `duration` ns, or until a signal or a service stops it. For the main thread."""
     with located(app.path):
-        check_for_live(app)
+        check_for_live(app, armed)
     check_new(out)
     warm_up(app)
     controller = Controller(app, armed=armed)

@@ -1,17 +1,26 @@
 """What each of the three processes is told as it starts."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
+
+import can
 
 from rt.app.live.service import Service
 from rt.app.live.system import usable_cpus
 from rt.app.loading import load_app
 from rt.app.model import App
-from rt.core.errors import InputError, suggest
+from rt.app.schema import dotted
+from rt.core.errors import InputError, located, suggest
 from rt.io.instruments import Stream
+
+_USUAL_OPTIONS = {
+    *("interface", "channel", "bitrate", "data_bitrate", "fd", "listen_only", "can_filters"),
+    *("receive_own_messages", "baudrate", "tty_baudrate", "ttyBaudrate", "sleep_after_open"),
+}
 
 
 @dataclass
@@ -49,11 +58,27 @@ def streams_of(app: App) -> list[Stream]:
     return [*streams, *filter(None, [getattr(app.crank, "stream", None)])]
 
 
-def check_for_live(app: App) -> None:
+def _check_options(options: Mapping[str, Any], sends: bool) -> None:
+    if "interface" not in options:
+        raise InputError("a live run needs the keys 'interface' and 'channel'")
+    interface = str(options["interface"])
+    if interface not in can.VALID_INTERFACES:
+        ending = suggest(interface, can.VALID_INTERFACES)
+        raise InputError(f"python-can has no interface '{interface}'{ending}")
+    # Drivers pass over a key that they do not know, and would then run at their default rate.
+    for key in options.keys() - _USUAL_OPTIONS:
+        if near := get_close_matches(key.lower(), _USUAL_OPTIONS, n=1, cutoff=0.85):
+            raise InputError(f"'{key}' is not a known key; did you mean '{near[0]}'?")
+    if sends and options.get("listen_only"):
+        raise InputError("it is listen_only, and so cannot send the commands that --arm asks for")
+
+
+def check_for_live(app: App, armed: bool) -> None:
     """Refuses an app that only a replay or a simulated bench could feed."""
     for bus in app.buses:
-        if "interface" not in bus.options:
-            raise InputError(f"bus.{bus.name}: a live run needs the keys 'interface' and 'channel'")
+        with located(dotted("bus", bus.name)):
+            sends = armed and any(output.bus is bus for output in app.outputs)
+            _check_options(bus.options, sends)
     streams_of(app)
     for column in app.columns:
         if column not in app.live.columns:

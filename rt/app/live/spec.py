@@ -15,8 +15,8 @@ from rt.io.instruments import Stream
 from rt.io.lines import LineFormat, LineParser
 
 _MS = 1_000_000
-# Leaves a fifth of 100 ms to get the safe values out.
-_WATCHDOG = 80 * _MS
+# Leaves a quarter of 100 ms to get the safe values out.
+_WATCHDOG = 75 * _MS
 _SHORTEST_WATCHDOG = 20 * _MS
 # A laptop or a virtual machine stands still for tens of milliseconds now and then.
 _TOLERATED_STALL = 250 * _MS
