@@ -41,4 +41,8 @@ typedef struct {
 cl_status cl_mdf_sort(const uint8_t *data, size_t size, size_t id_bytes, cl_mdf_group *groups,
                       size_t group_count, uint8_t *sorted, size_t *used);
 
+/* Undoes the transposition of a compressed MDF4 block, which holds the first byte of every record,
+ * then the second, and so on. `records` has room for `size` bytes. Costs O(size). */
+void cl_mdf_untranspose(const uint8_t *data, size_t size, size_t record_bytes, uint8_t *records);
+
 #endif

@@ -83,7 +83,7 @@ static cl_line_kind read_fd(const cl_log_reader *self, span line, cl_frame *fram
     span word = next_word(&line);
     if (!is_number(word, 2, &brs)) word = next_word(&line); /* that was the message's name */
     if (!is_number(word, 2, &brs) || !is_number(next_word(&line), 2, &esi) ||
-        !parse_length_code(self, next_word(&line), &code) ||
+        !is_number(next_word(&line), 16, &code) || /* some writers put the length here too */
         !is_number(next_word(&line), 10, &length) || length > length_of_code(code, true))
         return CL_LINE_MALFORMED;
     frame->length = (uint8_t)length;

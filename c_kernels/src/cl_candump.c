@@ -152,8 +152,9 @@ cl_line_kind cl_candump_line(cl_log_reader *self, span line, cl_frame *frame) {
     span channel = next_plain_word(&line);
     span rest = line;
     skip_blanks(&rest);
+    const char *id = rest.at;
     cl_line_kind kind;
-    if (take_id(&rest, frame) && take(&rest, '#')) {
+    if (take_id(&rest, frame) && rest.at - id >= (stamped ? 1 : 3) && take(&rest, '#')) {
         kind = read_log_data(rest, frame);
     } else {
         span word = next_plain_word(&line);

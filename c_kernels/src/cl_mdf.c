@@ -46,3 +46,15 @@ cl_status cl_mdf_sort(const uint8_t *data, size_t size, size_t id_bytes, cl_mdf_
     }
     return walk(data, size, id_bytes, groups, group_count, sorted, used);
 }
+
+void cl_mdf_untranspose(const uint8_t *data, size_t size, size_t record_bytes, uint8_t *records) {
+    const size_t count = record_bytes ? size / record_bytes : 0, tile = 128; /* fits the cache */
+    for (size_t first = 0; first < count; first += tile) {
+        size_t end = count - first < tile ? count : first + tile;
+        for (size_t byte = 0; byte < record_bytes; byte++)
+            for (size_t i = first; i < end; i++)
+                records[i * record_bytes + byte] = data[byte * count + i];
+    }
+    size_t done = count * record_bytes;
+    memcpy(records + done, data + done, size - done);
+}

@@ -140,6 +140,7 @@ static void try_mdf(size_t changes) {
     cl_mdf_sort(data, size, changes && !below(4) ? 2 : 1, groups, COUNT(groups), sorted, &used);
     CHECK(used <= size && groups[2].end <= used);
     CHECK(changes || (used == size && !memcmp(sorted, "abcdef\2\0\0\0xy\0\0\0\0", 16)));
+    cl_mdf_untranspose(data, size, below(30), sorted);
     free(sorted);
     free(data);
 }

@@ -30,7 +30,7 @@ class _Tap(NamedTuple):
 def _taps(databases: Mapping[str | None, Database]) -> dict[str, _Tap]:
     """By name. The channel goes in front of a message's name that several channels have."""
     uses = Counter(name for database in databases.values() for name in database.messages)
-    taps = {}
+    taps: dict[str, _Tap] = {}
     for channel, database in databases.items():
         for message in database.messages.values():
             prefix = f"{channel}." if channel is not None and uses[message.name] > 1 else ""
@@ -148,7 +148,7 @@ class Decoding:
         # A first pass, since the heading names only the signals that the capture holds.
         for _ in self._samples():
             pass
-        present, start_time = np.flatnonzero(self._counts), self._start_time()
+        present, start_time = np.flatnonzero(self._counts).tolist(), self._start_time()
         places = np.cumsum(self._counts > 0) - 1
         self._start_pass()
 

@@ -13,6 +13,7 @@ GAP_PERIODS = 2.5  # two frames lost in a row, with room for jitter
 _BINS_PER_OCTAVE = 4
 _BINS = 48 * _BINS_PER_OCTAVE  # of the time between frames, up to 2^48 ns
 _BUS_OFF_CLASS = 0x40
+_USUAL_SPEED_UP = 4  # of the data phase; it only decides which second is the busiest
 _SECOND = 10**9
 
 
@@ -33,7 +34,7 @@ class IdSummary(NamedTuple):
 
 @dataclass
 class ChannelSummary:
-    """Bits leave out stuffing. `fast_bits` are those sent at the data bit rate."""
+    """Bits leave out stuffing. Fast bits are those sent at the data bit rate."""
 
     frames: int = 0
     extended: int = 0
@@ -44,13 +45,16 @@ class ChannelSummary:
     longest_silence: int = 0
     silence_end: int = 0
     last: int | None = None
-    seconds: dict[int, np.ndarray] = field(default_factory=dict)  # bits, fast bits
+    # Each holds bits and fast bits: of all the time, the busiest second and the latest one.
+    total: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    busiest: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    latest: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     def load(self, duration: int, bit_rate: float, data_rate: float) -> tuple[float, float]:
         """The share of the time that the bus is busy: over all, and in the busiest second."""
-        busy = np.array(list(self.seconds.values())) @ [1 / bit_rate, 1 / data_rate]
-        mean = float(busy.sum()) * _SECOND / duration
-        return mean, max(mean, float(busy.max()))
+        bit_times = [1 / bit_rate, 1 / data_rate]
+        mean = float(self.total @ bit_times) * _SECOND / duration
+        return mean, max(mean, float(self.busiest @ bit_times))
 
 
 def _bits(frames: Frames) -> tuple[np.ndarray, np.ndarray]:
@@ -98,12 +102,15 @@ class Survey:
         if steps.max() > summary.longest_silence:
             summary.longest_silence = int(steps.max())
             summary.silence_end = int(times[steps.argmax()])
-        summary.last = int(times[-1])
         seconds = (times - self.first) // _SECOND
         starts = np.flatnonzero(np.diff(seconds, prepend=-1))
-        sums = np.add.reduceat(np.column_stack(_bits(frames)), starts)
-        for second, bits in zip(seconds[starts].tolist(), sums, strict=True):
-            summary.seconds[second] = summary.seconds.get(second, 0) + bits
+        sums = np.add.reduceat(np.column_stack(_bits(frames)), starts).astype(float)
+        summary.total += sums.sum(axis=0)
+        if summary.last is not None and (summary.last - self.first) // _SECOND == seconds[0]:
+            sums[0] += summary.latest
+        summary.last, summary.latest = int(times[-1]), sums[-1]
+        rivals = np.vstack([summary.busiest, sums])
+        summary.busiest = rivals[np.argmax(rivals @ [_USUAL_SPEED_UP, 1])]
 
     def _add_ids(self, frames: Frames) -> None:
         channels, extended = frames["channel"].astype(np.int64), frames["flags"] & EXTENDED != 0

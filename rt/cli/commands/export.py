@@ -18,7 +18,7 @@ def export(
         Path,
         typer.Option(
             metavar="FILE",
-            help="Signals go to .mf4, .csv or .parquet; raw frames to .log (candump), .asc or .blf.",
+            help="Signals: .mf4, .csv or .parquet. Raw frames: .log (candump), .asc or .blf.",
         ),
     ],
     signal: Annotated[

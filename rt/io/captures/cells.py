@@ -30,6 +30,8 @@ def tidy(cell: str) -> str:
 
 def plain_number(cell: str, decimal: str | None) -> str | None:
     """The number in Python's spelling, or None. `decimal` settles only 1,234 and 1.234."""
+    if decimal != "," and _PLAIN.fullmatch(cell):
+        return cell
     if _EITHER.fullmatch(cell):
         if decimal is None and "," in cell:
             raise AmbiguousNumberError(cell)

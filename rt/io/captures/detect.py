@@ -58,13 +58,17 @@ def _open_text(path: Path) -> FrameSource | TableSource:
     for marked in (FrameCsv, Trc, Asc):
         if marked.mark.search(head[:16_384]):
             return marked(path, head)
-    shares = {
-        log: log.share_read(lines) for log in (kind(path, head) for kind in (Candump, Asc, Trc))
-    }
-    best = max(shares, key=shares.__getitem__)
-    # Rows of small numbers can pass for TRC 1.0, which always has a bracket after the count.
-    if shares[best] > 0 and (not isinstance(best, Trc) or ")" in head or " DT " in head):
-        return best
-    if head.count("\0") > 1 + len(head) // 1000:
+    # Rows of small numbers would pass for TRC, were it not for its bracket or its type.
+    kinds = (Candump, Asc, Trc) if Trc.line.search(head[:16_384]) else (Candump, Asc)
+    logs = [kind(path, head) for kind in kinds]
+    share, log = max(((log.share_read(lines), log) for log in logs), key=lambda pair: pair[0])
+    if share >= 0.5:
+        return log
+    if not share and head.count("\0") > 1 + len(head) // 1000:
         raise InputError(f"{path}: this is a binary file, but neither BLF nor MDF")
-    return TextTable(path, head)
+    try:
+        return TextTable(path, head)
+    except InputError:
+        if share:
+            return log
+        raise

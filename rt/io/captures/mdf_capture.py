@@ -52,7 +52,7 @@ class _FrameGroup:
         payload = None if self._flags else self._fields["DataBytes"]
         self.pool_link = payload.data_link if payload and payload.kind == VARIABLE_LENGTH else 0
         self._in_sequence = bool(file.unfinished & _OFFSETS_MISSING)
-        self.pending = bytearray()
+        self.pending = b""
         self.pool = bytearray()  # data bytes that are stored apart, each run after its length
         self._pool_start = 0
         self.count = 0
@@ -74,14 +74,14 @@ class _FrameGroup:
             self._source.drop("frames whose data is missing", final * (len(records) - ready))
             records, places = records[:ready], np.where(present, places, -1)[:ready]
         frames = self._frames(records, places) if len(records) else np.empty(0, FRAME)
-        del self.pending[: records.size]
+        self.pending = self.pending[records.size :]
         self.count += len(records)
         return frames
 
     def _records(self) -> np.ndarray:
         size = self.group.record_bytes
         whole = len(self.pending) // size * size
-        return np.frombuffer(self.pending[:whole], np.uint8).reshape(-1, size)
+        return np.frombuffer(self.pending, np.uint8, whole).reshape(-1, size)
 
     def _locate(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where in the pool each record's data bytes begin, and whether they are all there."""
@@ -98,12 +98,17 @@ class _FrameGroup:
         if not 0 < size <= 8 or channel.byte_offset + size > records.shape[1]:
             raise self._source.refuse(f"the file is damaged: {channel.name} is not in its record")
         stored = records[:, channel.byte_offset : channel.byte_offset + size]
-        if channel.data_type in (1, 3, 5):  # big-endian
-            stored = stored[:, ::-1]
-        words = np.zeros(len(records), "<u8")
-        for place in range(size):
-            words.view(np.uint8)[place::8] = stored[:, place]
-        return words >> np.uint64(channel.bit_offset) & np.uint64(2**bits - 1)
+        big_endian = channel.data_type in (1, 3, 5)
+        if size not in (1, 2, 4, 8):
+            padding = (8 - size, 0) if big_endian else (0, 8 - size)
+            stored = np.pad(stored, ((0, 0), padding))
+        words: np.ndarray = stored.view(f"{'>' if big_endian else '<'}u{stored.shape[1]}")[
+            :, 0
+        ].astype("<u8")
+        if bits < 8 * size:
+            words >>= np.uint64(channel.bit_offset)
+            words &= np.uint64(2**bits - 1)
+        return words
 
     def _raw(self, records: np.ndarray, channel: MdfChannel) -> np.ndarray:
         if channel.kind in (VIRTUAL_MASTER, VIRTUAL_DATA):
@@ -112,23 +117,23 @@ class _FrameGroup:
         if channel.data_type in (4, 5):
             return words.view("<f8") if channel.bits == 64 else words.astype("<u4").view("<f4")
         if channel.data_type in (2, 3):
-            return words.view("<i8") << 64 - channel.bits >> 64 - channel.bits
+            return np.asarray(words.view("<i8") << 64 - channel.bits >> 64 - channel.bits)
         return words
 
     def _field(self, records: np.ndarray, name: str) -> np.ndarray:
         channel = self._fields[name]
         raw, (offset, factor) = self._raw(records, channel), channel.linear
         with np.errstate(all="ignore"):
-            return (raw if channel.linear == (0, 1) else raw * factor + offset).astype(np.uint32)
+            return np.asarray(raw if channel.linear == (0, 1) else raw * factor + offset, np.uint32)
 
     def _lengths(self, records: np.ndarray) -> np.ndarray:
         if "DataLength" in self._fields and not (self._flags and "DLC" in self._fields):
-            return np.minimum(self._field(records, "DataLength"), 64).astype(np.uint8)
+            return np.asarray(np.minimum(self._field(records, "DataLength"), 64), np.uint8)
         if "DLC" not in self._fields:
             return np.full(len(records), 0 if self._flags else 8, np.uint8)
         lengths = _LENGTH_OF_CODE[self._field(records, "DLC") & 15]
         fd = self._field(records, "EDL") != 0 if "EDL" in self._fields else False
-        return np.where(fd, lengths, np.minimum(lengths, 8))
+        return np.asarray(np.where(fd, lengths, np.minimum(lengths, 8)))
 
     def _frames(self, records: np.ndarray, places: np.ndarray | None) -> Frames:
         frames = np.zeros(len(records), FRAME)

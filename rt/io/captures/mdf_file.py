@@ -13,8 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-import numpy as np
-
+from rt._kernels import ffi, lib
 from rt.core.errors import InputError
 from rt.io.captures.source import Source
 from rt.io.captures.stream import GZIP_MARK, MAX_BLOCK_BYTES, block_too_large, read_blocks
@@ -214,7 +213,7 @@ class MdfFile:
         if size > MAX_BLOCK_BYTES:
             raise self._refuse(block_too_large(size))
 
-    def stream(self, link: int, piece_bytes: int) -> Iterator[bytes]:
+    def stream(self, link: int, piece_bytes: int) -> Iterator[bytes | memoryview]:
         """The data behind a link. It ends at a damaged block, since records may span blocks."""
         for block in self.data_blocks(link):
             if block.kind == b"DZ":
@@ -228,7 +227,7 @@ class MdfFile:
                 self.bytes_read += min(piece_bytes, end - at)
                 yield self._read(at, min(piece_bytes, end - at))
 
-    def _inflate(self, block: Block) -> bytes | None:
+    def _inflate(self, block: Block) -> memoryview | None:
         head = self._read(block.start, _ZIPPED_HEADER.size)
         if len(head) < _ZIPPED_HEADER.size:
             return None
@@ -245,7 +244,7 @@ class MdfFile:
         if len(data) > size or (method and (len(data) < size or not columns)):
             return None
         if not method:
-            return data
-        transposed = size // columns * columns
-        table = np.frombuffer(data, np.uint8, transposed).reshape(columns, size // columns)
-        return table.T.tobytes() + data[transposed:]
+            return memoryview(data)
+        records = bytearray(size)
+        lib.cl_mdf_untranspose(data, size, columns, ffi.from_buffer("uint8_t[]", records))
+        return memoryview(records)

@@ -1,16 +1,18 @@
 """Signals from an MDF file, through asammdf once the file's structure has been checked."""
 
+import gc
+import io
 import logging
+import sys
 import weakref
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rt.core.errors import InputError
 from rt.core.samples import SAMPLE
 from rt.io.captures.mdf_file import MASTER, VIRTUAL_MASTER, MdfFile
 from rt.io.captures.order import Records
@@ -34,27 +36,28 @@ class MdfTable(TableSource):
                 pass  # checks each block's place and size
         if file.cut:
             raise self.refuse(f"the file is cut at {file.size:,} bytes, inside its data")
-        with self._guarded():
-            self._mdf: Any = MDF(file.plain_path, process_bus_logging=False)
-            weakref.finalize(self, self._mdf.close)
-            self._places = self._list_channels()
-            self.start_time = file.start_time
+        self._mdf = self._guarded(MDF, file.plain_path, process_bus_logging=False)
+        weakref.finalize(self, self._mdf.close)
+        self._places: dict[str, tuple[int, int]] = self._guarded(self._list_channels)
+        self.start_time = file.start_time
         if not self._places:
             raise self.refuse("the file holds neither CAN frames nor signals over time")
 
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
+    def _guarded(self, call: Callable[..., Any], *arguments: object, **options: object) -> Any:
+        """On a bad file asammdf raises anything, prints, logs, and fails again when collected."""
         logger = logging.getLogger("asammdf")
-        was_disabled, logger.disabled = logger.disabled, True
+        before = logger.disabled, sys.unraisablehook
+        logger.disabled, sys.unraisablehook = True, lambda _: None
         try:
-            yield
-        except InputError:
-            raise
-        except Exception as error:  # asammdf lets errors of every type through
-            cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
-            raise self.refuse(f"the file is cut or damaged ({cause[:100]})") from None
+            with redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+                try:
+                    return call(*arguments, **options)
+                except Exception as error:
+                    cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+                gc.collect()
         finally:
-            logger.disabled = was_disabled
+            logger.disabled, sys.unraisablehook = before
+        raise self.refuse(f"the file is cut or damaged ({cause[:100]})")
 
     def _list_channels(self) -> dict[str, tuple[int, int]]:
         found = []
@@ -79,17 +82,14 @@ class MdfTable(TableSource):
             self.columns.add(key, "" if unit == "-" else unit, name, name.partition("\\")[0])
         return places
 
-    def _select(self, places: list[tuple[int, int]], start: int, count: int) -> list[Any]:
-        with self._guarded():
-            channels = [(None, *place) for place in places]
-            return list(
-                self._mdf.select(
-                    channels,
-                    record_offset=start,
-                    record_count=count,
-                    ignore_value2text_conversions=True,
-                )
-            )
+    def _select(self, places: list[tuple[int, int]], start: int, count: int) -> Any:
+        return self._guarded(
+            self._mdf.select,
+            [(None, *place) for place in places],
+            record_offset=start,
+            record_count=count,
+            ignore_value2text_conversions=True,
+        )
 
     def _first_times(self, name: str) -> np.ndarray:
         (signal,) = self._select([self._places[name]], 0, 1000)
@@ -110,7 +110,7 @@ class MdfTable(TableSource):
         for start in range(0, total, rows):
             count = min(rows, total - start)
             signals = self._select([self._places[name] for name, _ in wanted], start, count)
-            times = np.asarray(signals[0].timestamps, float) * 1e9
+            times = np.clip(signals[0].timestamps.astype(float), -1e10, 1e10) * 1e9
             if len(times) != count:
                 raise self.refuse("the file is cut or damaged: it has fewer records than it says")
             good = np.abs(times) < 2**62

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import SupportsInt
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Source:
         self._notes.append(text)
         self.warn(text)
 
-    def drop(self, reason: str, count: int = 1) -> None:
+    def drop(self, reason: str, count: SupportsInt = 1) -> None:
         if count:
             self.dropped[reason] += int(count)
 
@@ -76,9 +77,11 @@ class FrameSource(Source, ABC):
 
     def chunks(self) -> Iterator[Frames]:
         """All frames, in time order. The arrays are the caller's to keep or change."""
-        repeats = 0
+        repeats, last = 0, b""
         for frames in self._ordered(self._read(), "frames"):
-            repeats += count_repeats(frames) if self.timed else 0
+            if self.timed:
+                repeats += count_repeats(frames) + (frames[:1].tobytes() == last)
+                last = frames[-1:].tobytes()
             yield frames
         if repeats:
             self.warn(f"duplicate frames, equal in time and content, were kept: {repeats:,}")

@@ -31,6 +31,7 @@ _TIME_UNITS = {
 _TIME_NAME = re.compile(r"time|zeit|temps|tiempo|tempo|^dat[eu]|elapsed|^(t|ts|tid|secs?)\b", re.I)
 _COUNTER_NAME = re.compile(r"|#|index|idx|n[or]?\.?|row|line|sample|scan|id|unnamed: 0", re.I)
 _CLOCK_FORMAT = re.compile(r"(?i).*(h+:m+|m+:s+|yy).*")
+_UNTIDY = re.compile(r"[^\t\r!#-&(-~]|\r.|[,;|]\t|\t[,;|]")
 _BRACKETED = re.compile(r"(.*?)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\)|\s/\s(\S+))")
 
 
@@ -65,7 +66,10 @@ def split_line(line: str, separator: str) -> list[str]:
             cells = [line]
     else:
         cells = line.split(None if separator == BLANKS else separator)
-    cells = [tidy(cell) for cell in cells]
+    if _UNTIDY.search(line):
+        cells = [tidy(cell) for cell in cells]
+    elif cells:
+        cells[-1] = cells[-1].rstrip("\r")
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -104,6 +108,8 @@ def _find_separator(lines: list[str]) -> str:
     if not (most := max(counts.values())):
         if len(judged) <= 2 and re.search(r"[,;\t]", judged[0]) and _TIME_NAME.search(judged[0]):
             raise InputError("the table has names, but no rows of data")
+        if len(judged) > 1 and all(_is_time(tidy(line)) for line in judged[1:]):
+            raise InputError("the table has only one column; it needs values beside its times")
         raise InputError(
             "this is not a capture in a known format (candump, ASC, BLF, TRC, MDF4, SavvyCAN or "
             "python-can CSV), nor a table with rows that start with a time"

@@ -1,6 +1,7 @@
 """Captures in text. Lines are read in C: python-can is slow here, and misreads several forms."""
 
 import re
+from abc import abstractmethod
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
@@ -19,7 +20,7 @@ _USUAL_LINE_BYTES = 32
 
 
 class TextLog(FrameSource):
-    """Made from the file's first lines, in which a subclass finds the settings of the reader."""
+    """Made from the file's first lines."""
 
     code: int
 
@@ -28,8 +29,9 @@ class TextLog(FrameSource):
         self._settings: dict[str, object] = {"format": self.code}
         self._configure(head)
 
+    @abstractmethod
     def _configure(self, head: str) -> None:
-        raise NotImplementedError
+        """Finds the reader's settings and the start time."""
 
     def share_read(self, head: bytes) -> float:
         """The share of those lines, comments aside, that are of this format; 0 with no frame."""
@@ -142,6 +144,7 @@ class Trc(TextLog):
     format = "PEAK TRC"
     code = lib.CL_LOG_TRC
     mark = re.compile(r"^;\$FILEVERSION", re.MULTILINE)
+    line = re.compile(r"^ *\d+(\) +[\d.,]+ | +[\d.,]+ +(DT|FD|FB) )", re.MULTILINE)
 
     def _configure(self, head: str) -> None:
         keys = dict(re.findall(r"^[ \t]*;\$(\w+) *= *(\S+)", head, re.MULTILINE))

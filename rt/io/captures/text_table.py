@@ -130,7 +130,7 @@ class TextTable(TableSource):
         return bool(digits and len(digits[1] or "") < layout.last_decimals)
 
     def _read_plain(self, lines: list[str], columns: list[Column]) -> _Rows | None:
-        """The fast way, for lines that hold nothing but a number in every cell."""
+        """The fast way, for whole rows with a plain number in every cell that is wanted."""
         layout = self._layout
         marks = {column.decimal for column in (layout.time, *columns)}
         if layout.date or not any(map(str.strip, lines)):
@@ -141,16 +141,17 @@ class TextTable(TableSource):
                 return None
             lines = text.replace(",", ".").split("\n")
         separator = None if layout.separator == BLANKS else layout.separator
+        widths = {line.count(separator) + 1 if separator else len(line.split()) for line in lines}
+        if widths != {layout.width} or any('"' in line for line in lines):
+            return None
+        places = [column.place for column in (layout.time, *columns)]
         try:
-            table = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+            table = np.loadtxt(lines, delimiter=separator, comments=None, usecols=places, ndmin=2)
         except ValueError:
             return None
-        if table.shape[1] != layout.width:
+        if not (np.abs(table[:, 0]) < _EXACT_NS / layout.time_scale).all():
             return None
-        times = table[:, layout.time.place] * layout.time_scale
-        if not (np.abs(times) < _EXACT_NS).all():
-            return None
-        values = table[:, [column.place for column in columns]]
+        times, values = table[:, 0] * layout.time_scale, table[:, 1:]
         values[np.isinf(values)] = np.nan
         return _Rows(np.rint(times).astype(np.int64), values, np.ones(values.shape, bool))
 
