@@ -195,7 +195,7 @@ def _converted(entry: _Entry, key: str, letter: str, unit: str) -> list[float]:
     numbers, given = entry.numbers.get(key, []), entry.units.get(letter, "")
     if given in ("", "-") or quoted(given) == quoted(unit):
         return numbers
-    if not shown_unit(unit) and unit != "1":
+    if not unit:
         raise InputError(f"it has no known unit, so a value in '{given}' cannot be converted")
     convert = conversion(given, unit)
     return [convert(number) for number in numbers]

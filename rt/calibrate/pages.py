@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from rt.calibrate.values import differences, parse, shape, split_cell
 from rt.core.errors import InputError, listing, located, suggest
-from rt.core.parameters import Parameter, to_json
+from rt.core.parameters import Parameter, from_json, to_json
 from rt.core.params import ParamValue
 
 Page: TypeAlias = Literal["working", "reference"]
@@ -20,6 +20,10 @@ _NOTES_KEPT = 200
 
 class NotLiveError(InputError):
     """A change to a parameter that is fixed for the run."""
+
+
+class _OwnChange(dict[str, Any]):
+    """Tells our own changes from others', when the controller reports what it took."""
 
 
 class Note(NamedTuple):
@@ -52,8 +56,6 @@ class Calibration:
         self.revision = 0
         """Counts up whenever the pages or the notes change."""
         self.notes: deque[Note] = deque(maxlen=_NOTES_KEPT)
-        self.accepted = 0
-        self.refused = 0
         self.lock = threading.RLock()
         """Held by a client that builds its change from the working page."""
         self._command = command
@@ -95,10 +97,19 @@ class Calibration:
             self.active = page
             self.note(client, f"switched to the {page} page")
 
+    def observe(self, command: Mapping[str, Any]) -> None:
+        """Follows a change that the controller took from elsewhere, such as a scenario."""
+        if "set" not in command or isinstance(command["set"], _OwnChange):
+            return
+        with self.lock:
+            given, before = command["set"].items(), self.page(self.active)
+            changes = {name: from_json(item, before[name]) for name, item in given}
+            # The reference never changes, so what now runs becomes the working page.
+            self.working, self.active = {**before, **changes}, "working"
+            self.note("the scenario", _describe(before, changes))
+
     def note(self, client: str, text: str, *, accepted: bool = True) -> None:
         self.notes.append(Note(self._now() / 1e9, client, text, accepted))
-        self.accepted += accepted
-        self.refused += not accepted
         self.revision += 1
 
     @contextmanager
@@ -110,7 +121,7 @@ class Calibration:
             raise
 
     def _apply(self, changes: Values) -> None:
-        self._command({"set": {name: to_json(value) for name, value in changes.items()}})
+        self._command({"set": _OwnChange({name: to_json(new) for name, new in changes.items()})})
 
     def _checked(self, given: Mapping[str, object]) -> Values:
         values: dict[str, ParamValue] = {}

@@ -10,7 +10,6 @@ from rt.core.errors import InputError, suggest
 from rt.core.lookup import Curve, Map
 from rt.core.parameters import Parameter
 from rt.core.params import Param, ParamValue
-from rt.core.ports import ANY
 from rt.core.units import magnitude, split_quantity
 
 FLAG_NAMES = ("false", "true")
@@ -19,7 +18,7 @@ _CELL = re.compile(r"(.+?)\[\s*(\d{1,6})\s*(?:,\s*(\d{1,6})\s*)?\]")
 
 
 def shown_unit(unit: str) -> str:
-    return "" if unit in ("1", ANY) or "like " in unit else unit
+    return "" if unit == "1" else unit
 
 
 def value_names(param: Param[Any]) -> Sequence[str]:
@@ -69,12 +68,12 @@ def parse(
     param = parameter.param
     if isinstance(given, Curve | Map):
         return given
-    if isinstance(current, Curve | Map):
-        if cell:
-            return _with_cell(param, current, cell, _number(given, parameter.unit))
-        return _table(current, given, parameter.unit)
     if cell:
-        raise InputError(f"is a {param.kind}, which has no cells")
+        index, numbers = _cell_index(current, cell), to_numbers(param, current)
+        numbers[index] = _number(given, parameter.unit)
+        return from_numbers(param, current, numbers)
+    if isinstance(current, Curve | Map):
+        return _table(current, given, parameter.unit)
     if param.kind == "flag":
         word = f"{given:g}" if isinstance(given, float) else str(given).lower()
         if word not in _FLAG_WORDS:
@@ -94,6 +93,8 @@ def _number(given: object, unit: str) -> float:
         raise InputError("the number is too large") from None
     if given_unit and re.match(r",\d", given_unit):
         raise InputError(f"{given!r} has a comma; write numbers with a decimal point")
+    if given_unit and not unit:
+        raise InputError(f"{given!r} has a unit, but there is none to convert it to")
     return magnitude(given, unit) if given_unit else number
 
 
@@ -103,23 +104,30 @@ def _numbers(given: object, unit: str) -> list[float]:
     return [_number(item, unit) for item in given]
 
 
-def _with_cell(
-    param: Param[Any], table: Curve | Map, cell: Sequence[int], number: float
-) -> ParamValue:
+def _cell_index(table: ParamValue, cell: Sequence[int]) -> int:
+    if not isinstance(table, Curve | Map):
+        raise InputError("is neither a curve nor a map, and so has no cells")
     sizes = [len(axis.points) for axis in table.axes]
     if len(cell) != len(sizes) or any(at >= size for at, size in zip(cell, sizes, strict=True)):
         first, last = [0] * len(sizes), [size - 1 for size in sizes]
         raise InputError(f"has no cell {list(cell)}; they run from {first} to {last}")
-    numbers = to_numbers(param, table)
-    numbers[cell[0] if len(cell) == 1 else cell[0] * sizes[1] + cell[1]] = number
-    return from_numbers(param, table, numbers)
+    return cell[0] if len(cell) == 1 else cell[0] * sizes[1] + cell[1]
+
+
+def cell_of(table: ParamValue, cell: Sequence[int]) -> float:
+    index = _cell_index(table, cell)
+    assert isinstance(table, Curve | Map)
+    return table.cells[index]
 
 
 def _table(current: Curve | Map, given: object, unit: str) -> Curve | Map:
-    parts = given if isinstance(given, Mapping) else {"values": given}
     letters = "xy"[: len(current.axes)]
+    by_name = {axis.name: letter for axis, letter in zip(current.axes, letters, strict=True)}
+    parts = given if isinstance(given, Mapping) else {"values": given}
+    if not parts.keys() <= {"values", *letters}:
+        parts = {by_name.get(key, key): part for key, part in parts.items()}
     for key in parts.keys() - {"values", *letters}:
-        raise InputError(f"'{key}' is not a part of it{suggest(str(key), ['values', *letters])}")
+        raise InputError(f"'{key}' is not a part of it{suggest(str(key), ['values', *by_name])}")
     axes = [
         replace(axis, points=_numbers(parts[letter], axis.unit)) if letter in parts else axis
         for letter, axis in zip(letters, current.axes, strict=True)

@@ -46,19 +46,27 @@ def pack_rows(group: int, times: Times, values: Array) -> bytes:
     return CHUNK_HEAD.pack(group, len(times)) + times.tobytes() + values.tobytes()
 
 
-def split_rows(layout: Sequence[Group], rows: Packed) -> Iterator[tuple[int, Times, Array]]:
-    """Each group that has rows, once: its place in the layout, times in ns, values[row, signal]."""
+def iter_chunks(
+    widths: Sequence[int], rows: Packed
+) -> Iterator[tuple[int, memoryview, memoryview]]:
+    """Each chunk in turn: its group, packed times and packed values. `widths` count signals."""
     view, place = memoryview(rows), 0
-    widths = [8 * len(group.signals) for group in layout]
-    parts: dict[int, tuple[bytearray, bytearray]] = defaultdict(lambda: (bytearray(), bytearray()))
     while place < len(view):
         group, count = CHUNK_HEAD.unpack_from(view, place)
         start = place + CHUNK_HEAD.size
         middle = start + 8 * count
-        place = middle + widths[group] * count
+        place = middle + 8 * widths[group] * count
+        yield group, view[start:middle], view[middle:place]
+
+
+def split_rows(layout: Sequence[Group], rows: Packed) -> Iterator[tuple[int, Times, Array]]:
+    """Each group that has rows, once: its place in the layout, times in ns, values[row, signal]."""
+    widths = [len(group.signals) for group in layout]
+    parts: dict[int, tuple[bytearray, bytearray]] = defaultdict(lambda: (bytearray(), bytearray()))
+    for group, new_times, new_values in iter_chunks(widths, rows):
         times, values = parts[group]
-        times += view[start:middle]
-        values += view[middle:place]
+        times += new_times
+        values += new_values
     for group, (times, values) in sorted(parts.items()):
         stamps = np.frombuffer(times, "<i8")
-        yield group, stamps, np.frombuffer(values, "<f8").reshape(len(stamps), widths[group] // 8)
+        yield group, stamps, np.frombuffer(values, "<f8").reshape(len(stamps), widths[group])

@@ -95,6 +95,8 @@ class Api:
         return {"path": str(path), "saved": names}
 
     def _trip(self, _body: Json, client: str) -> Json:
+        if self.status()["state"] == "disarmed":
+            raise InputError("this run was started without --arm, and so sends nothing")
         # It takes no lock, so that no other client's change can hold it up.
         self.command({"trip": f"the safe state was requested from {client}"})
         self.calibration.note(client, "requested the safe state")

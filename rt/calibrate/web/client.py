@@ -24,6 +24,7 @@ class RemoteRun:
         # After a killed run, its port may have gone to another one.
         if about.get("run") != self._contact.run:
             raise InputError(f"{folder}: the run has ended")
+        self.dashboard = self._contact.url if "signals" in about else None
         self.app_path = Path(about["path"])
         self.parameters = {name: unpack_parameter(it) for name, it in about["parameters"].items()}
         self.reference: Values = {name: item.value for name, item in self.parameters.items()}

@@ -26,7 +26,7 @@ def describe_display(
     return {
         "signals": [
             {"name": info.name, "unit": shown_unit(info.unit), "doc": info.doc}
-            | {"values": info.values, "rate": group.rate}
+            | {"values": info.values, "section": _section(group)}
             for group in layout
             for info in group.signals
         ],
@@ -38,6 +38,12 @@ def describe_display(
             if isinstance(item.value, Curve | Map)
         },
     }
+
+
+def _section(group: Group) -> str:
+    if [info.name for info in group.signals] != [group.name]:
+        return group.name if group.rate == "sample" else f"{group.name} · {group.rate}"
+    return "crank samples" if group.rate == "crank" else "inputs"
 
 
 def _scaled(signal: SignalInfo | None, unit: str) -> dict[str, Any] | None:
@@ -57,7 +63,7 @@ def _panels(signals: Mapping[str, SignalInfo], plots: Iterable[Plot]) -> list[di
         for name in plot.signals:
             unit = panels[plot.title]["unit"] if plot.title in panels else shown_unit(plot.unit)
             if trace := _scaled(signals.get(name), unit):
-                empty = {"title": plot.title, "unit": unit, "traces": []}
+                empty: dict[str, Any] = {"title": plot.title, "unit": unit, "traces": []}
                 traces = panels.setdefault(plot.title, empty)["traces"]
                 if trace not in traces:
                     traces.append(trace)

@@ -61,11 +61,6 @@ class WebServer(ThreadingHTTPServer):
         self._lock = threading.Lock()
         threading.Thread(target=self.serve_forever, args=[0.05], name="http", daemon=True).start()
 
-    @property
-    def url(self) -> str:
-        """A browser sends no fragment to any server, so the token stays in the page."""
-        return f"http://{reachable(self.endpoint)}/#token={self.contact.token}"
-
     def close(self) -> None:
         self.shutdown()
         self.server_close()

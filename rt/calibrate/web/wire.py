@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from rt.calibrate.options import Endpoint
 from rt.calibrate.pages import Values
 from rt.core.errors import InputError
 from rt.core.lookup import Axis, Curve, Map
@@ -28,6 +29,11 @@ class Contact:
     token: str
     run: str
     """A random name, which the service also tells to anyone who asks."""
+
+    @property
+    def url(self) -> str:
+        """A browser sends no fragment to any server, so the token stays in the page."""
+        return f"http://{Endpoint(self.host, self.port)}/#token={self.token}"
 
     def write(self, folder: Path) -> None:
         draft = folder / f"{CONTACT_FILE}.new"

@@ -166,14 +166,12 @@ def _segments(slave: Slave) -> Iterator[str]:
 def _protocol(slave: Slave) -> Iterator[str]:
     sizes, events = slave.sizes, slave.memory.events
     unusable = {Code.SHORT_DOWNLOAD, Code.WRITE_DAQ_MULTIPLE} if sizes.max_cto == 8 else set()
-    unusable |= set() if sizes.max_block else {Code.DOWNLOAD_NEXT}
-    master_blocks = f" MASTER {sizes.max_block} 0" if sizes.max_block else ""
     yield _block(
         "PROTOCOL_LAYER",
         "0x0101" + f" {_TIMEOUT_MS}" * 7,
         f"{sizes.max_cto} {sizes.max_dto} BYTE_ORDER_MSB_LAST ADDRESS_GRANULARITY_BYTE",
         *(f"OPTIONAL_CMD {code.name}" for code in Code if code not in _MANDATORY | unusable),
-        f"COMMUNICATION_MODE_SUPPORTED BLOCK SLAVE{master_blocks}",
+        f"COMMUNICATION_MODE_SUPPORTED BLOCK SLAVE MASTER {sizes.max_block} 0",
     )
     stamp_size = "SIZE_DWORD" if sizes.stamp_bytes == 4 else "SIZE_WORD"
     yield _block(

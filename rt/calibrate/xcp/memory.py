@@ -14,7 +14,7 @@ from rt.calibrate.values import from_numbers, to_numbers
 from rt.calibrate.xcp.protocol import Fault, XcpError, require
 from rt.core.errors import InputError, located
 from rt.core.params import ParamValue
-from rt.core.rows import Group, Packed, SignalInfo, split_rows
+from rt.core.rows import Group, Packed, SignalInfo, iter_chunks
 from rt.core.units import nanoseconds
 
 CLIENT = "XCP"
@@ -67,7 +67,7 @@ class Memory:
         self._active = memoryview(bytearray(self._image(calibration.active)))
         self._active_revision = calibration.revision
 
-        self._layout = layout
+        self._widths = [len(group.signals) for group in layout]
         ranked = sorted(layout, key=_rank)
         self.events = list(dict.fromkeys(_event(group) for group in ranked))
         self._event_of = [self.events.index(_event(group)) for group in layout]
@@ -85,33 +85,39 @@ class Memory:
                 for column, info in enumerate(group.signals)
             ]
 
-    def advance(self, rows: Packed, *, every_row: bool) -> Iterator[tuple[int, int]]:
-        """Takes in rows. Yields each event and its time, while the signals are those of that time.
-
-        Without `every_row` it skips to the last row of each group.
-        """
+    def advance(self, rows: Packed) -> Iterator[tuple[int, int]]:
+        """Takes in rows. Yields each event and its time, with the signals as they were then."""
         if self._active_revision != self.calibration.revision:
             self._active_revision = self.calibration.revision
             self._active[:] = self._image(self.calibration.active)
+        for updates in self._ticks(rows):
+            # All groups of one instant are in place before its events fire.
+            due: dict[int, None] = {}
+            for at, (time, repeat, group, packed) in enumerate(updates, 1):
+                self._places[group][:] = packed
+                due[self._event_of[group]] = None
+                if at == len(updates) or updates[at][:2] != (time, repeat):
+                    for event in due:
+                        yield event, time
+                    due.clear()
+
+    def _ticks(self, rows: Packed) -> Iterator[list[tuple[int, int, int, bytes]]]:
+        """Each tick's rows by time, so that a late input shows when the controller first had it."""
         updates: list[tuple[int, int, int, bytes]] = []
-        for group, times, values in split_rows(self._layout, rows):
-            first = 0 if every_row else max(len(times) - 1, 0)
-            with np.errstate(over="ignore"):
-                packed = values[first:].astype(self._type, copy=False).tobytes()
-            width, last, repeat = len(self._places[group]), None, 0
-            for row, time in enumerate(times[first:].tolist()):
+        previous = -1
+        for group, times, values in iter_chunks(self._widths, rows):
+            if group <= previous:
+                yield sorted(updates)
+                updates = []
+            previous, width, last, repeat = group, len(self._places[group]), None, 0
+            packed = bytes(values)
+            if self.signal_bytes != NUMBER_BYTES:
+                with np.errstate(over="ignore"):
+                    packed = np.frombuffer(packed, "<f8").astype(self._type).tobytes()
+            for row, time in enumerate(times.cast("q")):
                 repeat, last = repeat + 1 if time == last else 0, time
                 updates.append((time, repeat, group, packed[row * width : (row + 1) * width]))
-        updates.sort()
-        # All groups of one instant are in place before its events fire.
-        due: dict[int, None] = {}
-        for at, (time, repeat, group, packed) in enumerate(updates, 1):
-            self._places[group][:] = packed
-            due[self._event_of[group]] = None
-            if at == len(updates) or updates[at][:2] != (time, repeat):
-                for event in due:
-                    yield event, time
-                due.clear()
+        yield sorted(updates)
 
     def watch(self, address: int, size: int) -> memoryview:
         """A window that always shows the present bytes; for parameters, of the active page."""

@@ -104,15 +104,17 @@ Handlers: TypeAlias = dict[Code, Handler]
 
 @dataclass(frozen=True)
 class Sizes:
-    """`max_block` is the number of packets in a master's block; 0 for no block transfer."""
-
     max_cto: int
     max_dto: int
-    max_block: int = 0
     signal_bytes: int = 8
     stamp_bytes: int = 4
     stamp_exponent: int = 3
     """One tick of a timestamp is 10 to this power, in ns."""
+
+    @property
+    def max_block(self) -> int:
+        """The packets that the longest block, of 255 bytes, takes."""
+        return -(-255 // (self.max_cto - 2))
 
     @property
     def max_entry(self) -> int:
@@ -125,6 +127,6 @@ class Sizes:
 
 # A full DOWNLOAD holds 31 whole numbers, and a DTO fits one Ethernet frame.
 ETHERNET = Sizes(max_cto=250, max_dto=1460)
-CAN_FD = Sizes(max_cto=64, max_dto=64, max_block=5)
+CAN_FD = Sizes(max_cto=64, max_dto=64)
 # Eight bytes hold a packet identifier, a short timestamp and a float32, but never a float64.
-CAN = Sizes(max_cto=8, max_dto=8, max_block=43, signal_bytes=4, stamp_bytes=2, stamp_exponent=5)
+CAN = Sizes(max_cto=8, max_dto=8, signal_bytes=4, stamp_bytes=2, stamp_exponent=5)

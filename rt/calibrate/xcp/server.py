@@ -61,7 +61,7 @@ class XcpServer:
     def feed(self, rows: Packed) -> None:
         """Samples the running DAQ lists. It never blocks."""
         measuring = [session for session in self.transport.sessions if session.daq.running]
-        for event, time in self.slave.memory.advance(rows, every_row=bool(measuring)):
+        for event, time in self.slave.memory.advance(rows):
             for session in measuring:
                 session.sample(event, time)
         for session in measuring:

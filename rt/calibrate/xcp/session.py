@@ -140,7 +140,11 @@ class Session:
 
     def _answer(self, packet: bytes) -> None:
         if self._block_missing and packet[0] != Code.DOWNLOAD_NEXT:
-            self._abandon_write()
+            # pyxcp ends a block of two packets, such as a float64 on CAN, with the wrong code.
+            if packet[:2] == bytes([Code.DOWNLOAD, self._block_missing]):
+                packet = bytes([Code.DOWNLOAD_NEXT]) + packet[1:]
+            else:
+                self._abandon_write()
         try:
             require(packet[0] in self._handlers, Fault.CMD_UNKNOWN)
             body = self._handlers[Code(packet[0])](packet)
@@ -174,8 +178,8 @@ class Session:
         raise XcpError(Fault.CMD_SYNCH)
 
     def _communication_info(self) -> bytes:
-        blocks = self._sizes.max_block
-        return struct.pack("<xBxBBBB", bool(blocks), blocks, 0, 0, 0x10)
+        master_blocks, version = 0x01, 0x10
+        return struct.pack("<xBxBBBB", master_blocks, self._sizes.max_block, 0, 0, version)
 
     def _identify(self, kind: int) -> bytes:
         texts = {
@@ -219,9 +223,8 @@ class Session:
         return struct.pack("<BxxI", _CRC_32, zlib.crc32(self._read(size)))
 
     def _download(self, size: int, data: bytes) -> bytes | None:
-        room = self._sizes.max_cto - 2
-        require(0 < size <= room * max(self._sizes.max_block, 1), Fault.OUT_OF_RANGE)
-        require(len(data) >= min(size, room), Fault.CMD_SYNTAX)
+        require(size, Fault.OUT_OF_RANGE)
+        require(len(data) >= min(size, self._sizes.max_cto - 2), Fault.CMD_SYNTAX)
         self._block_missing = size
         return self._download_next(size, data)
 

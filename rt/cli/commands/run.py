@@ -24,6 +24,7 @@ def run(
 
     import_drivers_only()
 
+    from rt.app.calibration import CalibrationService
     from rt.app.live.display import describe_run
     from rt.app.live.session import run_live
     from rt.app.loading import load_app
@@ -36,11 +37,12 @@ def run(
         length = None if duration is None else nanoseconds(duration)
         if length is not None and length <= 0:
             raise InputError(f"'{duration}' must be a time above zero")
-    service_options(xcp, xcp_write, dashboard, dashboard_address)
+    options = service_options(xcp, xcp_write, dashboard, dashboard_address)
     loaded = load_app(app, overrides or ())
     for warning in loaded.warnings:
         warn(warning)
-    outcome = run_live(loaded, out=out, armed=arm, duration=length, services=[])
+    services = [CalibrationService(loaded, options)]
+    outcome = run_live(loaded, out=out, armed=arm, duration=length, services=services)
     for line in describe_run(outcome.summary):
         console.print(line)
     # The app's own warnings came before the run, when they could still help.

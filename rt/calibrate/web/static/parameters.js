@@ -46,7 +46,7 @@ export class Parameters {
     const { control, show } = this.buildControl(name);
     const undo = make("button", { className: "undo writes", title: "Back to the reference value" }, "↺");
     undo.onclick = () => this.edit({ [name]: value });
-    const shownUnit = /^(1|any)$|like /.test(unit) ? "" : unit;
+    const shownUnit = unit === "1" ? "" : unit;
     const row = make("div", { className: "parameter", title: `${name}\n${doc}${limits}${live ? "" : "\nfixed during a run"}` });
     row.append(span("name", name.slice(name.indexOf(".") + 1)), control, span("unit", shownUnit), undo);
     row.dataset.name = name;

@@ -6,7 +6,6 @@ import { byId, filterRows, format, groupBy, make, press, setText, span, toNumber
 const COLOURS = ["#58b7ff", "#ffa94d", "#3fcf8e", "#ff7eb6", "#b79cff", "#f5e05f", "#5fe3e0", "#c9d1d9"];
 const MOST_TRACES = 48;
 const BUCKETS = 900;
-const RATE_TITLES = { tdc: "each firing", cycle: "each cycle", crank: "each crank sample", sample: "as received" };
 
 export class Plots {
   constructor(app) {
@@ -37,8 +36,8 @@ export class Plots {
 
   listSignals() {
     this.rows = new Map();
-    for (const [rate, signals] of groupBy(this.app.signals, (signal) => signal.rate)) {
-      const section = make("section", {}, make("h3", {}, RATE_TITLES[rate] ?? `every ${rate}`));
+    for (const [title, signals] of groupBy(this.app.signals, (signal) => signal.section)) {
+      const section = make("section", {}, make("h3", {}, title));
       for (const { name, unit, doc } of signals) {
         const value = span("number");
         const properties = { className: "signal", title: `${name}\n${doc}`, onclick: () => this.toggle(name) };

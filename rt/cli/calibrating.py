@@ -1,0 +1,255 @@
+"""What the commands of `crankloop cal` do and print."""
+
+import time
+import tomllib
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import typer
+
+from rt.calibrate.dcm import format_dcm, read_dcm
+from rt.calibrate.pages import Calibration, Values
+from rt.calibrate.values import brief, cell_of, differences, parse, shown_unit, split_cell
+from rt.calibrate.web.client import RemoteRun, find_run
+from rt.calibrate.web.wire import encode, pack_page
+from rt.cli.terminal import console, print_table, warn
+from rt.core.errors import InputError, listing, located, suggest
+from rt.core.lookup import Axis, Curve, Map
+from rt.core.parameters import Parameter
+
+_NOTES_SHOWN = 10
+_REARM_WATCH_SECONDS = 0.3
+
+
+class AppFile:
+    """An app file in the place of a run. Each change is saved at once."""
+
+    active = "working"
+
+    def __init__(self, path: Path) -> None:
+        from rt.app.controller import Controller
+        from rt.app.loading import load_app
+
+        app = load_app(path)
+        self.app_path, self.parameters = path, app.parameters
+
+        def try_out(command: dict[str, Any]) -> None:
+            """Blocks have rules of their own. Loading the saved file checks those that are fixed."""
+            if all(app.parameters[name].param.live for name in command["set"]):
+                Controller(app, armed=False).command(command)
+
+        self._pages = Calibration(self.parameters, try_out, running=False)
+        self.working = self.reference = self._pages.reference
+
+    def change(self, given: Mapping[str, object]) -> Values:
+        from rt.app.saving import save_parameters
+
+        changes = self._pages.change(given, "")
+        save_parameters(self.app_path, changes)
+        return changes
+
+
+Target: TypeAlias = RemoteRun | AppFile
+
+
+def open_run(folder: Path | None) -> RemoteRun:
+    return find_run(Path()) if folder is None else RemoteRun(folder)
+
+
+def open_target(folder: Path | None, app: Path | None) -> Target:
+    if folder and app:
+        raise InputError("give --run or --app, not both")
+    return AppFile(app) if app else open_run(folder)
+
+
+def _with_unit(text: str, parameter: Parameter) -> str:
+    return text if text == "auto" else f"{text} {shown_unit(parameter.unit)}".rstrip()
+
+
+def _allowed(parameter: Parameter) -> str:
+    param = parameter.param
+    limits = [
+        f"{sign} {limit:g}"
+        for sign, limit in ((">=", param.low), ("<=", param.high))
+        if abs(limit) < float("inf")
+    ]
+    return ", ".join([*param.choices, *limits, *([] if param.live else ["fixed during a run"])])
+
+
+def list_parameters(target: Target, pattern: str) -> None:
+    rows = [
+        (
+            name + (" *" if target.working[name] != target.reference[name] else ""),
+            _with_unit(brief(target.working[name]), item),
+            _allowed(item),
+            item.param.doc,
+        )
+        for name, item in target.parameters.items()
+        if fnmatchcase(name.lower(), f"*{pattern.lower()}*")
+    ]
+    if not rows:
+        raise InputError(f"no parameter matches '{pattern}'{suggest(pattern, target.parameters)}")
+    print_table(("Parameter", "Value", "Allowed", "Meaning"), rows)
+    if target.working != target.reference:
+        console.print("* differs from the reference page")
+    _warn_of_page(target)
+
+
+def _warn_of_page(target: Target) -> None:
+    if target.active != "working":
+        warn("the controller runs on the reference page; switch with 'crankloop cal page working'")
+
+
+def show(target: Target, places: Sequence[str], reference: bool, as_json: bool) -> None:
+    page = target.reference if reference else target.working
+    found = {}
+    for place in places:
+        name, cell = split_cell(place)
+        if name not in page:
+            raise InputError(f"'{name}' is not a parameter{suggest(name, page)}")
+        with located(name):
+            found[place] = cell_of(page[name], cell) if cell else page[name]
+    if as_json:
+        print(encode(pack_page(found)).decode())
+        return
+    for place, value in found.items():
+        parameter = target.parameters[split_cell(place)[0]]
+        console.print(f"{place} = {_with_unit(brief(value), parameter)}")
+        if isinstance(value, Curve):
+            points = zip(value.x.points, value.values, strict=True)
+            rows = [[brief(point), brief(cell)] for point, cell in points]
+            print_table((_titled(value.x), "value"), rows)
+        elif isinstance(value, Map):
+            head = [f"{_titled(value.x)} \\ {_titled(value.y)}", *map(brief, value.y.points)]
+            lines = zip(value.x.points, value.values, strict=True)
+            print_table(head, [[brief(x), *map(brief, row)] for x, row in lines])
+
+
+def _titled(axis: Axis) -> str:
+    return f"{axis.name} ({axis.unit})" if shown_unit(axis.unit) else axis.name
+
+
+def read_assignments(assignments: Sequence[str]) -> dict[str, object]:
+    given: dict[str, object] = {}
+    for assignment in assignments:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"'{assignment}' is not of the form BLOCK.KEY=VALUE")
+        if name in given:
+            raise InputError(f"'{name}' is given twice")
+        given[name] = text.strip("\"'")
+        if text[0] in "[{":
+            try:
+                given[name] = tomllib.loads(f"value = {text}")["value"]
+                encode(given[name])
+            except (tomllib.TOMLDecodeError, TypeError, RecursionError):
+                raise InputError(
+                    f"{name}: write a list as [1, 2], or {{ values = [1, 2] }}"
+                ) from None
+    return given
+
+
+def change(target: Target, given: Mapping[str, object]) -> None:
+    # --set spells the same parameter "blocks.BLOCK.KEY".
+    short = {
+        name if split_cell(name)[0] in target.parameters else name.removeprefix("blocks."): value
+        for name, value in given.items()
+    }
+    print_changes(target, target.change(short))
+
+
+def print_changes(target: Target, changes: Values) -> None:
+    for name, new in changes.items():
+        for place, before, after in differences(name, target.working[name], new):
+            console.print(f"{place}: {before} -> {after}")
+    if not changes:
+        console.print("Nothing changed.")
+    _warn_of_page(target)
+
+
+def diff(target: Target, file: Path | None) -> None:
+    if file is None and isinstance(target, AppFile):
+        raise InputError("name the app or DCM file to compare it with")
+    other = target.reference
+    if file is not None and file.suffix.lower() == ".toml":
+        other = AppFile(file).working
+    elif file is not None:
+        imported = read_dcm(file, target.parameters)
+        other = dict.fromkeys(imported.unknown)
+        for name, given in imported.values.items():
+            with located(f"{file}: {name}"):
+                other[name] = parse(target.parameters[name], target.working[name], given)
+    shared = [name for name in target.working if name in other]
+    rows = [row for name in shared for row in differences(name, other[name], target.working[name])]
+    if rows:
+        print_table(("Parameter", file.name if file else "Reference", "Working"), rows)
+    else:
+        console.print(f"No difference in {len(shared)} parameters.")
+    for side, names in (("only", other), ("not", target.working)):
+        if alone := [name for name in names if name not in shared]:
+            warn(f"{side} in {file}: {listing(alone)}")
+
+
+def save(run: RemoteRun, out: Path | None) -> None:
+    from rt.app.saving import save_parameters
+
+    names = save_parameters(run.app_path, run.working, out)
+    if names or out:
+        console.print(f"Saved to {out or run.app_path}: {listing(names) or 'no change'}")
+    else:
+        console.print(f"{run.app_path} already holds the working page.")
+    _warn_of_page(run)
+
+
+def import_dcm(target: Target, file: Path, skip_unknown: bool) -> None:
+    imported = read_dcm(file, target.parameters)
+    if imported.unknown and not skip_unknown:
+        first = imported.unknown[0]
+        raise InputError(
+            f"{file}: '{first}' is not a parameter (--skip-unknown passes over "
+            f"{len(imported.unknown)} such){suggest(first, target.parameters)}"
+        )
+    if not imported.values:
+        raise InputError(f"{file}: it holds none of the app's parameters")
+    with located(file):
+        print_changes(target, target.change(imported.values))
+    if imported.unknown:
+        warn(f"passed over {len(imported.unknown)} unknown: {listing(imported.unknown)}")
+
+
+def export_dcm(target: Target, file: Path, reference: bool) -> None:
+    text = format_dcm(target.parameters, target.reference if reference else target.working)
+    try:
+        with file.open("x", encoding="ascii", newline="\r\n") as output:
+            output.write(text)
+    except FileExistsError:
+        raise InputError(f"{file}: it exists already, and is never overwritten") from None
+    console.print(f"Wrote {file}")
+
+
+def print_status(run: RemoteRun) -> None:
+    live = run.request("live")
+    reason = f": {live['reason']}" if live["reason"] else ""
+    console.print(f"{run.folder}, at {live['time']:.1f} s: {live['state']}{reason}")
+    changed = sum(value != run.reference[name] for name, value in run.working.items())
+    console.print(f"On the {run.active} page; the pages differ in {changed} of {len(run.working)}.")
+    if xcp := live["xcp"]:
+        access = "" if xcp["writable"] else ", read-only"
+        console.print(f"XCP: {xcp['address']}{access}; masters connected: {xcp['masters']}")
+    if run.dashboard:
+        console.print(f"Dashboard: {run.dashboard}")
+    for note in run.notes[-_NOTES_SHOWN:]:
+        verdict = "" if note["accepted"] else "refused: "
+        console.print(f"{note['time']:9.3f} s  {note['client']}: {verdict}{note['text']}")
+
+
+def rearm(run: RemoteRun) -> None:
+    run.request("arm", {})
+    time.sleep(_REARM_WATCH_SECONDS)
+    live = run.request("live")
+    if live["state"] == "tripped":
+        console.print(f"It tripped again: {live['reason']}")
+        raise typer.Exit(1)
+    console.print(f"Re-armed; the state is {live['state']}.")

@@ -1,0 +1,60 @@
+"""Our A2L file, read by a2ltool: an independent parser that also checks IF_DATA against A2ML."""
+
+import re
+import shutil
+import subprocess
+import sysconfig
+
+import pytest
+
+from rt.calibrate.labels import labels, quoted
+from tests.calibrate.test_pyxcp import TRANSPORTS, served
+
+
+def a2ltool(*arguments):
+    tool = shutil.which("a2ltool", path=sysconfig.get_path("scripts")) or shutil.which("a2ltool")
+    if tool is None:
+        pytest.skip("needs a2ltool, from the dev extra")
+    done = subprocess.run([tool, *arguments], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def block(text, head):
+    tag = head.split()[0]
+    return " ".join(re.search(rf"/begin {head}\s.*?/end {tag}", text, re.S)[0].split())
+
+
+@pytest.mark.parametrize("url", TRANSPORTS)
+def test_a_strict_parser_finds_no_fault(rig, tmp_path, url):
+    with served(rig, url, tmp_path) as (server, a2l, _):
+        pass
+    copy = tmp_path / "copy.a2l"
+    options = "--strict", "--check", "--ifdata-cleanup", "--show-xcp", "-v", "--output", copy
+    report = a2ltool(tmp_path / "app.a2l", *options)
+    assert "No problems found" in report
+    assert copy.read_text().count("/begin IF_DATA") == a2l.text.count("/begin IF_DATA")
+    if url.startswith("can"):
+        assert f"{server.where.command_id:x}" in report.lower()
+    else:
+        assert str(server.where.endpoint.port) in report
+
+
+def test_units_limits_axes_and_names_are_the_declared_ones(rig, tmp_path):
+    with served(rig, TRANSPORTS[0], tmp_path) as (_, a2l, _):
+        text = a2l.text
+    curve = block(text, "CHARACTERISTIC boost.warm")
+    assert re.search(r'CURVE 0x\w+ \w+ 0 \w+ 200.0 400.0 PHYS_UNIT "K"', curve)
+    axes = re.findall(r"STD_AXIS (\w+) \w+ (\d)", block(text, "CHARACTERISTIC boost.target"))
+    assert axes == [("NO_INPUT_QUANTITY", "3"), ("load", "2")]
+    assert "READ_ONLY" in block(text, "CHARACTERISTIC boost.order")
+    assert 'TAB_VERB 2 0 "soft" 1 "hard"' in " ".join(text.split())
+    assert "FLOAT64_IEEE" in block(text, "MEASUREMENT demand")
+    assert f"EVENT {a2l.events['tdc']} " in block(text, "MEASUREMENT share_4")
+    assert set(rig.app.parameters) < a2l.addresses.keys()
+
+
+def test_any_text_stays_one_string_and_any_name_becomes_its_own_identifier():
+    assert quoted('20 °C,\n"é" \\ 温＂') == "\"20 degC, 'e' / ??\""
+    names = labels(["a b", "a_b", "2x.y-z", "ok.fine"], taken=["ok.fine"])
+    assert names == {"a b": "a_b_", "a_b": "a_b", "2x.y-z": "_2x.y_z", "ok.fine": "ok.fine_"}
