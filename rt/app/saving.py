@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
-from tomlkit.items import Table
+from tomlkit.items import Array, InlineTable, Table
 
 from rt.app.fit.rewrite import rewrite
 from rt.app.loading import load_app
 from rt.app.model import App
+from rt.app.schema import read_toml_text
 from rt.calibrate.pages import Values
 from rt.calibrate.values import shape, to_numbers
 from rt.core.errors import InputError
@@ -41,16 +42,41 @@ def save_parameters(path: Path, values: Values, out: Path | None = None) -> list
     changed = _differing(app, values)
     if not changed and target == path.resolve():
         return []
-    document = tomlkit.parse(app.text)
+    # In another folder, a file that extends one beside it must stand alone.
+    stays = target.parent == path.resolve().parent
+    document = tomlkit.parse(read_toml_text(path) if stays else app.text)
+    merged = tomlkit.parse(app.text)
     for name in changed:
         *parents, key = name.split(".")
-        table: Any = document["blocks"]
-        for parent in parents:
-            table = table[parent]
+        table = _own_table(document, merged, ["blocks", *parents], key)
         _put(table, key, app.parameters[name], values[name])
     text = rewrite(replace(app, text=tomlkit.dumps(document)), {}, target.parent)
     _replace_file(target, text, path, values)
     return changed
+
+
+def _own_table(table: Any, merged: Any, parents: Sequence[str], key: str) -> Any:
+    """The table that holds `key`. What the file only inherits is first copied into it."""
+    for parent in parents:
+        if parent not in table:
+            is_inline = isinstance(table, InlineTable)
+            table[parent] = tomlkit.inline_table() if is_inline else tomlkit.table()
+        table, merged = table[parent], merged[parent]
+    if key in merged and key not in table:
+        inherited = merged.unwrap()[key]
+        _set(table, key, _inline(inherited) if isinstance(inherited, dict) else inherited)
+    return table
+
+
+def _inline(entries: Mapping[str, Any]) -> InlineTable:
+    table = tomlkit.inline_table()
+    for key, item in entries.items():
+        table[key] = _array(item) if isinstance(item, list) else item
+    return table
+
+
+def _array(items: list[Any]) -> Array:
+    return tomlkit.item(items).multiline(isinstance(items[0], list))
 
 
 def _replace_file(target: Path, text: str, original: Path, values: Values) -> None:
@@ -113,9 +139,7 @@ def _put_lookup(table: Any, key: str, parameter: Parameter, value: Curve | Map) 
         return
     if is_new:
         written = None if entry is None else split_quantity(entry)[1]
-        entry = tomlkit.inline_table()
-        if written:
-            entry["units"] = tomlkit.inline_table().append("values", written)
+        entry = _inline({"units": {"values": written}} if written else {})
     for before, axis in zip(old.axes, value.axes, strict=True):
         if is_new or axis.points != before.points:
             _put_numbers(entry, axis.name, axis.points, axis.unit)
@@ -141,7 +165,7 @@ def _put_numbers(entry: Any, key: str, numbers: Sequence[Any], unit: str) -> Non
 
     present = entry.get(key)
     if (filled := fill(present, numbers)) is not present:
-        _set(entry, key, tomlkit.item(filled).multiline(isinstance(numbers[0], Sequence)))
+        _set(entry, key, _array(filled))
 
 
 def _like(old: Any, number: float, unit: str, bare_unit: str) -> Any:

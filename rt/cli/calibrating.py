@@ -36,7 +36,7 @@ class AppFile:
         self.app_path, self.parameters = path, app.parameters
 
         def try_out(command: dict[str, Any]) -> None:
-            """Blocks have rules of their own. Loading the saved file checks those that are fixed."""
+            """Blocks have rules of their own. For fixed parameters, saving checks them."""
             if all(app.parameters[name].param.live for name in command["set"]):
                 Controller(app, armed=False).command(command)
 

@@ -13,8 +13,9 @@ from rt.calibrate.web.history import KEPT_ROWS, History
 from rt.core.rows import Group, SignalInfo, pack_rows
 
 expect.set_options(timeout=30_000)
-COLOURED_PIXELS = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
-    .data.filter((blue, at, all) => at % 4 == 2 && blue > 240 && all[at - 2] < 100).length"""
+COLOURED_PIXELS = """canvas => canvas.getContext("2d")
+    .getImageData(0, 0, canvas.width, canvas.height).data
+    .filter((blue, at, all) => at % 4 == 2 && blue > 240 && all[at - 2] < 100).length"""
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 
 import pytest
 from dcmReader.dcm_reader import DcmReader
@@ -83,6 +84,19 @@ def test_new_keys_stay_clear_of_the_next_tables_comment(cal, app_path):
     assert saved["boost.target"].values[0] == (1e5, 2e5)
     assert cal("set", "boost.trim=auto").status == 0
     assert "trim" not in app_path.read_text()
+
+
+def test_a_file_that_extends_another_gets_only_the_changes(crankloop, app_path, tmp_path):
+    (tmp_path / "mine.toml").write_text('extends = "app.toml"  # the base\n')
+    changes = "boost.floor=60000", "boost.target[0,0]=90000"
+    assert crankloop("cal", "set", *changes, "--app", "mine.toml").status == 0
+    assert app_path.read_text() == APP
+    target = {"units": {"load": "bar", "values": "bar"}, "load": [1, 2]}
+    target["values"] = [[0.9, 1.2], [1.4, 1.6], [1.8, 2.0]]
+    assert tomllib.loads((tmp_path / "mine.toml").read_text()) == {
+        "extends": "app.toml",
+        "blocks": {"boost": {"floor": "0.6 bar", "target": target}},
+    }
 
 
 def test_in_a_file_a_table_may_change_its_size(cal, app_path):
