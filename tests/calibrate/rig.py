@@ -3,8 +3,6 @@
 import json
 import os
 import select
-import socket
-import struct
 import subprocess
 import sys
 import threading
@@ -150,52 +148,6 @@ class Rig:
 
     def value(self, name):
         return self.controller.tuner.values[name]
-
-
-class RawMaster:
-    """Bytes on a socket, for what pyxcp is too well behaved to send."""
-
-    def __init__(self, port, kind=socket.SOCK_STREAM, buffer_bytes=None):
-        self.socket = socket.socket(type=kind)
-        if buffer_bytes:
-            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_bytes)
-        self.socket.settimeout(10)
-        self.socket.connect(("127.0.0.1", port))
-        self.stream = b""
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.socket.close()
-
-    def send(self, packet: bytes):
-        self.socket.send(struct.pack("<HH", len(packet), 0) + packet)
-
-    def receive(self):
-        """The counter and the packet."""
-        while len(self.stream) < 4 + int.from_bytes(self.stream[:2], "little"):
-            data = self.socket.recv(65536)
-            if not data:
-                raise ConnectionResetError
-            self.stream += data
-        size, counter = struct.unpack_from("<HH", self.stream)
-        packet, self.stream = self.stream[4 : 4 + size], self.stream[4 + size :]
-        return counter, packet
-
-    def ask(self, text: str) -> bytes:
-        self.send(bytes.fromhex(text))
-        return self.receive()[1]
-
-    def measure(self, address: int, size: int, odts: int = 1):
-        """Connects, and starts one list on event 0 whose ODTs all hold the same bytes."""
-        commands = ["ff00", "d6", "d5000100", f"d4000000{odts:02x}"]
-        commands += [f"d3000000{odt:02x}01" for odt in range(odts)]
-        for odt in range(odts):
-            entry = f"e1ff{size:02x}00{address.to_bytes(4, 'little').hex()}"
-            commands += [f"e2000000{odt:02x}00", entry]
-        for command in (*commands, "e010000000000100", "de010000"):
-            assert self.ask(command)[0] == 0xFF
 
 
 class LiveRun:

@@ -1,14 +1,14 @@
 """The dashboard of a real run, used in headless Chromium."""
 
 import functools
-import shutil
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from benchmarks.browser import CHROMIUM, chromium
 from rt.calibrate.web.history import KEPT_ROWS, History
 from rt.core.rows import Group, SignalInfo, pack_rows
 
@@ -20,11 +20,10 @@ COLOURED_PIXELS = """canvas => canvas.getContext("2d")
 
 @pytest.fixture(scope="module")
 def browser():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if path is None:
+    if CHROMIUM is None:
         pytest.skip("needs chromium on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture

@@ -8,10 +8,10 @@ import can
 import pytest
 from pyxcp.types import XcpResponseError
 
-from benchmarks.xcp_master import A2l, Samples, connect, read_numbers, write_numbers
+from benchmarks.xcp_master import A2l, RawMaster, Samples, connect, read_numbers, write_numbers
 from rt.calibrate.web.server import MAX_CONNECTIONS
 from rt.record.folder import open_run
-from tests.calibrate.rig import APP, DEMAND, PATIENT, NullModem, RawMaster, live_run, until
+from tests.calibrate.rig import APP, DEMAND, PATIENT, NullModem, live_run, until
 
 
 def test_a_tuned_run_saves_and_replays_exactly(crankloop, tmp_path):

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.xcp_master import RawMaster
 from rt.calibrate.options import XcpOnCan, parse_xcp
 from rt.calibrate.xcp import ethernet
 from rt.calibrate.xcp.memory import Event, Memory
@@ -18,7 +19,7 @@ from rt.calibrate.xcp.session import Session, Slave
 from rt.core.errors import InputError
 from rt.core.rows import CHUNK_HEAD, Group, SignalInfo
 from rt.io.frames import FRAME_STRUCT, pack_frame
-from tests.calibrate.rig import RawMaster, until
+from tests.calibrate.rig import until
 
 GAIN, SIGNALS = "00000010", "00000020"
 
