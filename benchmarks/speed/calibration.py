@@ -156,7 +156,7 @@ def rows() -> Iterator[Row]:
     for way, times in delays.items():
         yield Row(
             f"From a change over {way} to the first tick that uses it",
-            f"median {statistics.median(times):.1f} ms, longest {max(times):.1f} ms of {len(times)}",
+            f"median {statistics.median(times):.1f} ms, most {max(times):.1f} ms of {len(times)}",
             target="within 20 ms",
             met=max(times) <= 20,
         )
