@@ -1,0 +1,79 @@
+"""A block's ports joined to signals, and the code that copies between them.
+
+That code is generated for each block: a loop over its ports took longer than most blocks' steps.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rt.core.block import Block
+from rt.core.ports import Array, Per
+from rt.core.units import Conversion
+
+
+@dataclass(frozen=True)
+class Link:
+    """A port and its signals: none if it is unwired, one for each cylinder, or else one.
+
+    `stand_in` takes the place of NaN on a delayed input.
+    """
+
+    port: str
+    unit: str
+    signals: tuple[str, ...]
+    per: Per | None = None
+    conversions: tuple[Conversion, ...] = ()
+    required: bool = False
+    delayed: bool = False
+    stand_in: float = math.nan
+
+
+def output_array(block: Block, port: str, size: int) -> Array:
+    values = np.asarray(getattr(block, port), np.float64)
+    if values.shape != (size,):
+        raise ValueError(f"the output '{port}' must have {size} values, not {values.shape}")
+    return values
+
+
+def make_reader(
+    block: Block, values: list[float], reads: Sequence[tuple[Link, Sequence[int]]]
+) -> Callable[[], int | None]:
+    """From links with their slots: sets the inputs, or returns a required slot that is NaN."""
+    checks, copies = [], []
+    for link, slots in reads:
+        terms = []
+        for slot, (scale, offset) in zip(slots, link.conversions, strict=True):
+            checks.append(f"v{slot} = values[{slot}]")
+            if link.required and not link.delayed:
+                checks.append(f"if v{slot} != v{slot}: return {slot}")
+            term = f"v{slot}" + f" * {scale!r}" * (scale != 1) + f" + {offset!r}" * (offset != 0)
+            if link.stand_in == link.stand_in:
+                term = f"{term} if v{slot} == v{slot} else {link.stand_in!r}"
+            terms.append(term)
+        if terms and link.per != "sample":
+            value = f"array([{', '.join(terms)}])" if link.per else terms[0]
+            copies.append(f"block.{link.port} = {value}")
+    lines = [*checks, *copies, "return None"]
+    return _define(lines, block=block, values=values, array=np.array, inf=math.inf)
+
+
+def make_collector(block: Block, writes: Sequence[Link]) -> Callable[[], list[float]]:
+    """Gives the block's row: its outputs, less those with a value for each crank sample."""
+    terms = [
+        f"*output_array(block, {link.port!r}, {len(link.signals)}).tolist()"
+        if link.per
+        else f"float(block.{link.port})"
+        for link in writes
+        if link.per != "sample"
+    ]
+    return _define([f"return [{', '.join(terms)}]"], block=block, output_array=output_array)
+
+
+def _define(lines: Sequence[str], **names: Any) -> Callable[[], Any]:
+    exec("\n    ".join(["def generated():", *lines]), names)
+    function: Callable[[], Any] = names["generated"]
+    return function
