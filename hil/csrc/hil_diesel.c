@@ -4,7 +4,7 @@
 #include <string.h>
 
 #define PI 3.14159265358979323846
-#define LONGEST_STEP 125e-6 /* half the time constant of the exhaust manifold with all open */
+#define LONGEST_STEP 200e-6 /* about the time constant of the exhaust manifold with all open */
 
 #define GAS_CONSTANT 287.0
 #define INTAKE_GAMMA 1.4

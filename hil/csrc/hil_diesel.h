@@ -48,7 +48,7 @@ typedef struct {
 /* Default settings, and a warm engine at rest with both manifolds full of ambient air. */
 void hil_diesel_init(hil_diesel *self);
 
-/* Advances by `duration` seconds with the inputs held, in equal steps of at most 0.125 ms.
+/* Advances by `duration` seconds with the inputs held, in equal steps of at most 0.2 ms.
  * Inputs outside their range are clipped, and NaN counts as zero. Allocates nothing. */
 void hil_diesel_advance(hil_diesel *self, double duration);
 

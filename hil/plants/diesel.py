@@ -1,36 +1,13 @@
 """The 2.2 L diesel on a dynamometer: the model of hil_diesel.h, and the sensors on it."""
 
-import math
-import random
-from typing import Any, NamedTuple
+from typing import Any
 
 from hil._plants import ffi, lib
 from hil.plant import Plant, PlantInput
 from rt.core.params import Param
 from rt.core.ports import Output
 
-
-class _Sensor(NamedTuple):
-    """A first-order lag in s, then white noise. The CAN signal's step does the quantising."""
-
-    truth: str
-    lag: float
-    noise: float
-    relative_noise: float = 0.0
-
-
-_SENSORS = {
-    "engine_speed_sensor": _Sensor("engine_speed", 0.005, 0.0, 0.001),
-    "intake_pressure_sensor": _Sensor("intake_pressure", 0.01, 150.0),
-    "air_flow_sensor": _Sensor("air_flow", 0.02, 5e-5, 0.01),
-    "exhaust_burned_fraction_sensor": _Sensor("exhaust_burned_fraction", 0.06, 0.003),
-    "intake_temperature_sensor": _Sensor("intake_temperature", 0.4, 0.15),
-    "air_temperature_sensor": _Sensor("air_temperature", 0.4, 0.15),
-    "egr_temperature_sensor": _Sensor("egr_temperature", 0.4, 0.15),
-    "egr_position_sensor": _Sensor("egr_position", 0.003, 0.0, 0.003),
-    "turbine_position_sensor": _Sensor("turbine_position", 0.003, 0.001),
-}
-
+_VALUES = [name for name, _ in ffi.typeof("hil_diesel_values").fields]
 _SETTINGS = (
     "ambient_pressure",
     "ambient_temperature",
@@ -92,50 +69,24 @@ class Diesel(Plant):
         lib.hil_diesel_init(self.model)
         for name in _SETTINGS:
             setattr(self.model, name, getattr(self, name))
-        self._gauss = random.Random(self.seed).gauss
-        self.advance(3.0)  # the engine is already turning when the run begins
-        self._lagged = {name: getattr(self, sensor.truth) for name, sensor in _SENSORS.items()}
-        self._sense(0.0)
+        self._probe = ffi.new("hil_diesel_probe *")
+        self._probe.chance, self._probe.noise_scale = self.seed % 2**64, self.sensor_noise
+        self._values = memoryview(ffi.buffer(self._probe)).cast("d")[: len(_VALUES)]
+        self._advance(3.0, 0.0)  # the engine is already turning when the run begins
 
     def step(self, dt: float) -> None:
-        self.advance(dt)
-        self._sense(dt)
+        self._advance(dt, dt)
 
     def mean_fuel(self) -> float:
         """The fuel per stroke that the cylinders get, on average."""
         return self.fuel
 
-    def advance(self, dt: float) -> None:
-        """Steps the physics, and renews every true value."""
+    def _advance(self, dt: float, since_reading: float) -> None:
         model = self.model
         model.engine_speed = self.engine_speed
         model.fuel = self.mean_fuel()
         model.egr_command = self.egr_command
         model.turbine_command = self.turbine_command
         lib.hil_diesel_advance(model, dt)
-        intake, exhaust = model.intake, model.exhaust
-        self.intake_pressure = model.intake_pressure
-        self.intake_temperature = intake.temperature
-        self.burned_gas_rate = intake.burned_fraction
-        self.exhaust_pressure = model.exhaust_pressure
-        self.exhaust_temperature = exhaust.temperature
-        self.exhaust_burned_fraction = exhaust.burned_fraction
-        self.air_temperature = model.air_temperature
-        self.egr_temperature = model.egr_temperature
-        self.air_flow = model.air_flow
-        self.egr_flow = model.egr_flow
-        self.aspirated_flow = model.aspirated_flow
-        self.volumetric_efficiency = model.volumetric_efficiency
-        self.equivalence_ratio = model.equivalence_ratio
-        self.imep = model.imep
-        self.torque = model.torque
-        self.turbo_speed = model.turbo_speed * 30.0 / math.pi
-        self.egr_position = model.egr_position
-        self.turbine_position = model.turbine_position
-
-    def _sense(self, dt: float) -> None:
-        values, lagged, gauss, scale = vars(self), self._lagged, self._gauss, self.sensor_noise
-        for name, (truth, lag, noise, relative_noise) in _SENSORS.items():
-            true = values[truth]
-            value = lagged[name] = true + (lagged[name] - true) * math.exp(-dt / lag)
-            values[name] = max(gauss(value, scale * (noise + relative_noise * value)), 0.0)
+        lib.hil_diesel_read(self._probe, model, since_reading)
+        vars(self).update(zip(_VALUES, self._values, strict=True))

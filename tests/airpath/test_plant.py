@@ -17,7 +17,7 @@ def settled(egr, vanes, fuel=15e-6, speed=1500.0, **settings):
     engine.engine_speed, engine.fuel = speed, fuel
     engine.egr_command, engine.turbine_command = egr, vanes
     engine.start()
-    engine.advance(7.0)
+    engine.step(7.0)
     return engine
 
 
@@ -63,7 +63,7 @@ def test_opening_the_valve_lowers_both_steady_pressure_and_air_flow():
 
 def test_mass_burned_gas_and_energy_are_conserved():
     e = settled(0.3, 0.15)
-    e.advance(20.0)
+    e.step(20.0)
     fuel_flow = 15e-6 * 50
     assert e.air_flow + e.egr_flow == pytest.approx(e.aspirated_flow, rel=1e-3)
     assert e.model.turbine_flow == pytest.approx(e.air_flow + fuel_flow, rel=1e-3)
@@ -89,7 +89,7 @@ def test_no_input_breaks_the_model(speed):
     for _ in range(40):
         engine.egr_command, engine.turbine_command = rng.choice([-1.0, 0.0, 2.0, math.nan], 2)
         engine.fuel = rng.choice([0.0, 6e-5, math.nan])
-        engine.advance(0.2)
+        engine.step(0.2)
         assert 2e4 < engine.intake_pressure < 1e6 and 0.0 <= engine.burned_gas_rate <= 1.0
 
 

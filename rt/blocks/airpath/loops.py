@@ -65,8 +65,9 @@ class EgrLoop(Block):
 class TurbineLoop(Block):
     """Moves the vanes so that the equivalent flow, (air + EGR)² / air, follows its plan.
 
-    Unlike the air flow, it always rises as the vanes close. It is taken from the pressure, as
-    pressure / (1 − EGR share), and its error counts for less the wider the EGR valve is open.
+    Unlike the air flow, it always rises as the vanes close. It is taken as pressure / (1 − EGR
+    share). The wider the EGR valve is open, the less the pressure counts, and the more the share:
+    only the vanes can then still raise it.
     """
 
     engine_speed = Input("rpm", "of the crankshaft")
@@ -83,6 +84,7 @@ class TurbineLoop(Block):
 
     kp = Param(1.5, "1", "closing per relative error of the equivalent flow", low=0.0, high=50.0)
     ki = Param(1.0, "1/s", "the same, per second", low=0.0, high=50.0)
+    egr_help = Param(0.5, "1", "more weight on the EGR share, with the valve open", low=0.0, high=10.0)
     narrowest = Param(0.0, "1", "lowest command, which bounds the back-pressure", low=0.0, high=1.0)
 
     plots = (Plot("Actuators", "%", ("turbine_command", "turbine_position")),)
@@ -98,11 +100,11 @@ class TurbineLoop(Block):
             self._loop.release()
             self.turbine_command = 1.0
             return
-        planned = self.pressure_plan / (1.0 - _egr_share(self.air_flow_plan, self.egr_flow_plan))
-        present = self.intake_pressure / (1.0 - _egr_share(self.air_flow, self.egr_flow))
-        # Not quite zero when wide open, where only the vanes can still raise the EGR flow.
-        weight = 1.0 - 0.8 * clip(self.egr_position, 0.0, 1.0)
-        error = weight * math.log(max(present, 1.0) / max(planned, 1.0))
+        boost = math.log(max(self.intake_pressure, 1.0) / max(self.pressure_plan, 1.0))
+        planned_air = 1.0 - _egr_share(self.air_flow_plan, self.egr_flow_plan)
+        dilution = math.log(planned_air / (1.0 - _egr_share(self.air_flow, self.egr_flow)))
+        opening = clip(self.egr_position, 0.0, 1.0)
+        error = (1.0 - 0.8 * opening) * (boost + dilution) + self.egr_help * opening**4 * dilution
         position = 1.0 if math.isnan(self.turbine_position) else self.turbine_position
         self.turbine_command = self._loop.advance(
             error, dt, self.kp, self.ki, self.narrowest, 1.0, self.turbine_feedforward, position

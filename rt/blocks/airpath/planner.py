@@ -88,64 +88,63 @@ class Planner(ManifoldBlock):
 
     def _plan(self, dt: float) -> None:
         pressure, rate = self._pressure, self._rate
-        exhaust = clip(
-            self.exhaust_burned_fraction + self._unseen_products(dt), _CLEAN_EXHAUST, 1.0
-        )
+        pumped = max(self.pumped_volume(pressure.value), 1e-9)
+        flush_time = self.manifold_volume / pumped
+        per_pascal = gas_density(1e5, self.intake_temperature) / 1e5
+        steady = per_pascal * pumped
+        exhaust = self.exhaust_burned_fraction + self._unseen_products(steady, dt)
+        exhaust = clip(exhaust, _CLEAN_EXHAUST, 1.0)
         share = min(self.highest_egr_share, self.misfire_limit / exhaust)
         if exhaust == _CLEAN_EXHAUST:
             share = 0.0
-        pumped = max(self.pumped_volume(pressure.value), 1e-9)
-        flush_time = self.manifold_volume / pumped
-        self._aim_pressure(flush_time)
+        self._move_pressure(flush_time, dt)
+        rate_before = rate.value
         self._aim_rate(flush_time, exhaust)
-        pressure_before, rate_before = pressure.value, rate.value
-        pressure.advance(dt)
         rate.advance(dt)
 
         # The model, inverted: (4.24) of the thesis.
-        per_pascal = gas_density(1e5, self.intake_temperature) / 1e5
         mass = per_pascal * pressure.value * self.manifold_volume
-        total = per_pascal * (pumped * pressure.value + self.manifold_volume * pressure.slope)
-        egr = (rate.value * total + mass * rate.slope) / exhaust
-        steady = per_pascal * pumped
+        total = steady * (pressure.value + flush_time * pressure.slope)
+        wanted = egr = (rate.value * total + mass * rate.slope) / exhaust
+        if self.burned_gas_time is None:
+            # Where the cubic is too steep, the step takes longer, and the pressure keeps its plan.
+            egr = clip(wanted, 0.0, share * total)
         limits = FeasibleFlows(steady * self.lowest_pressure, steady * self.highest_pressure, share)
-        self.air_flow_plan, self.egr_flow_plan = limits.project(total - egr, egr)
-        self.flow_margin = limits.margin(self.air_flow_plan, self.egr_flow_plan)
-
-        if self.egr_flow_plan != egr:
+        air, egr = self.air_flow_plan, self.egr_flow_plan = limits.project(total - egr, egr)
+        self.flow_margin = limits.margin(air, egr)
+        if egr != wanted:
             # The plan goes where the feasible flows lead, and is replanned from there.
-            air, egr = self.air_flow_plan, self.egr_flow_plan
             rate.value = mix_burned_gas(rate_before, air, egr, exhaust, mass, dt)
             rate.slope = (exhaust * egr - (air + egr) * rate.value) / mass
-        most = self.filling_share * pressure_before / flush_time
-        if self.pressure_time is None and abs(pressure.slope) > most:
-            pressure.slope = clip(pressure.slope, -most, most)
-            moved = clip(pressure.value - pressure_before, -most * dt, most * dt)
-            pressure.value = pressure_before + moved
+            rate.aim(rate.target, self.shortest_time)
 
-    def _unseen_products(self, dt: float) -> float:
+    def _unseen_products(self, flow_per_pascal: float, dt: float) -> float:
         """What a change of fuel has added to the exhaust, and the sensor has yet to show."""
         if math.isnan(self.fuel):
             return 0.0
-        density = gas_density(self.intake_pressure, self.intake_temperature)
         strokes = self.cylinders * self.engine_speed / 120.0
-        charge = max(self.pumped_volume(self.intake_pressure) * density / strokes, 1e-9)
+        charge = max(flow_per_pascal * self.intake_pressure / strokes, 1e-9)
         products = (1.0 + STOICHIOMETRIC_RATIO) * self.fuel / charge
         if math.isnan(self._products_seen):
             self._products_seen = products
         self._products_seen += lag_share(dt, self.exhaust_lag) * (products - self._products_seen)
         return products - self._products_seen
 
-    def _aim_pressure(self, flush_time: float) -> None:
-        plan = self._pressure
+    def _move_pressure(self, flush_time: float, dt: float) -> None:
+        plan, before = self._pressure, self._pressure.value
         target = clip(self.pressure_setpoint, self.lowest_pressure, self.highest_pressure)
-        if target == plan.value and not plan.slope:
-            return
-        # A smooth step's slope peaks at 1.5 times its mean.
-        change = abs(target - plan.target) / min(target, plan.value)
-        automatic = max(1.5 * change * flush_time / self.filling_share, self.shortest_time)
-        if target != plan.target or not plan.remaining:
+        if target != plan.target or (target != before and not plan.remaining):
+            # A smooth step's slope peaks at 1.5 times its mean.
+            change = abs(target - plan.target) / min(target, before)
+            automatic = max(1.5 * change * flush_time / self.filling_share, self.shortest_time)
             plan.aim(target, self.pressure_time or automatic)
+        plan.advance(dt)
+        # A set point that moves by many small steps must not outrun the turbocharger either.
+        steepest = self.filling_share * before / flush_time
+        if self.pressure_time is None and abs(plan.slope) > steepest:
+            plan.slope = clip(plan.slope, -steepest, steepest)
+            plan.value = clip(plan.value, before - steepest * dt, before + steepest * dt)
+            plan.aim(target, self.shortest_time)
 
     def _aim_rate(self, flush_time: float, exhaust: float) -> None:
         plan = self._rate
@@ -158,6 +157,6 @@ class Planner(ManifoldBlock):
         highest = min(self.misfire_limit, self.highest_egr_share * exhaust_then)
         margin = highest - target if change > 0.0 else target
         if margin < _LEAST_MARGIN * abs(change):
-            change = 0.0  # the projection takes the plan along the limit instead
+            change = 0.0  # the plan runs along the limit instead
         automatic = max(shortest_step(change, margin, flush_time), self.shortest_time)
         plan.aim(target, self.burned_gas_time or automatic)
