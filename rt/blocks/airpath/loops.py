@@ -30,8 +30,8 @@ class EgrLoop(Block):
     egr_position = Input("1", "EGR valve: 0 shut, 1 open")
     egr_command = Output("1", "EGR valve: 0 shut, 1 open")
 
-    kp = Param(0.6, "1", "opening per unit of normalised flow error", low=0.0, high=10.0)
-    ki = Param(10.0, "1/s", "the same, per second", low=0.0, high=100.0)
+    kp = Param(0.5, "1", "opening per unit of normalised flow error", low=0.0, high=10.0)
+    ki = Param(21.0, "1/s", "the same, per second", low=0.0, high=100.0)
     widest = Param(1.0, "1", "highest command", low=0.0, high=1.0)
 
     plots = (Plot("Actuators", "%", ("egr_command",)),)
@@ -82,9 +82,9 @@ class TurbineLoop(Block):
     turbine_feedforward = Input("1", "where the vanes are expected to settle")
     turbine_command = Output("1", "vanes: 0 closed, 1 open")
 
-    kp = Param(1.5, "1", "closing per relative error of the equivalent flow", low=0.0, high=50.0)
-    ki = Param(1.0, "1/s", "the same, per second", low=0.0, high=50.0)
-    egr_help = Param(0.5, "1", "more weight on the EGR share, with the valve open", low=0.0, high=10.0)
+    kp = Param(0.75, "1", "closing per relative error of the equivalent flow", low=0.0, high=50.0)
+    ki = Param(1.4, "1/s", "the same, per second", low=0.0, high=50.0)
+    egr_help = Param(1.4, "1", "more weight on the EGR share, with the valve open", low=0.0, high=10.0)
     narrowest = Param(0.0, "1", "lowest command, which bounds the back-pressure", low=0.0, high=1.0)
 
     plots = (Plot("Actuators", "%", ("turbine_command", "turbine_position")),)
