@@ -46,7 +46,9 @@ def steady_offset(speed: int, imep: int, *overrides: str) -> float:
 def observer_rows() -> Iterator[Row]:
     points = ((850, 2), (1500, 2), (1500, 4), (1500, 9), (2200, 5), (3000, 7))
     worst = max(abs(steady_offset(*point, ISOTHERMAL)) for point in points)
-    yield Row("Isothermal estimate, worst of 6 points", f"{worst:.2f} points", "", "≤ 2", worst <= 2)
+    yield Row(
+        "Isothermal estimate, worst of 6 points", f"{worst:.2f} points", "", "≤ 2", worst <= 2
+    )
     left = []
     for imep, true in ((2, 0.890), (5, 0.892), (9, 0.904)):
         for factor in (0.95, 1.05):

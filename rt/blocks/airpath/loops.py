@@ -84,7 +84,9 @@ class TurbineLoop(Block):
 
     kp = Param(0.75, "1", "closing per relative error of the equivalent flow", low=0.0, high=50.0)
     ki = Param(1.4, "1/s", "the same, per second", low=0.0, high=50.0)
-    egr_help = Param(1.4, "1", "more weight on the EGR share, with the valve open", low=0.0, high=10.0)
+    egr_help = Param(
+        1.4, "1", "more weight on the EGR share, with the valve open", low=0.0, high=10.0
+    )
     narrowest = Param(0.0, "1", "lowest command, which bounds the back-pressure", low=0.0, high=1.0)
 
     plots = (Plot("Actuators", "%", ("turbine_command", "turbine_position")),)
