@@ -1,9 +1,8 @@
 """What a scenario leaves: verdicts, metrics and signals, and their part of the run's summary."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from hil.ecu import Ecu
 from hil.meter import find_signal
 from hil.scenario import Scenario
 from hil.terminals import PREFIX
+from rt.app.api import Recording, Series
 from rt.app.summary import describe_plots
 from rt.core.failures import describe
 from rt.core.ports import Array
@@ -20,25 +20,9 @@ from rt.core.store import NEVER
 from rt.core.supervisor import STATE_SIGNAL
 
 
-class Series(NamedTuple):
-    """One signal at its own rate: `time` in s, and `values` in `unit`."""
-
-    time: Array
-    values: Array
-    unit: str
-
-
-@dataclass(frozen=True)
-class Result:
-    """`summary` is what summary.json holds. `folder` is None if no run folder was asked for."""
-
-    summary: Mapping[str, Any] = field(repr=False)
-    folder: Path | None = None
-    signals: Mapping[str, Series] = field(default_factory=dict, repr=False)
-
-    @property
-    def passed(self) -> bool:
-        return bool(self.summary["passed"])
+@dataclass(frozen=True, repr=False)
+class Result(Recording):
+    """A recording, with the scenario's verdicts and metrics."""
 
     @property
     def checks(self) -> list[Verdict]:

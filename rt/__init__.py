@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rt.app.api import load_run, replay
     from rt.core.block import Block, Plot
     from rt.core.errors import InputError, Trip
     from rt.core.kernel import Kernel
@@ -25,6 +26,8 @@ _HOMES = {
     "Param": "rt.core.params",
     "Plot": "rt.core.block",
     "Trip": "rt.core.errors",
+    "load_run": "rt.app.api",
+    "replay": "rt.app.api",
 }
 
 __all__ = [
@@ -40,6 +43,8 @@ __all__ = [
     "Param",
     "Plot",
     "Trip",
+    "load_run",
+    "replay",
 ]
 
 

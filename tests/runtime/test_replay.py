@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from asammdf import MDF
 
+import rt
 from rt.app.loading import load_app
 from rt.app.run import Run
 from rt.record.blocks import BlockWriter
@@ -218,3 +219,14 @@ def test_an_exception_fails_a_replay_but_the_rest_is_recorded(crankloop, write_a
     assert outcome.status == 1
     assert "at 1.000 s the block 'opening' raised ZeroDivisionError" in outcome.out
     np.testing.assert_array_equal(read(tmp_path / "run", "opening")[1], [1e4, np.nan, 1e4])
+
+
+def test_python_gets_a_replay_and_a_run_folder_as_arrays(write_app, capture, recorded, tmp_path):
+    run = rt.replay(write_app(APP), capture(), ["blocks.probe.gain=2"], signals=["y", "pressure"])
+    times, values, unit = run.signals["pressure"]
+    assert (run.passed, run.folder, unit) == (True, None, "Pa")
+    assert values == pytest.approx(100e3 + 10e3 * times)
+    assert run.signals["y"].values[-1] == pytest.approx(2e4 / 120e3, rel=2e-3)
+    np.testing.assert_array_equal(rt.load_run(recorded).signals["y"].values, read(recorded, "y")[1])
+    with pytest.raises(rt.InputError, match="did you mean 'pressure'"):
+        rt.load_run(recorded, signals=["presure"])

@@ -34,7 +34,7 @@ def _split(samples: Records, rows: int) -> list[Records]:
     return np.split(samples, starts[rows::rows])
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
@@ -42,7 +42,7 @@ def _as_text(name: str) -> str:
 def _write_csv(path: Path, channels: Sequence[Channel], parts: Iterable[Records]) -> None:
     commas = np.array(["," * count for count in range(len(channels) + 1)], object)
     with path.open("w", encoding="utf-8", newline="") as file:
-        names = ["time", *(_as_text(channel.name) for channel in channels)]
+        names = ["time", *(as_text(channel.name) for channel in channels)]
         csv.writer(file, lineterminator="\n").writerow(names)
         for samples in parts:
             file.write(_csv_rows(samples, commas))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rt.cli.options import Out, Overrides
+from rt.cli.options import Channels, Out, Overrides, read_channels
 from rt.core.errors import InputError
 
 
@@ -20,10 +20,7 @@ def replay(
     ] = None,
     out: Out = None,
     overrides: Overrides = None,
-    channel: Annotated[
-        list[str] | None,
-        typer.Option(metavar="CHANNEL=BUS", help="Which bus a channel of the captures was."),
-    ] = None,
+    channel: Channels = None,
     realtime: Annotated[bool, typer.Option("--realtime", help="Keeps the capture's pace.")] = False,
     app: Annotated[
         Path | None,
@@ -45,7 +42,7 @@ def replay(
             raise InputError(f"{subject}: there is no such file or folder")
         raise InputError(f"{subject}: give a capture too, as in 'crankloop replay APP CAPTURE'")
     else:
-        good = _replay_captures(subject, captures, out, overrides or [], channel or [], realtime)
+        good = _replay_captures(subject, captures, out, overrides or [], channel, realtime)
     raise typer.Exit(0 if good else 1)
 
 
@@ -54,23 +51,20 @@ def _replay_captures(
     captures: Sequence[Path],
     out: Path | None,
     overrides: Sequence[str],
-    channels: Sequence[str],
+    channels: list[str] | None,
     realtime: bool,
 ) -> bool:
     from rt.app.replay import replay_captures
     from rt.cli.outcome import print_outcome
     from rt.cli.terminal import progress
 
-    for pair in channels:
-        if "=" not in pair:
-            raise InputError(f"--channel {pair}: write it as CHANNEL=BUS")
     with progress("Replaying") as advance:
         folder, summary = replay_captures(
             app,
             captures,
             out=out,
             overrides=overrides,
-            channels=dict(pair.rsplit("=", 1) for pair in channels),
+            channels=read_channels(channels),
             realtime=realtime,
             progress=advance,
         )

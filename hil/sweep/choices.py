@@ -1,0 +1,84 @@
+"""What a sweep's flags ask for: the keys to vary, and the metrics."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rt.app.schema import split_override
+from rt.core.errors import InputError
+
+_NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
+_RANGE = re.compile(rf"{_NUMBER} *: *{_NUMBER}(?: *: *(\d+))? *([^\d:,].*)?")
+_METRIC = re.compile(r"(\w+)\( *([\w.]+) *(?:- *(.+?) *)?\)")
+_WIDE_RATIO = 20.0
+
+
+@dataclass(frozen=True)
+class Varied:
+    """A key with a list of `values`, or with a range for a search to choose from."""
+
+    key: str
+    values: tuple[str, ...] = ()
+    low: float = 0.0
+    high: float = 0.0
+    unit: str = ""
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.low > 0 and self.high >= _WIDE_RATIO * self.low
+
+    def at(self, share: float) -> str:
+        """The value that far through the range, rounded so that the table shows all of it."""
+        if self.logarithmic:
+            value = self.low * (self.high / self.low) ** share
+        else:
+            value = self.low + share * (self.high - self.low)
+        digits = 4 + max(int(math.log10(abs(value) / (self.high - self.low) + 1e-30)), 0)
+        return f"{float(f'{value:.{digits}g}'):.12g} {self.unit}".strip()
+
+
+def read_varied(text: str, *, searching: bool) -> Varied:
+    key, _, given = (part.strip() for part in text.partition("="))
+    if not given:
+        raise InputError(f"--vary {text}: write it as KEY=1,2,4 or KEY=LOW:HIGH:COUNT")
+    split_override(text)
+    if not (found := _RANGE.fullmatch(given)):
+        if searching:
+            raise InputError(f"--vary {text}: a search needs a range, as in {key}=LOW:HIGH")
+        return Varied(key, tuple(dict.fromkeys(_split_list(given))))
+    try:
+        span = Varied(key, (), float(found[1]), float(found[2]), found[4] or "")
+    except ValueError:
+        raise InputError(f"--vary {text}: the ends of the range must be numbers") from None
+    if not -math.inf < span.low < span.high < math.inf:
+        raise InputError(f"--vary {text}: the range must rise, between finite ends")
+    if searching:
+        return span
+    if (count := int(found[3] or 0)) < 2:
+        raise InputError(f"--vary {text}: give a count of 2 or more, as in LOW:HIGH:5, or --search")
+    return Varied(key, tuple(dict.fromkeys(span.at(step / (count - 1)) for step in range(count))))
+
+
+def _split_list(text: str) -> list[str]:
+    """At the commas that are outside brackets and quotes."""
+    values, depth = [""], 0
+    for part in re.findall(r""""[^"]*"|'[^']*'|.""", text):
+        depth += (part in ("[", "{")) - (part in ("]", "}"))
+        if part == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += part
+    return [value.strip() for value in values if value.strip()]
+
+
+def read_formula(metric: str, after: str | None) -> Mapping[str, Any] | None:
+    """Such as rms(a-b), as a table of a scenario's [metrics]. None for a plain name."""
+    if "(" not in metric:
+        return None
+    if not (found := _METRIC.fullmatch(metric.strip())):
+        raise InputError(f"--metric {metric}: write it as rms(SIGNAL) or rms(SIGNAL-REFERENCE)")
+    table = {"measure": found[1], "signal": found[2], "allow_nan": True}
+    table |= {"minus": found[3]} if found[3] else {}
+    return table | ({"during": [after, "1e9 s"]} if after else {})

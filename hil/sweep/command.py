@@ -1,0 +1,44 @@
+"""A whole sweep, with what it says on the terminal."""
+
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+
+from hil.sweep.cluster import ClusterRunner
+from hil.sweep.ledger import Ledger
+from hil.sweep.local import LocalRunner
+from hil.sweep.plan import Plan, Request
+from hil.sweep.ranking import rank
+from hil.sweep.results import best_flags, is_good, make_table, write_results
+from hil.sweep.sweep import Runner, Sweep
+from rt.cli.terminal import console, notices, print_table, progress, warn
+from rt.record.report.page import show
+
+_ROWS_SHOWN = 20
+
+
+def run_sweep(request: Request, out: Path | None, processes: int, scheduler: str | None) -> bool:
+    plan = Plan(request)
+    runner: Runner = ClusterRunner(scheduler, warn) if scheduler else LocalRunner(processes)
+    with closing(runner):
+        ledger = Ledger(out, asdict(request))
+        try:
+            with progress("Sweeping") as advance:
+                sweep = Sweep(plan, ledger, runner, advance)
+                sweep.run()
+        except BaseException:
+            notices.print(f"To go on, give the same command with --out {ledger.folder}")
+            raise
+    rows = rank(sweep.outcomes, plan.metrics[0] if plan.metrics else None)
+    write_results(ledger.folder, plan, sweep.outcomes, rows)
+    for note in dict.fromkeys(row.outcome.note for row in rows if row.outcome.status == "error"):
+        warn(note)
+    head, *body = ([show(cell) for cell in row[:-1]] for row in make_table(plan, rows))
+    print_table(head, body[:_ROWS_SHOWN])
+    if len(body) > _ROWS_SHOWN:
+        console.print(f"  and {len(body) - _ROWS_SHOWN} more")
+    if flags := best_flags(plan, rows):
+        console.print(f"Best: {flags}")
+    resumed = f", {sweep.resumed} of them from before" if sweep.resumed else ""
+    console.print(f"{len(rows)} runs{resumed}. See results.csv and report.html in {ledger.folder}")
+    return is_good(rows)

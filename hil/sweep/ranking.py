@@ -1,0 +1,66 @@
+"""Puts the sets of values in order: by how many of their runs did not pass, then by their mean."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from hil.sweep.job import Outcome
+from hil.sweep.plan import Case, Values
+
+Outcomes = Mapping[Values, Mapping[Case, Outcome]]
+
+
+@dataclass(frozen=True, order=True)
+class Score:
+    """`mean` is infinite where a run lacks the metric."""
+
+    faults: int
+    mean: float
+
+
+@dataclass(frozen=True)
+class Row:
+    rank: int
+    values: Values
+    score: Score
+    case: Case
+    outcome: Outcome
+
+
+def usable_cases(outcomes: Outcomes, metric: str | None) -> list[Case]:
+    """A case that gave nothing with any values, such as a bad capture, says nothing about them."""
+    usable = (
+        case
+        for runs in outcomes.values()
+        for case, run in runs.items()
+        if run.status != "error" and math.isfinite(_figure(run, metric))
+    )
+    return list(dict.fromkeys(usable))
+
+
+def score(runs: Mapping[Case, Outcome], cases: Sequence[Case], metric: str | None) -> Score:
+    faults = sum(runs[case].status != "passed" for case in cases)
+    return Score(
+        faults, fmean(_figure(runs[case], metric) for case in cases) if cases else math.inf
+    )
+
+
+def rank(outcomes: Outcomes, metric: str | None) -> list[Row]:
+    """With only one set of values, its runs are ranked instead."""
+    cases = usable_cases(outcomes, metric)
+    scores = {values: score(runs, cases, metric) for values, runs in outcomes.items()}
+    rows = []
+    for place, values in enumerate(sorted(outcomes, key=scores.__getitem__), 1):
+        runs = list(outcomes[values].items())
+        if len(outcomes) == 1:
+            order = ("passed", "failed", "error")
+            runs.sort(key=lambda run: (order.index(run[1].status), _figure(run[1], metric)))
+        for number, run in enumerate(runs, 1):
+            rows.append(Row(number if len(outcomes) == 1 else place, values, scores[values], *run))
+    return rows
+
+
+def _figure(run: Outcome, metric: str | None) -> float:
+    figure = 0.0 if metric is None else run.metrics.get(metric)
+    return math.inf if figure is None else figure
