@@ -102,8 +102,7 @@ INLINE void predict_unscented(const cl_filter *self, const filter_work *work,
     weigh(sigma, deviations, n);
     add_product(work->prior_P, work->Q, transposed(deviations, w), sigma->weighted, n, count, n);
     if (self->history.capacity)
-        product_of_any_size(work->cross, NULL, false, transposed(sigma->offsets, w),
-                            sigma->weighted, n, count, n);
+        multiply(work->cross, transposed(sigma->offsets, w), sigma->weighted, n, count, n);
 }
 
 /* Turns the outputs into deviations from their mean, and fills in y and S. */

@@ -15,12 +15,13 @@
 
 #define MOST_LANES 4
 
-#ifdef USE_AVX2
-
-#ifndef __clang__
-/* The rows are vectors already. Vectorising the scalar loops too only makes the build slow. */
-#pragma GCC optimize("no-tree-vectorize", "no-unswitch-loops", "no-tree-loop-distribute-patterns")
+#if defined(__GNUC__) && !defined(__clang__)
+/* The loops are short or vectors already. These passes only make the code large and slow to build. */
+#pragma GCC optimize("no-tree-vectorize", "no-unswitch-loops", "no-split-loops", "no-ipa-cp-clone")
+#pragma GCC optimize("no-tree-loop-distribute-patterns", "no-version-loops-for-strides")
 #endif
+
+#ifdef USE_AVX2
 
 #define LANES 4
 #define TARGET __attribute__((target("avx2,fma")))
@@ -46,7 +47,11 @@ INLINE lanes gather(const double *from, size_t stride, size_t count) {
 #define LANES 1
 #define TARGET
 #define INLINE static inline
+#ifdef __GNUC__
+#define OUTLINE static __attribute__((noinline, unused))
+#else
 #define OUTLINE static inline
+#endif
 #define IS_LITERAL(n) 0
 
 typedef double lanes;
@@ -161,47 +166,76 @@ INLINE void symmetrise(double *restrict out, const double *restrict from, size_t
                   spread(0.5) * (load(from + i * w + j) + gather(from + j * w + i, w, n - j)));
 }
 
-/* `group` vectors of one row of a product, kept in registers. */
-INLINE void product_group(double *out, const double *base, bool subtract, const double *restrict a,
-                          size_t across, const double *restrict B, size_t inner, size_t w,
-                          size_t group) {
-    lanes sum[4];
-    for (size_t v = 0; v < group; v++) sum[v] = base ? load(base + v * LANES) : spread(0);
-    for (size_t k = 0; k < inner; k++) {
-        const lanes factor = spread(a[k * across]);
-        for (size_t v = 0; v < group; v++)
-            sum[v] = multiply_add(subtract ? -factor : factor, load(B + k * w + v * LANES), sum[v]);
-    }
-    for (size_t v = 0; v < group; v++) store(out + v * LANES, sum[v]);
+/* A tile of a product, `height` rows by `width` vectors, summed in registers. */
+INLINE void product_tile(double *out, const double *base, bool subtract, scalars A,
+                         const double *restrict B, size_t inner, size_t w, size_t height,
+                         size_t width) {
+    lanes sum[4][2] = {{spread(0)}};
+    for (size_t i = 0; base && i < height; i++)
+        for (size_t v = 0; v < width; v++) sum[i][v] = load(base + i * w + v * LANES);
+    for (size_t k = 0; k < inner; k++)
+        for (size_t i = 0; i < height; i++) {
+            const lanes factor = spread(A.at[i * A.down + k * A.across]);
+            for (size_t v = 0; v < width; v++)
+                sum[i][v] = multiply_add(subtract ? -factor : factor, load(B + k * w + v * LANES),
+                                         sum[i][v]);
+        }
+    for (size_t i = 0; i < height; i++)
+        for (size_t v = 0; v < width; v++) store(out + i * w + v * LANES, sum[i][v]);
 }
 
-INLINE void product_rows(double *out, const double *base, bool subtract, scalars A,
-                         const double *restrict B, size_t rows, size_t inner, size_t n) {
-    const size_t w = padded(n);
+/* `height` whole rows of a product, from row i on. */
+INLINE void product_band(double *out, const double *base, bool subtract, scalars A, const double *B,
+                         size_t inner, size_t w, size_t i, size_t height) {
+    const scalars band = {A.at + i * A.down, A.down, A.across};
+    const size_t at = i * w;
+    size_t j = 0;
+    for (; j + 2 * LANES <= w; j += 2 * LANES)
+        product_tile(out + at + j, base ? base + at + j : NULL, subtract, band, B + j, inner, w,
+                     height, 2);
+    if (j < w)
+        product_tile(out + at + j, base ? base + at + j : NULL, subtract, band, B + j, inner, w,
+                     height, 1);
+}
+
+INLINE void product_bands(double *out, const double *base, bool subtract, scalars A,
+                          const double *B, size_t rows, size_t inner, size_t w) {
+    size_t i = 0;
+    for (; i + 4 <= rows; i += 4) product_band(out, base, subtract, A, B, inner, w, i, 4);
+    if ((rows - i) & 2) product_band(out, base, subtract, A, B, inner, w, i, 2), i += 2;
+    if (i < rows) product_band(out, base, subtract, A, B, inner, w, i, 1);
+}
+
+OUTLINE void tiled_product(double *out, const double *base, bool subtract, const double *A,
+                           size_t down, size_t across, const double *B, size_t rows, size_t inner,
+                           size_t w) {
+    if (subtract) product_bands(out, base, true, (scalars){A, down, across}, B, rows, inner, w);
+    else product_bands(out, base, false, (scalars){A, down, across}, B, rows, inner, w);
+}
+
+/* For rows of one or two vectors. It is inlined many times, so it is kept short. */
+INLINE void narrow_product(double *out, const double *base, bool subtract, const double *restrict A,
+                           size_t down, size_t across, const double *restrict B, size_t rows,
+                           size_t inner, size_t w) {
     for (size_t i = 0; i < rows; i++) {
-        const double *a = A.at + i * A.down;
-        size_t j = 0;
-#define GROUP(size)                                                                              \
-    product_group(out + i * w + j, base ? base + i * w + j : NULL, subtract, a, A.across, B + j, \
-                  inner, w, size)
-        for (; j + 4 * LANES <= w; j += 4 * LANES) GROUP(4);
-        if (w - j == 3 * LANES) GROUP(3);
-        if (w - j == 2 * LANES) GROUP(2);
-        if (w - j == LANES) GROUP(1);
-#undef GROUP
+        lanes left = base ? load(base + i * w) : spread(0);
+        lanes right = base && w > LANES ? load(base + i * w + LANES) : spread(0);
+        for (size_t k = 0; k < inner; k++) {
+            const lanes element = spread(A[i * down + k * across]);
+            const lanes factor = subtract ? -element : element;
+            left = multiply_add(factor, load(B + k * w), left);
+            if (w > LANES) right = multiply_add(factor, load(B + k * w + LANES), right);
+        }
+        store(out + i * w, left);
+        if (w > LANES) store(out + i * w + LANES, right);
     }
-}
-
-OUTLINE void product_of_any_size(double *out, const double *base, bool subtract, scalars A,
-                                 const double *B, size_t rows, size_t inner, size_t n) {
-    if (subtract) product_rows(out, base, true, A, B, rows, inner, n);
-    else product_rows(out, base, false, A, B, rows, inner, n);
 }
 
 INLINE void product(double *out, const double *base, bool subtract, scalars A, const double *B,
                     size_t rows, size_t inner, size_t n) {
-    if (IS_LITERAL(n)) product_rows(out, base, subtract, A, B, rows, inner, n);
-    else product_of_any_size(out, base, subtract, A, B, rows, inner, n);
+    if (IS_LITERAL(n) && n <= 2 * LANES)
+        narrow_product(out, base, subtract, A.at, A.down, A.across, B, rows, inner, padded(n));
+    else tiled_product(out, base, subtract, A.at, A.down, A.across, B, rows, inner, padded(n));
 }
 
 /* A is rows by inner and B, padded, is inner by n. `out` may be `base`, but neither A nor B. */

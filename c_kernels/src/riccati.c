@@ -13,7 +13,7 @@ static cl_status correct_guess(cl_riccati *self, const riccati_problem *problem)
 #if VECTOR_PATH_BUILT
     if (!self->plain && VECTOR_PATH_RUNS) return cl_riccati_avx2(self, problem);
 #endif
-    return solve_from_guess(self, problem, self->states, self->inputs);
+    return solve_from_guess(self, problem, sweep_any, double_any);
 }
 
 /* Most matrices are symmetric to the bit, which is cheaper to see. */

@@ -157,14 +157,15 @@ typedef enum { SWEPT, MET, SINGULAR } sweep_end;
 
 /* Fills X from the guess. With `may_meet` it stops where it meets the sweep before, since all that
  * follows would repeat that one. */
-INLINE sweep_end sweep(const riccati_work *work, const riccati_problem *problem, size_t period,
-                       bool may_meet, size_t n, size_t m) {
+INLINE sweep_end sweep(const cl_riccati *self, const riccati_problem *problem, bool may_meet,
+                       size_t n, size_t m) {
+    const riccati_work laid_out = lay_out(self->work, n, m), *work = &laid_out;
     bool folds = true;
     copy(work->H, work->guess, n, n);
     clear(work->G, n, n);
     clear(work->Mt, n, n);
     for (size_t i = 0; i < n; i++) work->Mt[i * padded(n) + i] = 1;
-    for (size_t k = period; k-- > 0;) {
+    for (size_t k = self->period; k-- > 0;) {
         double *X = problem->X + k * n * n;
         if (!step_back(work, problem, k, folds, n, m)) return SINGULAR;
         if (may_meet && fabs(work->H[0] - X[0]) <= SAME * fabs(X[0]) &&
@@ -181,7 +182,8 @@ INLINE sweep_end sweep(const riccati_work *work, const riccati_problem *problem,
 
 /* The structure-preserving doubling algorithm: turns D from H - X into the guess's error.
  * Returns the number of doublings, or -1 if the powers of M do not die out. */
-INLINE int double_up(const riccati_work *work, size_t n) {
+INLINE int double_up(const cl_riccati *self, size_t n) {
+    const riccati_work laid_out = lay_out(self->work, n, self->inputs), *work = &laid_out;
     const size_t w = padded(n);
     double *M = work->M, *Mt = work->Mt, *G = work->G, *D = work->D;
     double *W = work->a, *WM = work->b, *WG = work->c, *half = work->d;
@@ -216,15 +218,26 @@ INLINE bool is_stable(double *M, double *spare, size_t n) {
     return false;
 }
 
-INLINE cl_status solve_from_guess(cl_riccati *self, const riccati_problem *problem, size_t n,
-                                  size_t m) {
-    const riccati_work work = lay_out(self->work, n, m);
+/* The two parts that take the time. The vector path has them for each small size. */
+typedef sweep_end (*sweeper)(const cl_riccati *, const riccati_problem *, bool may_meet);
+typedef int (*doubler)(const cl_riccati *);
+
+OUTLINE sweep_end sweep_any(const cl_riccati *self, const riccati_problem *problem, bool may_meet) {
+    return sweep(self, problem, may_meet, self->states, self->inputs);
+}
+
+OUTLINE int double_any(const cl_riccati *self) { return double_up(self, self->states); }
+
+OUTLINE cl_status solve_from_guess(cl_riccati *self, const riccati_problem *problem,
+                                   sweeper sweep_once, doubler find_error) {
+    const size_t n = self->states;
+    const riccati_work work = lay_out(self->work, n, self->inputs);
     double last_correction = INFINITY;
     bool settled = false;
     pad(work.guess, by_rows(problem->X, n), n, n);
     for (int sweeps = 1; sweeps <= MOST_SWEEPS; sweeps++) {
         const bool forgets = sweeps == 2 && self->doublings == 0 && self->period > 1;
-        const sweep_end end = sweep(&work, problem, self->period, forgets, n, m);
+        const sweep_end end = sweep_once(self, problem, forgets);
         if (end == MET) {
             self->error = SAME;
             return CL_OK;
@@ -242,7 +255,7 @@ INLINE cl_status solve_from_guess(cl_riccati *self, const riccati_problem *probl
         if (settled)
             return self->error <= WORST_ERROR && is_stable(work.Mt, work.a, n) ? CL_OK
                                                                                : CL_NO_SOLUTION;
-        self->doublings = double_up(&work, n);
+        self->doublings = find_error(self);
         if (self->doublings < 0) break;
         add_scaled(work.guess, work.guess, 1, work.D, n, n);
         if (sweeps > 1) {
