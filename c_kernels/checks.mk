@@ -21,3 +21,22 @@ build/sanitized/%.o: c_kernels/src/%.c $(KERNEL_HEADERS)
 
 build/sanitized/test_%: c_kernels/tests/test_%.c $(wildcard c_kernels/tests/*.h) $(SANITIZED)
 	$(CC) $(STRICT) $(SANITIZE) $< $(SANITIZED) -lm -o $@
+
+# `make cross` builds every kernel for a Cortex-M4 and prints the sizes. It fails if one has a
+# variable of its own (data or bss) or calls the heap. The M4's own unit has only single precision,
+# so doubles go through the compiler's library.
+CROSS ?= arm-none-eabi-
+CORTEX_M4 := -mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -Os -ffunction-sections
+PORTABLE_SOURCES := $(filter-out %_avx2.c,$(KERNEL_SOURCES))
+CROSSED := $(PORTABLE_SOURCES:c_kernels/src/%.c=build/cortex-m4/%.o)
+
+.PHONY: cross
+cross: $(CROSSED)
+	@$(CROSS)size --totals $^ | awk '{ print } END { exit $$2 + $$3 != 0 }' \
+		|| { echo "a kernel has a global variable"; exit 1; }
+	@if $(CROSS)nm -A -u $^ | grep -Ew 'malloc|calloc|realloc|free'; then \
+		echo "a kernel uses the heap"; exit 1; fi
+
+build/cortex-m4/%.o: c_kernels/src/%.c $(KERNEL_HEADERS)
+	@mkdir -p $(@D)
+	@$(CROSS)gcc $(STRICT) $(CORTEX_M4) -c $< -o $@

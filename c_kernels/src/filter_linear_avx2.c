@@ -13,12 +13,11 @@
 
 SIZED(run_1_1, 1, 1)
 SIZED(run_2_1, 2, 1)
-SIZED(run_3_1, 3, 1)
-SIZED(run_4_2, 4, 2)
-SIZED(run_6_2, 6, 2)
+SIZED(run_3, 3, self->measurements)
 SIZED(run_4, 4, self->measurements)
 SIZED(run_5, 5, self->measurements)
 SIZED(run_6, 6, self->measurements)
+SIZED(run_6_2, 6, 2)
 SIZED(run_any, self->states, self->measurements)
 
 cl_status cl_linear_avx2(cl_filter *self, cl_filter_batch *batch, bool predicts) {
@@ -26,8 +25,8 @@ cl_status cl_linear_avx2(cl_filter *self, cl_filter_batch *batch, bool predicts)
     switch (self->states) {
     case 1: return (m == 1 ? run_1_1 : run_any)(self, batch, predicts);
     case 2: return (m == 1 ? run_2_1 : run_any)(self, batch, predicts);
-    case 3: return (m == 1 ? run_3_1 : run_any)(self, batch, predicts);
-    case 4: return (m == 2 ? run_4_2 : run_4)(self, batch, predicts);
+    case 3: return run_3(self, batch, predicts);
+    case 4: return run_4(self, batch, predicts);
     case 5: return run_5(self, batch, predicts);
     case 6: return (m == 2 ? run_6_2 : run_6)(self, batch, predicts);
     default: return run_any(self, batch, predicts);

@@ -16,9 +16,10 @@ static cl_status correct_guess(cl_riccati *self, const riccati_problem *problem)
     return solve_from_guess(self, problem, sweep_any, double_any);
 }
 
-/* Most matrices are symmetric to the bit, which is cheaper to see. */
+/* Most matrices repeat the one before or are symmetric to the bit, which is cheaper to see. */
 static cl_status check_symmetric(const double *matrices, size_t n, size_t count) {
     for (const double *M = matrices; M < matrices + count * n * n; M += n * n) {
+        if (M > matrices && memcmp(M, M - n * n, n * n * sizeof *M) == 0) continue;
         bool exact = true;
         for (size_t i = 1; i < n; i++)
             for (size_t j = 0; j < i; j++) exact &= M[i * n + j] == M[j * n + i];

@@ -6,31 +6,29 @@
 #define USE_AVX2
 #include "riccati_steps.h"
 
-#define SWEEP(name, n, m)                                                             \
-    OUTLINE sweep_end name(const cl_riccati *self, const riccati_problem *problem,    \
-                           bool may_meet) {                                           \
-        return sweep(self, problem, may_meet, n, m);                                  \
+#define SWEEP(name, n, m)                                                                         \
+    OUTLINE sweep_end name(const cl_riccati *self, const riccati_problem *problem, bool may_meet) { \
+        return sweep(self, problem, may_meet, n, m);                                              \
     }
 
-#define SIZED(n)              \
-    SWEEP(sweep_##n##_1, n, 1) \
-    SWEEP(sweep_##n##_2, n, 2) \
-    OUTLINE int double_##n(const cl_riccati *self) { return double_up(self, n); }
+SWEEP(sweep_4, 4, self->inputs)
+SWEEP(sweep_5, 5, self->inputs)
+SWEEP(sweep_6, 6, self->inputs)
+SWEEP(sweep_6_1, 6, 1)
+SWEEP(sweep_6_2, 6, 2)
 
-SIZED(4)
-SIZED(5)
-SIZED(6)
-SWEEP(sweep_6_3, 6, 3)
+OUTLINE int double_4(const cl_riccati *self) { return double_up(self, 4); }
+OUTLINE int double_5(const cl_riccati *self) { return double_up(self, 5); }
+OUTLINE int double_6(const cl_riccati *self) { return double_up(self, 6); }
 
 cl_status cl_riccati_avx2(cl_riccati *self, const riccati_problem *problem) {
     const size_t m = self->inputs;
-#define SOLVE(n, otherwise)                                                                       \
-    solve_from_guess(self, problem, m == 1 ? sweep_##n##_1 : m == 2 ? sweep_##n##_2 : otherwise, \
-                     double_##n)
     switch (self->states) {
-    case 4: return SOLVE(4, sweep_any);
-    case 5: return SOLVE(5, sweep_any);
-    case 6: return SOLVE(6, m == 3 ? sweep_6_3 : sweep_any);
+    case 4: return solve_from_guess(self, problem, sweep_4, double_4);
+    case 5: return solve_from_guess(self, problem, sweep_5, double_5);
+    case 6:
+        return solve_from_guess(self, problem, m == 1 ? sweep_6_1 : m == 2 ? sweep_6_2 : sweep_6,
+                                double_6);
     default: return solve_from_guess(self, problem, sweep_any, double_any);
     }
 }

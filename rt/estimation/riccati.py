@@ -107,10 +107,10 @@ def _solve_directly(A: Any, B: Any, Q: Any, R: Any, ndim: int) -> Floats | None:
     X = _empty(square)
     status = _solve(
         kernel,
-        _buffer(_DOUBLES, _asarray(A, None, "C")),
-        _buffer(_DOUBLES, _asarray(B, None, "C")),
-        _buffer(_DOUBLES, _asarray(Q, None, "C")),
-        _buffer(_DOUBLES, _asarray(R, None, "C")),
+        _buffer(_DOUBLES, _asarray(A, _FLOAT, "C")),
+        _buffer(_DOUBLES, _asarray(B, _FLOAT, "C")),
+        _buffer(_DOUBLES, _asarray(Q, _FLOAT, "C")),
+        _buffer(_DOUBLES, _asarray(R, _FLOAT, "C")),
         _buffer(_DOUBLES, X),
     )
     trusted = (

@@ -1,13 +1,14 @@
 """The slow route, for Riccati equations that the kernel's own guesses do not settle.
 
-It scales the problem, takes better guesses from SciPy's QZ method and from the recursion, and lets
-the kernel correct and check each. If none passes, it looks for the mode that is to blame.
+It scales the problem and takes better guesses from SciPy's QZ method and from the recursion. The
+kernel corrects and checks each, and Newton's method takes over where doubles run out of digits.
+If none passes, it looks for the mode that is to blame.
 """
 
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -20,7 +21,10 @@ _LARGEST_LIFT = 240  # states in the cyclic form that is handed to SciPy
 _RECURSION_STEPS = 300
 _NEAR_CIRCLE = 1e-7
 _ROUNDING = 1e-13
-_WORST_RESIDUAL = 1e-7
+_GOAL = 1e-10
+_WORST_ERROR = 1e-6
+_NEWTON_STEPS = 10
+_MOST_DOUBLINGS = 48
 
 
 class _Problem(NamedTuple):
@@ -65,20 +69,55 @@ def _symmetric(stack: Floats) -> Floats:
 
 def _best_solution(problem: _Problem) -> Floats | None:
     kernel, _work = new_solver(problem.B.shape)
-    corrected: list[tuple[float, Floats]] = []
-    uncorrected: list[Floats] = []
+    found: list[tuple[float, Floats]] = []
     for guess in _guesses(problem):
         kernel.warm = guess is not None
         X = np.zeros_like(problem.A) if guess is None else guess.copy()
         if lib.cl_riccati_solve(kernel, *map(pointer, (*problem, X))) == lib.CL_OK:
-            corrected.append((kernel.error, X))
-            if kernel.error <= 1e-10:
+            found.append((kernel.error, X))
+            if kernel.error > _GOAL:
+                found.append(_polished(problem, X))
+        elif guess is not None:
+            found.append(_polished(problem, guess))
+        if any(error <= _GOAL for error, _ in found):
+            break
+    error, X = min(found, key=lambda each: each[0], default=(np.inf, problem.A))
+    return X if error <= _WORST_ERROR else None
+
+
+def _polished(problem: _Problem, guess: Floats) -> tuple[float, Floats]:
+    """Newton's method in the platform's widest floats. Gives the last correction's size, and X."""
+    wide = _Problem(*(stack.astype(np.longdouble) for stack in problem))  # type: ignore[arg-type]
+    X: Any = guess.astype(np.longdouble)
+    best = np.inf, guess
+    with suppress(ValueError):
+        for _ in range(_NEWTON_STEPS):
+            earlier, loop = _step(wide, np.roll(X, -1, axis=0))
+            correction = _accumulated(loop, earlier - X)
+            X = X + correction
+            error = float(np.abs(correction).max() / np.abs(X).max())
+            if error < best[0]:
+                best = error, X.astype(np.float64)
+            if not error > _GOAL:
                 break
-        elif guess is not None and _solves(problem, guess):
-            uncorrected.append(guess)
-    if corrected:
-        return min(corrected, key=lambda found: found[0])[1]
-    return uncorrected[0] if uncorrected else None
+    return best
+
+
+def _accumulated(loop: Floats, residual: Floats) -> Floats:
+    """The periodic D of D[k] = residual[k] + loop[k]' D[k+1] loop[k], if the loop is stable."""
+
+    def sweep(last: Floats) -> Floats:
+        D = np.empty_like(residual)
+        for k in reversed(range(len(D))):
+            last = D[k] = residual[k] + loop[k].T @ last @ loop[k]
+        return D
+
+    power, total = _monodromy(loop), sweep(np.zeros_like(residual[0]))[0]
+    for _ in range(_MOST_DOUBLINGS):
+        if np.abs(power).max() < _ROUNDING:
+            return _symmetric(sweep(total))
+        power, total = power @ power, total + power.T @ total @ power
+    raise ValueError("the loop is not stable")
 
 
 def _guesses(problem: _Problem) -> Iterator[Floats | None]:
@@ -115,7 +154,9 @@ def _step(problem: _Problem, following: Floats) -> tuple[Floats, Floats]:
     """X a step earlier, and the closed loop; for single matrices or for stacks."""
     A, B, Q, R = problem
     BX = B.swapaxes(-1, -2) @ following
-    K = np.linalg.solve(R + BX @ B, BX @ A)
+    S, K = R + BX @ B, np.zeros_like(BX)
+    for _ in range(2):  # LAPACK has only doubles, so a second pass gains the further digits
+        K += np.linalg.solve(S.astype(np.float64), (BX @ A - S @ K).astype(np.float64))
     loop = A - B @ K
     return _symmetric(
         Q + K.swapaxes(-1, -2) @ R @ K + loop.swapaxes(-1, -2) @ following @ loop
@@ -136,13 +177,6 @@ def _radius(problem: _Problem, X: Floats) -> float:
         return float(np.abs(np.linalg.eigvals(_monodromy(loop))).max())
     except np.linalg.LinAlgError:
         return np.inf
-
-
-def _solves(problem: _Problem, X: Floats) -> bool:
-    if not _radius(problem, X) < 1 - _NEAR_CIRCLE:
-        return False
-    residual = _step(problem, np.roll(X, -1, axis=0))[0] - X
-    return bool(np.abs(residual).max() <= _WORST_RESIDUAL * np.abs(X).max())
 
 
 def _blame(problem: _Problem, dual: bool, solved: bool) -> str | None:
