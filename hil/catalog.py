@@ -33,7 +33,7 @@ def builtin_plants() -> dict[str, type[Plant]]:
 def read_plant(table: PlantTable, find_file: FindFile) -> Callable[..., Plant]:
     """What makes a fresh plant, given `seed`."""
     with located("plant.type"):
-        cls = _find(table.type, find_file)
+        cls = find_plant(table.type, find_file)
     known = [*cls.declared(Param), *cls.declared(ParamGroup), *cls.declared(FileParam)]
     settings: dict[str, Any] = {}
     for key, given in table.others.items():
@@ -46,7 +46,7 @@ def read_plant(table: PlantTable, find_file: FindFile) -> Callable[..., Plant]:
     return partial(cls, **settings)
 
 
-def _find(name: str, find_file: FindFile) -> type[Plant]:
+def find_plant(name: str, find_file: FindFile) -> type[Plant]:
     if name.lower().endswith(".fmu"):
         from hil.fmu import plant_of_fmu
 

@@ -13,7 +13,7 @@ from hil.spec import FaultTable
 from hil.stimulus import Profile
 from hil.terminals import Terminals
 from rt.app.schema import dotted
-from rt.core.errors import InputError, located
+from rt.core.errors import InputError, located, suggest
 from rt.core.failures import as_input_error, describe
 from rt.core.ports import Array
 from rt.core.rows import Times
@@ -46,7 +46,8 @@ class Ecu:
             self.terminals = Terminals(plant)
         self._dt = self.step / 1e9
         self._stimuli: dict[str, list[Any]] = {}
-        self._stimulus_due = 0
+        self._stimulus_due = NEVER
+        self.time = 0
         for name, profile in scenario.profiles.items():
             with located("stimulus"):
                 if name not in self.terminals.inputs:
@@ -74,7 +75,6 @@ class Ecu:
         """What the instruments said, as (name, time, bytes), for the caller to take away."""
         self.due = 0
         """The time of the next thing to do."""
-        self.time = 0
         self.faults: list[Fault] = []
         self.timeouts = 0
         self._step_due = self.step
@@ -95,14 +95,13 @@ class Ecu:
                 self.inject(table)
 
     def start(self) -> None:
-        self._stimulate(0)
         with located("plant"), as_input_error():
             self.plant.start()
 
     def drive(self, name: str, profile: Profile) -> None:
         """Makes an input of the plant follow a profile, in place of any before."""
         self._stimuli[name] = [0, profile.at, self.terminals.writer(name)]
-        self._stimulus_due = 0
+        self._stimulate(self.time)
 
     def inject(self, table: FaultTable) -> Fault:
         # Each fault draws its own numbers, so that adding one leaves the others as they were.
@@ -124,22 +123,24 @@ class Ecu:
                 frames += self._act(self.due)
         except (Exception, SystemExit) as error:
             at = f"{self.time / 1e9:g} s"
-            raise PlantFailure(f"the plant failed at {at}: {describe(error)}") from error
+            cause = error if isinstance(error, InputError) else describe(error)
+            raise PlantFailure(f"the plant failed at {at}: {cause}") from error
         return frames
 
     def _act(self, time: int) -> bytes:
         plant, frames = self.plant, b""
         self.time = time
+        # What changes at this instant acts from the next step on.
+        if time >= self._step_due:
+            self._step_due += self.step
+            plant.time = time
+            plant.step(self._dt)
         if time >= self._fault_due:
             self._switch_faults(time)
         if time >= self._actuator_due:
             self._time_out(time)
         if time >= self._stimulus_due:
             self._stimulate(time)
-        if time >= self._step_due:
-            self._step_due += self.step
-            plant.time = time
-            plant.step(self._dt)
         if plant.frames:
             frames = b"".join(plant.frames)
             plant.frames.clear()
@@ -186,8 +187,11 @@ class Ecu:
     def take_truth(self) -> tuple[Times, Array]:
         """The plant's ports since the last call, as times and values[row, port]."""
         times, values = np.array(self._truth_times), np.array(self._truth)
-        del self._truth_times[:], self._truth[:]
+        self.forget_truth()
         return times, values.reshape(len(times), len(self.terminals.infos))
+
+    def forget_truth(self) -> None:
+        del self._truth_times[:], self._truth[:]
 
     def dropped(self) -> dict[str, int]:
         counts = Counter(self._decoder.dropped()) + self.plant.counts
@@ -232,6 +236,9 @@ class Ecu:
         self._line_due = min([self._serial.due, *(each.due for each in self.instruments)])
 
     def _say(self, time: int, said: list[tuple[str, int, str]]) -> None:
+        for name in {name for name, _, _ in said}.difference(self._targets.instruments):
+            ending = suggest(name, self._targets.instruments)
+            raise InputError(f"it writes to '{name}', which is no instrument of the app{ending}")
         lines = [(name, at, f"{text}\r\n".encode("latin-1", "replace")) for name, at, text in said]
         if self._traffic or self._serial.held:
             items = ((name, line) for name, _, line in lines)

@@ -14,7 +14,7 @@ from hil.scenario import Scenario, load_scenario
 from rt.app.controller import Controller
 from rt.app.folder import new_folder
 from rt.app.run import Run
-from rt.core.errors import InputError, located, suggest
+from rt.core.errors import InputError, located
 from rt.core.ports import Array
 from rt.core.rows import Group, SignalInfo, Times, split_rows
 from rt.io.lines import LineParser
@@ -113,11 +113,6 @@ class Lockstep:
     def _read_lines(self) -> bytes:
         samples = b""
         for name, time, line in self.ecu.lines:
-            if name not in self._parsers:
-                ending = suggest(name, self._parsers)
-                raise PlantFailure(
-                    f"the plant writes to '{name}', no instrument of the app{ending}"
-                )
             samples += self._parsers[name].feed(line, time)[1]
         self.ecu.lines.clear()
         return samples

@@ -173,8 +173,8 @@ class Meter:
     def flaw(self) -> str | None:
         """Why there is no figure."""
         names = " or ".join(filter(None, (self.signal.name, self.reference)))
-        if self.windows[-1][0] >= self._time and self.table.during:
-            return f"the run ended before the window at {self.windows[-1][0] / 1e9:g} s"
+        if self.table.during and self.windows[-1][1] > self._time:
+            return f"the run ended before its window did, at {self.windows[-1][1] / 1e9:g} s"
         if self.first_gap is not None:
             return f"{names} has no value at {self.first_gap / 1e9:g} s"
         if math.isnan(self.statistics.final):

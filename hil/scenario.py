@@ -1,9 +1,6 @@
 """From a scenario file to a Scenario. Every mistake is found here, before anything runs."""
 
-import json
-import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import deepcopy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,16 +9,15 @@ from hil.catalog import read_plant
 from hil.checks import Judge
 from hil.ecu import Ecu
 from hil.plant import Plant
-from hil.spec import SCENARIO_FORMAT, CommandTable, ScenarioFile
+from hil.scenario_file import as_overrides, find_beside, find_scenario, read_table, save_table
+from hil.spec import CommandTable, ScenarioFile
 from hil.stimulus import Profile, read_profile
 from hil.terminals import Terminals
 from rt.app.loading import load_app
 from rt.app.model import App
 from rt.app.schema import (
-    check_format,
     dotted,
     parse_toml,
-    read_toml_text,
     split_override,
     validate,
 )
@@ -37,7 +33,6 @@ from rt.core.shipped import EXAMPLES_FOLDER
 
 # `--set` of any other key changes the app.
 _OWN_KEYS = ScenarioFile.model_fields.keys() - AppFile.model_fields.keys()
-_DEEPEST = 16
 
 
 @dataclass
@@ -46,7 +41,9 @@ class Scenario:
 
     path: Path
     overrides: Sequence[str]
+    app_overrides: Sequence[str]
     table: dict[str, Any]
+    files: dict[str, Path]  # beside the app's, by their names in the table
     spec: ScenarioFile
     app: App
     network: Surroundings
@@ -75,145 +72,47 @@ class Scenario:
             raise InputError(f"{self.path}: the key 'duration' is missing")
         return duration
 
+    def as_loop(self, duration: str) -> list[str]:
+        """The overrides that repeat its stimulus for so long, and judge nothing."""
+        moving = [name for name, table in self.spec.stimulus.items() if table.value is None]
+        repeats = [f"stimulus.{name}.repeat={self.duration} ns" for name in moving]
+        return [*repeats, "checks=[]", "metrics={}", f"duration={duration}"]
+
     def save(self, folder: Path) -> None:
         """Leaves a copy in a run folder, which runs against that folder's app."""
-        import tomlkit
-
-        def copied(name: str) -> str:
-            kept = folder / "scenario_files" / Path(name).name
-            kept.parent.mkdir(exist_ok=True)
-            shutil.copyfile(self.path.parent / name, kept)
-            return kept.relative_to(folder).as_posix()
-
-        table = {key: deepcopy(x) for key, x in self.table.items() if key not in ("app", "set")}
-        _map_files(table, copied)
-        table = {"format": SCENARIO_FORMAT, "app": "app.toml"} | table
-        (folder / "scenario.toml").write_text(tomlkit.dumps(table), encoding="utf-8")
-
-
-def find_scenario(name: Path | str) -> Path:
-    """The path as given, or else the example of that name."""
-    path = Path(name)
-    for candidate in (path, EXAMPLES_FOLDER / path, EXAMPLES_FOLDER / f"{path}.toml"):
-        if candidate.exists():
-            return candidate
-    near = [each.name for place in (path.parent, EXAMPLES_FOLDER) for each in place.glob("*.toml")]
-    raise InputError(f"there is no file {path}{suggest(path.name, near)}")
+        save_table(self.table, self.files, folder)
 
 
 def load_scenario(
-    path: Path | str, overrides: Sequence[str] = (), seed: int | None = None
+    name: Path | str, overrides: Sequence[str] = (), seed: int | None = None
 ) -> Scenario:
     """`overrides` are as for --set, and change the scenario or its app. Starts no plant."""
-    path = find_scenario(path)
+    path = find_scenario(name)
     overrides = [*overrides] if seed is None else [*overrides, f"seed={seed}"]
     own = [each for each in overrides if split_override(each)[0][0] in _OWN_KEYS]
-    table = _read_table(path, 0)
-    for override in own:
-        _apply(table, override)
+    table = read_table(path, own)
     with located(path):
         if "step" in table and "plant" not in table:
             raise InputError("this is an app, not a scenario; a scenario names it with 'app'")
         spec = validate(ScenarioFile, table)
-        find_file = _finder(path.parent)
         with located("app"):
-            app_path = find_file(spec.app) if (path.parent / spec.app).exists() else None
-            app_path = app_path or _finder(EXAMPLES_FOLDER, path.parent)(spec.app)
-    app = load_app(app_path, [*_as_overrides(spec.set), *(x for x in overrides if x not in own)])
+            app_path = find_beside(spec.app, path.parent, EXAMPLES_FOLDER)
+    app_overrides = [*as_overrides(spec.set), *(each for each in overrides if each not in own)]
+    app = load_app(app_path, app_overrides)
+    files: dict[str, Path] = {}
+
+    def find_file(file: str) -> Path:
+        return files.setdefault(file, find_beside(file, path.parent))
+
     with located(path):
         make_plant = read_plant(spec.plant, find_file)
         warnings = list(app.warnings)
         profiles = _read_stimulus(spec, make_plant, find_file, warnings)
         network = _network(app, spec)
-        parts = (table, spec, app, network, make_plant, profiles, warnings)
-        scenario = Scenario(path, overrides, *parts)
+        parts = (table, files, spec, app, network, make_plant, profiles, warnings)
+        scenario = Scenario(path, overrides, app_overrides, *parts)
         _check(scenario)
     return scenario
-
-
-def _finder(folder: Path, shown: Path | None = None) -> Callable[[str], Path]:
-    def find_file(name: str) -> Path:
-        if not (folder / name).is_file():
-            path = (shown or folder) / name
-            near = [each.name for each in path.parent.glob(f"*{path.suffix}")]
-            raise InputError(f"there is no file {path}{suggest(path.name, near) if near else ''}")
-        return folder / name
-
-    return find_file
-
-
-def _read_table(path: Path, depth: int) -> dict[str, Any]:
-    """The file's table over that of the file which it extends, merged two levels deep."""
-    table = parse_toml(read_toml_text(path))
-    with located(path):
-        check_format(table, SCENARIO_FORMAT)
-        if (name := table.pop("extends", None)) is None:
-            return table
-        if depth == _DEEPEST:
-            raise InputError("extends: the files extend each other in a circle")
-        with located("extends"):
-            beside = (path.parent / str(name)).exists()
-            base_path = _finder(path.parent if beside else EXAMPLES_FOLDER, path.parent)(str(name))
-    base = _read_table(base_path, depth + 1)
-    if base_path.parent != path.parent:
-        _map_files(base, lambda file: str((base_path.parent / file).resolve()))
-    base.pop("title", None)
-    for key, value in table.items():
-        both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        base[key] = base[key] | value if both else value
-    return base
-
-
-def _map_files(table: dict[str, Any], change: Callable[[str], str]) -> None:
-    """Changes every name of a file. The table is not checked yet."""
-    if isinstance(table.get("app"), str):
-        table["app"] = change(table["app"])
-    stimuli, plant = table.get("stimulus"), table.get("plant")
-    for stimulus in stimuli.values() if isinstance(stimuli, dict) else ():
-        if isinstance(stimulus, dict) and isinstance(stimulus.get("trace"), str):
-            stimulus["trace"] = change(stimulus["trace"])
-    if isinstance(plant, dict) and isinstance(kind := plant.get("type"), str):
-        file, colon, name = kind.rpartition(":")
-        if kind.lower().endswith(".fmu"):
-            plant["type"] = change(kind)
-        elif file.endswith(".py"):
-            plant["type"] = change(file) + colon + name
-
-
-def _apply(table: dict[str, Any], override: str) -> None:
-    keys, value = split_override(override)
-    holder: Any = table
-    for depth, key in enumerate(keys, 1):
-        is_last, place = depth == len(keys), dotted(*keys[: depth - 1])
-        index: Any = key
-        if isinstance(holder, list):
-            if not (key.isdecimal() and 1 <= int(key) <= len(holder)):
-                raise InputError(f"--set {override}: {place} has entries 1 to {len(holder)}")
-            index = int(key) - 1
-        elif not isinstance(holder, dict):
-            raise InputError(f"--set {override}: {place} is not a table")
-        elif not is_last:
-            holder.setdefault(key, {})
-        if is_last:
-            holder[index] = value
-        holder = holder[index]
-
-
-def _as_overrides(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
-    for key, value in table.items():
-        is_map = isinstance(value, dict) and ("values" in value or "." in key)
-        if isinstance(value, dict) and not is_map:
-            yield from _as_overrides(value, f"{prefix}{dotted(key) if prefix else key}.")
-        else:
-            yield f"{prefix}{dotted(key) if prefix else key}={_as_toml(value)}"
-
-
-def _as_toml(value: object) -> str:
-    if isinstance(value, dict):
-        return f"{{{', '.join(f'{json.dumps(k)} = {_as_toml(x)}' for k, x in value.items())}}}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_as_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
 
 
 def _read_stimulus(
@@ -269,7 +168,7 @@ def read_command(table: CommandTable, app: App) -> dict[str, Any]:
     if table.set is None:
         return {"arm": True} if table.trip is None else {"trip": table.trip}
     changes = {}
-    for override in _as_overrides(table.set):
+    for override in as_overrides(table.set):
         keys, given = split_override(override)
         name = ".".join(keys).removeprefix("blocks.")
         if name not in app.parameters:

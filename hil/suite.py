@@ -3,20 +3,18 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from hil.junit import write_junit
 from hil.lockstep import Lockstep
 from hil.result import Result
-from hil.scenario import Scenario, find_scenario, load_scenario
+from hil.scenario import Scenario, load_scenario
+from hil.scenario_file import find_scenario
 from rt.app.folder import check_new, new_folder
 from rt.app.schema import parse_toml, read_toml_text
+from rt.calibrate.options import ServiceOptions
 from rt.cli.outcome import print_outcome
 from rt.cli.terminal import console, progress
 from rt.core.errors import InputError
-
-if TYPE_CHECKING:
-    from rt.app.live.service import Service
 
 
 def run_suite(
@@ -26,7 +24,7 @@ def run_suite(
     seed: int | None,
     out: Path | None,
     junit: Path | None,
-    realtime: bool,
+    live: ServiceOptions | None,
 ) -> bool:
     """Returns whether all passed. All files are checked before the first runs."""
     paths = [path for name in names for path in _expand(find_scenario(name))]
@@ -43,7 +41,7 @@ def run_suite(
         stem, start = scenario.path.stem, time.monotonic()
         is_unique = [path.stem for path in paths].count(stem) == 1
         folder = parent / (stem if is_unique else f"{stem}-{number}") if parent else out
-        runs.append((run_one(scenario, folder, realtime=realtime), time.monotonic() - start))
+        runs.append((run_one(scenario, folder, live), time.monotonic() - start))
         if junit:
             write_junit(junit, runs)
         if runs[-1][0].summary.get("interrupted"):
@@ -68,18 +66,16 @@ def _expand(path: Path) -> list[Path]:
     raise InputError(f"{path}: this folder has no scenario files")
 
 
-def run_one(
-    scenario: Scenario,
-    out: Path | None,
-    *,
-    realtime: bool = False,
-    services: Sequence["Service"] = (),
-) -> Result:
+def run_one(scenario: Scenario, out: Path | None, live: ServiceOptions | None) -> Result:
+    """With `live` it runs on the wall clock, and offers those services."""
     console.print(scenario.title, style="bold")
-    if realtime:
+    if live:
         from hil.realtime import run_in_real_time
+        from rt.app.live.display import describe_run
 
-        result = run_in_real_time(scenario, out, services)
+        result = run_in_real_time(scenario, out, live)
+        for line in describe_run(result.summary):
+            console.print(line)
     else:
         with (
             Lockstep(scenario, record=True, out=out) as lockstep,

@@ -34,6 +34,7 @@ typedef struct {
     uint32_t modulus;  /* the counter runs from 0 to modulus - 1; 0 if there is none */
     uint32_t max_jump; /* the largest advance that a receiver accepts */
     int64_t last;      /* the last counter sent or seen; start it at -1 */
+    uint64_t missed;   /* frames that the accepted jumps left out */
 } cl_protection;
 
 typedef enum {

@@ -79,5 +79,8 @@ cl_frame_verdict cl_protection_check(cl_protection *self, const uint8_t *data, u
     int64_t jump = (counter - last + self->modulus) % self->modulus;
     if (jump == 0)
         return CL_FRAME_REPEATED;
-    return jump > self->max_jump ? CL_FRAME_OUT_OF_SEQUENCE : CL_FRAME_GOOD;
+    if (jump > self->max_jump)
+        return CL_FRAME_OUT_OF_SEQUENCE;
+    self->missed += (uint64_t)(jump - 1);
+    return CL_FRAME_GOOD;
 }

@@ -1,17 +1,36 @@
 """crankloop demo"""
 
+from typing import Annotated
+
 import typer
 
 from rt.cli.options import Out, Overrides
+from rt.cli.service_flags import DashboardAddress, Xcp, service_options
+from rt.core.errors import InputError
 
 
-def demo(out: Out = None, overrides: Overrides = None) -> None:
+def demo(
+    out: Out = None,
+    overrides: Overrides = None,
+    live: Annotated[
+        bool,
+        typer.Option("--live", help="In real time with the dashboard, over and over until Ctrl-C."),
+    ] = False,
+    xcp: Xcp = None,
+    dashboard_address: DashboardAddress = None,
+) -> None:
     """Close the loop against the simulated engine; needs no file and no hardware."""
     from hil.scenario import load_scenario
     from hil.suite import run_one
     from rt.core.shipped import EXAMPLES_FOLDER
 
-    result = run_one(load_scenario(EXAMPLES_FOLDER / "demo.toml", overrides or []), out)
+    if (xcp or dashboard_address) and not live:
+        raise InputError(f"--{'xcp' if xcp else 'dashboard-address'} needs --live")
+    services = service_options(xcp, False, True, dashboard_address) if live else None
+    path, changes = EXAMPLES_FOLDER / "demo.toml", overrides or []
+    if live:
+        changes = [*load_scenario(path).as_loop("1 h"), *changes]
+    result = run_one(load_scenario(path, changes), out, services)
     raise typer.Exit(0 if result.passed else 1)
 
 

@@ -43,13 +43,13 @@ class Table(BaseModel):
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def _positive_time(value: object) -> int:
+def positive_time(value: object) -> int:
     if (time := nanoseconds(value)) <= 0:
         raise InputError(f"{value!r} must be a time above zero")
     return time
 
 
-Duration = Annotated[int, BeforeValidator(_positive_time)]
+Duration = Annotated[int, BeforeValidator(positive_time)]
 """Such as "5 ms", in ns."""
 
 

@@ -149,6 +149,8 @@ class Decoder:
         for place, (_, message, _) in enumerate(self._wanted):
             for name, reason in _ROUTE_COUNTS.items():
                 counts[f"{message.name}: {reason}"] += getattr(state.routes[place], name)
+            missed = state.routes[place].protection.missed
+            counts[f"{message.name}: frames missing from the counter's sequence"] += missed
         for place, signal in enumerate(self._tapped):
             tap = state.taps[place]
             counts[f'{signal.message.name}: "not available" from other senders'] += tap.blanks

@@ -102,7 +102,8 @@ class Recorder:
         whole["groups"] = [layout.group_to_json(group) for group in self.layout]
         self._add_losses(whole)
         good = all(check["passed"] for check in whole["checks"])
-        whole.setdefault("passed", good and not (whole["trips"] or whole["failures"]))
+        tripped = whole["trips"] and not whole.get("trips_expected")
+        whole.setdefault("passed", good and not (tripped or whole["failures"]))
         whole = layout.plain(whole)
         try:
             self._complete(whole, files, report)

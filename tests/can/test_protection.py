@@ -84,7 +84,7 @@ def test_the_receiver_drops_damaged_repeated_and_leaping_frames(message, reader,
         assert not accepts((int.from_bytes(sent[20]) ^ 1 << bit).to_bytes(8))
     assert not accepts(sent[20][:7])
     assert [accepts(sent[n]) for n in (20, 20, 23, 30, 31)] == [True, False, True, False, True]
-    assert sorted(decoder.dropped().values()) == [1, 1, 1, 64]
+    assert sorted(decoder.dropped().values()) == [1, 1, 1, 2, 64]
 
 
 def test_a_second_encoder_takes_over_without_a_break(message, reader):
