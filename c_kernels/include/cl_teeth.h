@@ -35,6 +35,7 @@ typedef struct {
     double error;     /* true angle less `angle`; the caller may write it at any time */
     double reach;     /* angle to the next anchor, which is a tooth with no gap beside it */
     double smear;     /* beside a gap: the running mean of its displacement, in pitches */
+    double roughness; /* a fading peak of how much the pace changed on reaching it */
     int64_t passed;   /* when it last did; INT64_MIN if that is not known */
     int32_t ahead;    /* teeth to the next anchor */
     int32_t behind;   /* teeth to the last anchor */
@@ -61,6 +62,7 @@ typedef struct {
     int64_t time, turn; /* its time, and the whole turns before it */
     double pace, span;  /* ns per degree up to it, and over how many degrees */
     double speed;
+    int doubted; /* since the last whole gap there was a fault that may have been misread */
 } cl_teeth;
 
 /* `angles` rise from 0 to below 360. Returns CL_BAD_ARGUMENT if they do not, or if `teeth` is not

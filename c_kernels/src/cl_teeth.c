@@ -43,20 +43,19 @@ static double change(double a, double b)
     return 2.0 * (a - b) / (a + b);
 }
 
-/* The usual change of pace between two stretches whose middles are `apart` degrees apart. A firing
- * of 1000 rad/s^2 matters little at speed and much in cranking; a timer's step of 2 us matters on
- * a fine wheel. */
-static double usual_change(double pace, double apart)
+/* How the pace may change between two stretches whose middles are `apart` degrees apart. An
+ * acceleration, in rad/s^2, matters little at speed and much in cranking; a timer's step of 2 us
+ * matters on a fine wheel. */
+static double likely_change(double pace, double apart, double acceleration)
 {
     double seconds_per_radian = pace * 57.3e-9, radians = apart / 57.3;
-    double firing = 1000.0 * radians * seconds_per_radian * seconds_per_radian;
-    return fmin(0.03 + 0.05 * radians + firing + 2000.0 / (pace * apart), 0.22);
+    double gained = acceleration * radians * seconds_per_radian * seconds_per_radian;
+    return 0.015 + 0.02 * radians + fmin(gained, acceleration / 3000.0) + 2000.0 / (pace * apart);
 }
 
-static double misfit(double pace, double span, double next_pace, double next_span)
+static double square(double value)
 {
-    double sigmas = change(next_pace, pace) / usual_change(pace, 0.5 * (span + next_span));
-    return sigmas * sigmas;
+    return value * value;
 }
 
 /* How plainly the edges from anchor `from` to the one at `age` show their gaps: the shortest gap
@@ -92,18 +91,19 @@ static double cost_of_sync(const cl_teeth *self, int index)
         double span = self->wheel[index].reach;
         double pace = (double)(edge_ago(self, age) - edge_ago(self, age + count)) / span;
         if (age) {
-            double fit = misfit(pace, span, later_pace, later_span);
-            if (fit > 12.0 || fabs(change(pace, later_pace)) > 0.5)
+            double changed = fabs(change(pace, later_pace)), apart = 0.5 * (span + later_span);
+            double fit = square(changed / (0.03 + likely_change(pace, apart, 1000.0)));
+            if (fit > 12.0 || changed > (apart > 1.5 * self->pitch || apart > 25.0 ? 0.9 : 0.55))
                 return HUGE_VAL;
             cost += fit;
         }
         after_gap = count > 1;
         if (after_gap) {
             double before = interval_ago(self, age + count) / self->pitch;
-            double contrast = gap_contrast(self, index, age, fmax(before, later_pace));
+            double contrast = gap_contrast(self, index, age, age ? sqrt(before * later_pace) : before);
             if (contrast == 0.0)
                 return HUGE_VAL;
-            cost -= 10.0 * fmin(contrast, 1.5);
+            cost -= 40.0 * fmin(contrast, 1.5);
             gaps_seen++;
         }
         later_pace = pace;
@@ -169,12 +169,16 @@ static size_t acquire(cl_teeth *self, cl_tooth *out)
     if (best < 0 || speed < SLOWEST_RPM)
         return 0;
     reckon_turns(self, best, speed);
-    for (int age = 1; age <= self->teeth; age++)
-        self->wheel[wrapped(self, best - age)].passed = edge_ago(self, (uint32_t)age);
+    for (int age = 1; age <= self->teeth; age++) {
+        cl_wheel_tooth *tooth = &self->wheel[wrapped(self, best - age)];
+        tooth->passed = edge_ago(self, (uint32_t)age);
+        tooth->roughness = likely_change(RPM_NS_PER_DEGREE / speed, 2.0 * self->pitch, 1000.0);
+    }
     int behind = self->wheel[best].behind;
     self->synced = 1;
     self->syncs++;
     self->pending = 0;
+    self->doubted = 0;
     self->at = best;
     self->time = edge_ago(self, 0);
     self->span = self->wheel[wrapped(self, best - behind)].reach;
@@ -189,29 +193,53 @@ static size_t acquire(cl_teeth *self, cl_tooth *out)
 typedef struct {
     int edge, index, teeth;
     int64_t time;
-    double span, pace, misfit, cost;
+    double span, pace, leeway, misfit, cost;
 } move;
+
+/* Edges that fill a gap, or put it in the wrong place, tell of a wrong count. */
+static int shows_its_gaps(const cl_teeth *self, const move *from, const move *to)
+{
+    int edges = to->edge - from->edge;
+    uint32_t age = self->pending - (uint32_t)to->edge;
+    if (to->teeth == 1)
+        return 1;
+    if (edges == to->teeth)
+        return gap_contrast(self, from->index, age, fmin(from->pace, to->pace)) > 0.0;
+    /* One glitch in a gap can look like the tooth that is missing. */
+    if (edges == to->teeth + 1 && !self->doubted)
+        return 1;
+    double longest = 0.0;
+    for (int edge = 0; edge < edges; edge++)
+        longest = fmax(longest, interval_ago(self, age + (uint32_t)edge));
+    return longest > 1.2 * to->pace * self->pitch;
+}
 
 /* The cheapest move from where `from` ended; `depth` more moves are priced in. */
 static move best_move(const cl_teeth *self, const move *from, int depth)
 {
-    move best = {0, 0, 0, 0, 0.0, 0.0, HUGE_VAL, HUGE_VAL};
-    move next = {0, from->index, 0, 0, 0.0, 0.0, 0.0, 0.0};
+    move best = {0, 0, 0, 0, 0.0, 0.0, 0.0, HUGE_VAL, HUGE_VAL};
+    move next = {0, from->index, 0, 0, 0.0, 0.0, 0.0, 0.0, 0.0};
+    double roughness = 0.0;
     for (int lost = 0; lost <= MOST_LOST && next.teeth < self->teeth / 2 + !lost; lost++) {
         const cl_wheel_tooth *tooth = &self->wheel[next.index];
         next.span += tooth->reach;
         next.teeth += tooth->ahead;
         next.index = wrapped(self, next.index + tooth->ahead);
+        roughness += self->wheel[next.index].roughness;
         for (next.edge = from->edge + 1; next.edge <= (int)self->pending; next.edge++) {
             int edges = next.edge - from->edge;
             int faults = edges > next.teeth ? edges - next.teeth : next.teeth - edges;
             next.time = edge_ago(self, self->pending - (uint32_t)next.edge);
             next.pace = (double)(next.time - from->time) / next.span;
-            next.misfit = misfit(from->pace, from->span, next.pace, next.span);
+            double likely = likely_change(from->pace, 0.5 * (from->span + next.span), 250.0);
+            next.leeway = likely + 0.5 * roughness;
+            next.misfit = square(change(next.pace, from->pace) / next.leeway);
             /* Faults come in bursts, so all but the first are cheap. */
             next.cost = next.misfit + (faults ? FAULT_COST + faults - 1 : 0.0);
-            /* An edge that is there should not be passed over for a later one. */
-            next.cost += lost && edges > 1 ? FAULT_COST : 0.0;
+            if (!faults && lost)
+                continue;
+            if (next.cost < best.cost && !shows_its_gaps(self, from, &next))
+                next.cost += WORST_FIT;
             if (depth && next.cost < best.cost) {
                 move after = best_move(self, &next, depth - 1);
                 next.cost += fmin(after.cost, WORST_FIT);
@@ -254,14 +282,12 @@ static size_t take(cl_teeth *self, const move *to, cl_tooth *out)
     int stopping = to->pace * fmax(self->speed / 5.0, SLOWEST_RPM) > RPM_NS_PER_DEGREE;
     if (stopping)
         return cl_teeth_stall(self, out);
-    /* Edges that fill a gap, or put it in the wrong place, show that the count has slipped. */
-    double longest = 0.0;
-    for (int edge = 0; edge < to->edge; edge++)
-        longest = fmax(longest, interval_ago(self, age + (uint32_t)edge));
-    if (to->teeth > 1 && (complete ? gap_contrast(self, self->at, age, self->pace) == 0.0
-                                   : longest < 1.2 * to->pace * self->pitch))
-        return lose(self, out);
-
+    double *roughness = &self->wheel[to->index].roughness;
+    if (complete)
+        *roughness = fmax(0.7 * *roughness, fabs(change(to->pace, self->pace)));
+    int at_gap = self->wheel[self->at].ahead > 1;
+    if (at_gap || !complete)
+        self->doubted = !complete && (at_gap || self->doubted || to->leeway > 0.08);
     if (to->edge > to->teeth)
         self->glitches += (uint32_t)(to->edge - to->teeth);
     else
@@ -287,6 +313,20 @@ static size_t take(cl_teeth *self, const move *to, cl_tooth *out)
     return written;
 }
 
+static int is_believable(const cl_teeth *self, const move *from, const move *to)
+{
+    int lost = to->teeth - to->edge;
+    if (to->misfit > WORST_FIT || to->cost > WORST_FIT + FAULT_COST)
+        return 0;
+    /* A fault at a gap, after one that was hard to judge, means that the count has slipped. */
+    if (lost && self->doubted && self->wheel[from->index].ahead > 1)
+        return 0;
+    /* Several lost teeth can be counted only if one more would have changed the pace clearly. */
+    if (lost > 1 && to->leeway * to->teeth > 0.45)
+        return 0;
+    return shows_its_gaps(self, from, to);
+}
+
 static size_t track(cl_teeth *self, cl_tooth *out)
 {
     size_t written = 0;
@@ -296,16 +336,16 @@ static size_t track(cl_teeth *self, cl_tooth *out)
         int index = wrapped(self, self->at + tooth->ahead);
         int64_t time = edge_ago(self, self->pending - (uint32_t)tooth->ahead);
         double pace = (double)(time - self->time) / tooth->reach;
-        move next = {tooth->ahead, index, tooth->ahead, time, tooth->reach, pace, 0.0, 0.0};
-        if (fabs(pace - self->pace) > ON_TIME * self->pace) {
+        move next = {tooth->ahead, index, tooth->ahead, time, tooth->reach, pace, 0.0, 0.0, 0.0};
+        move here = {0, self->at, 0, self->time, self->span, self->pace, 0.0, 0.0, 0.0};
+        if (fabs(pace - self->pace) > ON_TIME * self->pace || !shows_its_gaps(self, &here, &next)) {
             /* Enough edges to reach two anchors, even if a lost one puts a gap among them. */
             int after = wrapped(self, index + self->wheel[index].ahead);
             int wanted = tooth->ahead + self->wheel[index].ahead + self->wheel[after].ahead;
             if ((int)self->pending < wanted + SPARE_EDGES && self->pending < CL_TEETH_PENDING - 1)
                 break;
-            move here = {0, self->at, 0, self->time, self->span, self->pace, 0.0, 0.0};
             next = best_move(self, &here, 1);
-            if (next.misfit > WORST_FIT || next.cost > WORST_FIT + FAULT_COST)
+            if (!is_believable(self, &here, &next))
                 return written + lose(self, out + written);
         }
         written += take(self, &next, out + written);

@@ -27,6 +27,8 @@ FACTS: dict[str, Param[Any]] = {
     "compression_ratio": Param(None, "1", "", low=2.0, high=40.0),
     "reciprocating_mass": Param(None, "kg", "of one cylinder", low=0.0, high=200.0),
     "inertia": Param(None, "kg*m^2", "of the rotating parts", low=1e-6, high=1e4),
+    "shaft_frequency": Param(None, "Hz", "first torsional mode; none is rigid", low=50, high=1e5),
+    "shaft_damping": Param(None, "1", "of that mode, as a share of critical", low=1e-3, high=0.5),
 }
 
 

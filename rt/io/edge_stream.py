@@ -1,7 +1,7 @@
 """Tooth and sensor messages on a serial line.
 
-Each is framed by SLIP (RFC 1055): its identifier in two bytes, its data, then the CRC-16/CCITT-FALSE
-of both. The identifier and the CRC are big-endian.
+Each is framed by SLIP (RFC 1055): its identifier in two bytes, its data, then the
+CRC-16/CCITT-FALSE of both. The identifier and the CRC are big-endian.
 """
 
 from binascii import crc_hqx

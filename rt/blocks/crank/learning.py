@@ -21,6 +21,8 @@ _CYCLES_TO_LEARN = 10
 
 
 class WheelLearner:
+    NEEDS = f"that takes {_CYCLES_TO_LEARN} cycles without fuel above {_SLOWEST:.0f} rpm"
+
     def __init__(self, wheel: Wheel, mechanics: Mechanics) -> None:
         self.cycles = 0
         self._mechanics = mechanics

@@ -6,6 +6,7 @@ Angles are in radians from a cylinder's firing TDC. Order 1 is once in a turn.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -69,7 +70,7 @@ class Mechanics:
         """Between two firings."""
         return 4.0 * math.pi / self.cylinders
 
-    @property
+    @cached_property
     def mean_inertia(self) -> float:
         return float(np.mean(self.inertia_at(_FINE)))
 

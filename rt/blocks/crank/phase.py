@@ -6,9 +6,12 @@ from collections import deque
 
 import numpy as np
 
-from rt.blocks.crank.mechanics import RAD_PER_S, Mechanics, cycle_phasors
+from rt.blocks.crank.mechanics import RAD_PER_S, Mechanics, Phasors, cycle_phasors
 from rt.blocks.crank.wheel import Wheel
 from rt.core.ports import Array
+
+SYNC_STATES = ("none", "wheel", "firing", "numbered")
+NONE, WHEEL, FIRING, NUMBERED = range(4)
 
 _CAM_WANDER = 40.0  # degrees from one cycle to the next, as a fast cam phaser moves
 
@@ -63,7 +66,7 @@ class FiringPhase:
     _CYCLES = 2
     _SLOWEST = 350.0  # rpm
     _MARGIN = 5.0  # in chi squared, over any angle a quarter of a firing interval away
-    _TOOTH_ERROR = math.radians(0.03)
+    _TOOTH_ERROR = math.radians(0.02)
 
     def __init__(self, mechanics: Mechanics, teeth: int) -> None:
         self._mechanics = mechanics
@@ -80,7 +83,7 @@ class FiringPhase:
             + np.outer(imep[likely], mechanics.combustion_phasors(self._orders))
         )
         self._doubt = np.abs(self._gas) ** 2 * (0.12 + 0.03 * self._orders) ** 2
-        self._cycles = deque[tuple[Array, float]](maxlen=8)
+        self._cycles = deque[tuple[Phasors, float]](maxlen=8)
 
     def forget(self) -> None:
         self._cycles.clear()
@@ -111,3 +114,111 @@ class FiringPhase:
         interval = math.degrees(self._mechanics.interval)
         away = np.abs((candidates - best + 0.5 * interval) % interval - 0.5 * interval)
         return best if cost[away > 0.25 * interval].min() > cost.min() + self._MARGIN else None
+
+
+class Phase:
+    """Joins what the set-up, the cam and the ripple say into `origin`: the wheel's angle, in
+    degrees, at cylinder 1's firing TDC. `sync` says how far that is known."""
+
+    _CAM_PATIENCE = 5  # cycles, after which the cylinders get arbitrary numbers
+
+    def __init__(
+        self,
+        wheel: Wheel,
+        cylinders: int,
+        mechanics: Mechanics | None,
+        gap_to_tdc: float | None,
+        has_cam: bool,
+    ) -> None:
+        self.cam = CamPhase(wheel)
+        self.origin = gap_to_tdc or 0.0
+        self.sync = WHEEL
+        self._wheel = wheel
+        self._interval = 720.0 / (cylinders or 2)
+        self._gap_to_tdc = gap_to_tdc
+        self._has_cam = has_cam
+        self._finder = FiringPhase(mechanics, len(wheel.angles)) if mechanics else None
+        self._found: float | None = None
+        self._cycles = 0
+        self._best = WHEEL
+        self._arbitrary = 0
+        self._found_offset: float | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """The count of turns was lost."""
+        self.cam.forget()
+        if self._finder:
+            self._finder.forget()
+        # Where every turn has its firings at the same teeth, they need not be found again.
+        if self._wheel.repeats > 1 or 360.0 % self._interval > 1e-6:
+            self._found = None
+        self._cycles = 0
+        self._update()
+
+    def add_cam_edge(self, angle: float) -> None:
+        before = self.cam.reference
+        self.cam.add_edge(angle)
+        if self.cam.reference != before:
+            self._update()
+
+    def add_cycle(self, speeds: Array, first_angle: float) -> None:
+        self._cycles += 1
+        if self._finder and self.sync == WHEEL and self._found is None:
+            self._finder.add_cycle(speeds, first_angle)
+            if self._offset_holds():
+                candidates = (self._gap_to_tdc or 0.0) + np.array([0.0, 360.0])
+            else:
+                candidates = np.arange(0.0, self._interval, 2.0)
+            self._found = self._finder.choose(candidates)
+        self._update()
+        self._arbitrary += self._cycles == self._CAM_PATIENCE + 1 and self.cam.reference is None
+
+    def warnings(self) -> list[str]:
+        notes = []
+        if self._best == WHEEL:
+            cure = (
+                "a steady run of a few cycles" if self._finder else "the crank's data in [engine]"
+            )
+            notes.append(
+                "no firing TDC was found, so crank_angle is NaN; that takes a cam and gap_to_tdc, "
+                f"or {cure}"
+            )
+        if self._found_offset is not None:
+            notes.append(
+                f"gap_to_tdc is not given; the speed's ripple puts a firing TDC about "
+                f"{self._found_offset:.0f} deg after the gap, and that is taken for cylinder 1's"
+            )
+        if not self._has_cam or not self.cam.edges:
+            notes.append("there is no cam signal, so the cylinders' numbering is arbitrary")
+        elif self._arbitrary:
+            notes.append(
+                "the cam's edges do not single out one gap in each cycle, so the cylinders' "
+                "numbering is arbitrary"
+            )
+        return notes
+
+    def _offset_holds(self) -> bool:
+        """Whether gap_to_tdc fixes the angle within a turn, even without a cam."""
+        return self._gap_to_tdc is not None and self._wheel.repeats == 1
+
+    def _update(self) -> None:
+        reference, offset = self.cam.reference, self._gap_to_tdc
+        self.sync = FIRING
+        if reference is not None and offset is not None:
+            self.origin, self.sync = reference + offset, NUMBERED
+        elif reference is None and self._has_cam and self._cycles < self._CAM_PATIENCE:
+            self.sync = WHEEL
+        elif offset is not None and self._offset_holds() and 360.0 % self._interval < 1e-6:
+            self.origin = offset
+        elif self._found is None:
+            self.sync = WHEEL
+        elif self._offset_holds():
+            self.origin = self._found
+        else:
+            # A TDC that seems to be just before the gap's end is taken to be at it.
+            after = (self._found - (reference or 0.0) + 10.0) % self._interval - 10.0
+            self.origin = 6.0 * round(((reference or 0.0) + after) / 6.0)
+            if offset is None and (reference is not None or self._wheel.repeats == 1):
+                self._found_offset = after
+        self._best = max(self._best, self.sync)

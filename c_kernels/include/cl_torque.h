@@ -1,0 +1,90 @@
+/* Gas torque from the crank's speed, one sample every 6 degrees.
+ *
+ * The kinetic energy J(angle) speed^2 / 2 grows by the work of gas torque less load. Both observers
+ * estimate that torque, and filter the energy. The caller owns every struct, zeroes it and writes
+ * its design, which takes a Riccati solution and so is not done here. Nothing allocates.
+ * A `place` counts samples from cylinder 1's firing TDC, from 0 to 119. Units are SI. */
+#ifndef CL_TORQUE_H
+#define CL_TORQUE_H
+
+#include <stddef.h>
+
+#include "cl_firings.h"
+#include "cl_status.h"
+
+#define CL_TRANSMISSION_TAPS 13
+#define CL_FOURIER_MOST 60
+#define CL_TORQUE_STATES 7
+#define CL_TORQUE_KALMAN_LAG 3
+
+/* Undoes one torsional mode between the cylinders and the wheel. */
+typedef struct {
+    double frequency, damping; /* rad/s, and the share of critical */
+    /* The second and third derivative over angle, from the middle tap outwards. */
+    double second[CL_TRANSMISSION_TAPS / 2 + 1], third[CL_TRANSMISSION_TAPS / 2 + 1];
+    double window[CL_TRANSMISSION_TAPS];
+} cl_transmission;
+
+/* Takes the wheel's speed, and gives that of a rigid engine CL_TRANSMISSION_TAPS / 2 samples ago. */
+double cl_transmission_invert(cl_transmission *self, double speed);
+
+/* The energy is a level, a slope and harmonics of the cycle. Each harmonic is a resonator that the
+ * innovation drives, which integrates it exactly over a step; two weights on its last two values
+ * give its part of the next energy, and two more its part of the next torque. */
+typedef struct {
+    int harmonics; /* a multiple of 4; unused ones have no weights */
+    double level_gain, slope_gain, filter_gain;
+    double twice_cosine[CL_FOURIER_MOST];
+    double energy_now[CL_FOURIER_MOST], energy_before[CL_FOURIER_MOST];
+    double torque_now[CL_FOURIER_MOST], torque_before[CL_FOURIER_MOST];
+
+    double level, slope, energy, torque;
+    double now[CL_FOURIER_MOST], before[CL_FOURIER_MOST];
+} cl_fourier_torque;
+
+void cl_fourier_torque_reset(cl_fourier_torque *self, double energy);
+
+/* Replaces `count` finite energies by their estimates, and writes the torque at each.
+ * Costs O(count * harmonics). */
+void cl_fourier_torque_advance(cl_fourier_torque *self, double *energy, size_t count, double *torque);
+
+/* The state is the squared speed, then the torque from two samples ahead to three ago, which is a
+ * random walk. Its gains are those of the periodic Kalman filter, for each place. */
+typedef struct {
+    double half_inertia[CL_PLACES];
+    double quadrature[4]; /* the work of a step, from the four torques around it */
+    double gain[CL_PLACES][CL_TORQUE_STATES];
+    double state[CL_TORQUE_STATES];
+} cl_kalman_torque;
+
+void cl_kalman_torque_reset(cl_kalman_torque *self, int place, double energy);
+
+/* As for the Fourier observer, from `place` on; but each torque is that of
+ * CL_TORQUE_KALMAN_LAG samples ago. Costs O(count). */
+void cl_kalman_torque_advance(cl_kalman_torque *self, int place, double *energy, size_t count,
+                              double *torque);
+
+/* The whole chain, from the wheel's speed to each cylinder's work. */
+typedef struct {
+    int elastic, use_kalman;
+    double slowest;        /* rad/s; below it the chain starts afresh */
+    double average_cycles; /* of `curve` */
+    double half_inertia[CL_PLACES];
+    cl_transmission transmission;
+    cl_fourier_torque fourier;
+    cl_kalman_torque kalman;
+    cl_firings firings;
+
+    long samples;            /* since it started afresh; set it to 0 to make it do so */
+    int place;               /* that the next sample should have */
+    double curve[CL_PLACES]; /* running mean of the torque */
+    double curve_samples;
+} cl_torque;
+
+/* Takes `count` samples of speed in rpm and angle in degrees. Writes a torque for each, and the
+ * angle that it belongs to, which lags by up to 9 samples. Both are NaN for the first four cycles.
+ * A NaN, a slow sample or a jump in angle starts the chain afresh, and gives CL_NOT_FINITE. */
+cl_status cl_torque_advance(cl_torque *self, const double *speed, const double *angle, size_t count,
+                            double *torque, double *torque_angle);
+
+#endif

@@ -1,0 +1,136 @@
+"""Torque over the cycle, and each cylinder's share of it, from the crank's speed alone."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rt._kernels import ffi, lib
+from rt.blocks.crank import torque_design
+from rt.blocks.crank.mechanics import RAD_PER_S, SAMPLES, Mechanics
+from rt.core.block import Block, Plot
+from rt.core.errors import InputError
+from rt.core.params import Fact, Param
+from rt.core.ports import Input, Output
+
+
+class TorqueObserver(Block):
+    """Estimates the gas torque, each cylinder's IMEP deviation, and misfires, from the teeth.
+
+    Speed cannot tell the mean torque from the load, so all is given relative to it. The shaft is
+    taken as rigid unless [engine] has its `shaft_frequency`.
+    """
+
+    default_rate = "crank"
+    plots = (
+        Plot("IMEP deviation", "bar", ["imep_deviation"]),
+        Plot("Misfires", "1", ["misfire"]),
+    )
+
+    crank_speed = Input("rpm", "speed at each crank sample", per="sample")
+    crank_angle = Input("deg", "from cylinder 1's firing TDC", per="sample")
+
+    imep_deviation = Output("Pa", "IMEP less the cylinders' mean, averaged", per="cylinder")
+    imep_uncertainty = Output("Pa", "standard deviation of that, from scatter and `tooth_error`")
+    misfire = Output("1", "1 if the cylinder's last firing failed, else 0", per="cylinder")
+    gas_torque = Output(
+        "N*m", "torque of the gas less the load, at `gas_torque_angle`", per="sample"
+    )
+    gas_torque_angle = Output("deg", "up to 54° behind `crank_angle`", per="sample")
+
+    method = Param("fourier", "1", "the observer", choices=["fourier", "kalman"], live=False)
+    harmonics = Param(
+        10, "1", "firing harmonics in the Fourier observer", whole=True, low=1, high=59, live=False
+    )
+    average_cycles = Param(20.0, "1", "memory of the deviations and the curve", low=2.0, high=1e4)
+    misfire_drop = Param(0.8e5, "Pa", "no smaller loss of IMEP is a misfire", low=1e3, high=5e6)
+    tooth_error = Param(
+        0.02, "deg", "how far the teeth may be off, after learning", low=0.0, high=1.0, live=False
+    )
+    lowest_speed = Param(300.0, "rpm", "below it the outputs are NaN", low=30.0, high=5e3)
+
+    cylinders: Fact[int] = Fact()
+    firing_order: Fact[Sequence[int] | None] = Fact(optional=True)
+    bore: Fact[float] = Fact()
+    stroke: Fact[float] = Fact()
+    reciprocating_mass: Fact[float] = Fact()
+    inertia: Fact[float] = Fact()
+    rod_length: Fact[float | None] = Fact(optional=True)
+    compression_ratio: Fact[float | None] = Fact(optional=True)
+    shaft_frequency: Fact[float | None] = Fact(optional=True)
+    shaft_damping: Fact[float | None] = Fact(optional=True)
+
+    def start(self) -> None:
+        mechanics = Mechanics.from_facts(vars(self))
+        if self.firing_order is None and self.cylinders > 2:
+            raise InputError("the block needs the key firing_order in [engine]")
+        order = list(self.firing_order or range(1, self.cylinders + 1))
+        self._slots = np.array(
+            [(order.index(number) - order.index(1)) % len(order) for number in sorted(order)]
+        )
+        design = {
+            "half_inertia": torque_design.half_inertia(mechanics).tolist(),
+            "firings": torque_design.design_firings(mechanics, math.radians(self.tooth_error)),
+        }
+        if self.shaft_frequency:
+            design |= {"elastic": 1, "transmission": torque_design.design_transmission(mechanics)}
+        if self.method == "kalman":
+            design |= {"use_kalman": 1, "kalman": torque_design.design_kalman(mechanics)}
+        else:
+            design["fourier"] = torque_design.design_fourier(self.cylinders, self.harmonics)
+        self._chain: Any = ffi.new("cl_torque *", design)
+        self._firings = self._chain.firings
+        self._deviation = np.frombuffer(ffi.buffer(self._firings.deviation))
+        self._misfire = np.frombuffer(ffi.buffer(self._firings.misfire))
+        self._changes = 0
+        self._last_deviation = self.imep_deviation
+        self.retune()
+
+    def retune(self) -> None:
+        self._chain.slowest = self.lowest_speed * RAD_PER_S
+        self._chain.average_cycles = self._firings.average_cycles = self.average_cycles
+        self._firings.least_drop = self.misfire_drop
+
+    def resume(self, gap: float) -> None:
+        self._chain.samples = 0
+
+    def step(self, dt: float) -> None:
+        count = len(self.crank_speed)
+        if len(self.gas_torque) != count:
+            self.gas_torque, self.gas_torque_angle = np.empty((2, count))
+        lib.cl_torque_advance(
+            self._chain,
+            ffi.from_buffer("double[]", self.crank_speed),
+            ffi.from_buffer("double[]", self.crank_angle),
+            count,
+            ffi.from_buffer("double[]", self.gas_torque),
+            ffi.from_buffer("double[]", self.gas_torque_angle),
+        )
+        if self._firings.changes != self._changes:
+            self._changes = self._firings.changes
+            self.imep_deviation = self._deviation[self._slots]
+            self.misfire = self._misfire[self._slots]
+            self.imep_uncertainty = self._firings.uncertainty
+            if self.imep_uncertainty == self.imep_uncertainty:
+                self._last_deviation = self.imep_deviation
+
+    def results(self) -> Mapping[str, Any]:
+        misfires = [self._firings.misfires[slot] for slot in self._slots]
+        found: dict[str, Any] = {"firings_judged": self._firings.judged, "misfires": misfires}
+        charts = []
+        if self._chain.curve_samples >= SAMPLES:
+            curve = np.array(list(self._chain.curve))
+            charts.append(
+                {
+                    "title": "Gas torque over the cycle, less its mean, at the end of the run",
+                    "kind": "line",
+                    "x_label": "crank angle from cylinder 1's firing TDC (deg)",
+                    "y_label": "N·m",
+                    "x": list(range(0, 720, 6)),
+                    "series": {f"{self.method} observer": (curve - curve.mean()).round(2).tolist()},
+                }
+            )
+        if np.isfinite(self._last_deviation).all():
+            found["imep_deviation_bar"] = (self._last_deviation / 1e5).round(3).tolist()
+        return found | {"charts": charts}

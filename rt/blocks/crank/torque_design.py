@@ -1,0 +1,171 @@
+"""Works out the tables of cl_torque.h and cl_firings.h for an engine, before the loop."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rt._kernels import lib
+from rt.blocks.crank.mechanics import SAMPLES, STEP, Mechanics
+from rt.core.ports import Array
+from rt.estimation import kalman_gain
+
+Design = dict[str, Any]
+
+_ANGLES = STEP * np.arange(SAMPLES)
+_BAR = 1e5
+_USUAL_SPEED = 250.0  # rad/s
+
+
+def half_inertia(mechanics: Mechanics) -> Array:
+    """Averaged over each sample, as the speed is."""
+    return 0.5 * mechanics.inertia_at(np.add.outer(_ANGLES, STEP * np.array([-0.29, 0.29]))).mean(1)
+
+
+def design_transmission(mechanics: Mechanics) -> Design:
+    """Derivatives that are true up to order 18, and fall off above, where noise would win."""
+    taps = np.arange(1, lib.CL_TRANSMISSION_TAPS // 2 + 1)
+    turn = np.linspace(0.05, math.pi, 200)  # radians of phase in a sample
+    passed = turn < 18 * STEP
+    weight = np.where(passed, 1.0 / turn**2, 0.01 * (turn > 24 * STEP))
+
+    def fit(waves: Array, wanted: Array) -> Array:
+        return np.linalg.lstsq(waves * weight[:, None], wanted * passed * weight, rcond=None)[0]
+
+    second = fit(2.0 * np.cos(np.outer(turn, taps)) - 2.0, -((turn / STEP) ** 2))
+    third = fit(2.0 * np.sin(np.outer(turn, taps)), -((turn / STEP) ** 3))
+    return {
+        "frequency": 2.0 * math.pi * mechanics.shaft_frequency,
+        "damping": mechanics.shaft_damping,
+        "second": [-2.0 * second.sum(), *second],
+        "third": [0.0, *third],
+    }
+
+
+def design_fourier(cylinders: int, harmonics: int) -> Design:
+    """Kalman gains for all half orders up to that many firing harmonics.
+
+    In rotating coordinates the model does not vary, so one Riccati equation gives them. Firing
+    orders and low ones follow in about a cycle; the others carry little, and take five.
+    """
+    count = min(harmonics * cylinders, SAMPLES // 2 - 1)
+    multiples = np.arange(1, count + 1)
+    turn = np.exp(0.5j * STEP * multiples)
+    A = np.zeros((2 * count + 2, 2 * count + 2))
+    A[:2, :2] = [[1.0, 1.0], [0.0, 1.0]]
+    real = 2 * multiples
+    A[real, real] = A[real + 1, real + 1] = turn.real
+    A[real + 1, real], A[real, real + 1] = turn.imag, -turn.imag
+    C = np.zeros((1, len(A)))
+    C[0, 0] = C[0, real] = 1.0
+    level_noise, slope_noise = 4.0, 4e-4
+    background = 1.0 + level_noise / abs(turn - 1) ** 2 + slope_noise / abs(turn - 1) ** 4
+    cycles = np.where((multiples % cylinders == 0) | (multiples < 2 * cylinders), 1.0, 5.0)
+    drift = 2.0 * background / (SAMPLES * cycles) ** 2
+    update = kalman_gain(A, C, np.diag([level_noise, slope_noise, *drift.repeat(2)]), 1.0).ravel()
+    gain = A @ update
+    energy = gain[real] + 1j * gain[real + 1]
+    # A sample is a mean over 6°, which the sinc undoes.
+    torque = energy * 0.5j * multiples / np.sinc(multiples / SAMPLES)
+    return {
+        "harmonics": -(-count // 4) * 4,
+        "level_gain": gain[0],
+        "slope_gain": gain[1],
+        "filter_gain": float(C[0] @ update),
+        "twice_cosine": (2.0 * turn.real).tolist(),
+        "energy_now": energy.real.tolist(),
+        "energy_before": (-energy / turn).real.tolist(),
+        "torque_now": torque.real.tolist(),
+        "torque_before": (-torque / turn).real.tolist(),
+    }
+
+
+def design_kalman(mechanics: Mechanics) -> Design:
+    """Torque may change fastest just after a TDC, so both the model and its noise are periodic."""
+    inertia, states = half_inertia(mechanics), lib.CL_TORQUE_STATES
+    following = np.roll(inertia, -1)
+    # The work between two means over 6° weighs the torque by a triangle; these have its moments.
+    quadrature = STEP * np.array([-1.0, 25.0, 25.0, -1.0]) / 48.0
+    A = np.tile(np.eye(states, k=-1), (SAMPLES, 1, 1))
+    A[:, 0, 0] = inertia / following
+    A[:, 0, 1:5] = np.outer(1.0 / following, quadrature)
+    A[:, 1, :2] = [0.0, 1.0]
+    past_tdc = (_ANGLES + 3 * STEP + 0.4) % mechanics.interval - 0.4
+    change = _BAR * mechanics.swept_volume * (0.5 + 2.5 * np.exp(-(((past_tdc - 0.1) / 0.35) ** 2)))
+    Q = np.zeros_like(A)
+    Q[:, 1, 1] = change**2
+    noise = 2.0 * _USUAL_SPEED**2 * math.radians(0.001) / STEP
+    # A[k] leads away from place k, whereas the filter's step k leads up to it.
+    A, Q = np.roll(A, 1, axis=0), np.roll(Q, 1, axis=0)
+    gain = kalman_gain(A, np.eye(1, states), Q, noise**2)[:, :, 0]
+    return {"half_inertia": inertia.tolist(), "quadrature": [*quadrature], "gain": gain.tolist()}
+
+
+def design_firings(mechanics: Mechanics, tooth_error: float) -> Design:
+    """`tooth_error` is the teeth's standard deviation, in radians."""
+    count, interval = mechanics.cylinders, mechanics.interval
+    half = math.ceil(max(math.radians(240.0), 0.5 * interval + math.radians(120.0)) / STEP - 1e-6)
+    due, weights, mixing = [0] * SAMPLES, [], np.zeros((count, count))
+    on_teeth = np.zeros((count, SAMPLES // 2))
+    for slot in range(count):
+        middle = round((slot * interval + math.radians(50.0)) / STEP)
+        steps = STEP * (middle + np.arange(-half, half) + 0.5) - slot * interval
+        on_work, seen = _weigh_firing(mechanics, steps)
+        for later, share in seen.items():
+            mixing[slot, (slot + later) % count] += share
+        due[(middle + half) % SAMPLES] = slot + 1
+        weights.append(-np.diff(on_work, prepend=0.0, append=0.0) / mechanics.swept_volume)
+        on_angle = np.diff(weights[-1], prepend=0.0, append=0.0) * mechanics.mean_inertia / STEP
+        np.add.at(on_teeth[slot], (middle + np.arange(len(on_angle))) % (SAMPLES // 2), on_angle)
+    turns = np.outer(np.arange(1, count // 2 + 1), np.arange(count)) * 2.0 * math.pi / count
+    patterns = np.vstack([np.cos(turns), np.sin(turns)])[: count - 1]
+    patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
+    unmix = np.linalg.solve(patterns @ mixing @ patterns.T, patterns)
+    order = np.array([0.5 * count])
+    compression, combustion = (
+        mechanics.compression_phasors(order),
+        mechanics.combustion_phasors(order),
+    )
+    light = abs(compression + 2.0 * combustion)[0] * _BAR
+    heavy = abs(1.5 * compression + 12.0 * combustion)[0] * _BAR
+    # For misfires, the wheel may also be off centre by as much as its teeth are off.
+    off_centre = abs(np.fft.rfft(on_teeth[0])[1])
+    return {
+        "cylinders": count,
+        "taps": 2 * half + 1,
+        "due": due,
+        "weights": [row.tolist() for row in weights],
+        "unmix": unmix.tolist(),
+        "pattern": patterns.tolist(),
+        "pattern_bias": (tooth_error * np.linalg.norm(unmix @ on_teeth, axis=1)).tolist(),
+        "cosine": np.cos(order * _ANGLES).tolist(),
+        "sine": np.sin(order * _ANGLES).tolist(),
+        "load_scale": 10.0 * _BAR / (heavy - light) / (2.0 * math.pi),
+        "load_offset": (2.0 - 10.0 * light / (heavy - light)) * _BAR,
+        "tooth_bias": tooth_error * math.sqrt(on_teeth[0] @ on_teeth[0] + 0.5 * off_centre**2),
+    }
+
+
+def _weigh_firing(mechanics: Mechanics, steps: Array) -> tuple[Array, dict[int, float]]:
+    """Weights on the work of these steps that give one firing's, and how much of each they see.
+
+    They are blind to all that repeats with every firing. Within that they are Wiener's, for firings
+    of unknown work and burn, and teeth that are off by 0.03°.
+    """
+    interval = mechanics.interval
+    reach = math.ceil(steps[-1] / interval) + 1
+    later = np.arange(-reach, reach + 1)
+    angles = steps - interval * later[:, None]
+    burns = [(-3.0, 50.0), (-12.0, 35.0), (5.0, 70.0)]
+    pulses = np.array([STEP * mechanics.combustion_torque(angles, *burn) for burn in burns])
+    bends = np.diff(np.eye(len(steps) + 2), 2, axis=0)
+    noise = mechanics.mean_inertia * _USUAL_SPEED**2 * math.radians(0.03) / STEP
+    noise = min(max(noise / (2.0 * _BAR * mechanics.swept_volume), 0.1), 1.0)
+    covariance = sum(each.T @ each for each in pulses) / len(burns) + noise**2 * bends @ bends.T
+    waves = np.exp(1j * np.outer(mechanics.firing_orders(24), steps))
+    bound = np.vstack([np.ones(len(steps)), waves.real, waves.imag])
+    wanted = np.eye(len(bound))[0] * interval / STEP
+    free = np.linalg.solve(covariance, np.column_stack([pulses[:, reach].mean(axis=0), bound.T]))
+    pull = np.linalg.lstsq(bound @ free[:, 1:], wanted - bound @ free[:, 0], rcond=None)[0]
+    weights = free[:, 0] + free[:, 1:] @ pull
+    return weights, dict(zip(later.tolist(), (pulses[0] @ weights).tolist(), strict=True))
