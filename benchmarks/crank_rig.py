@@ -15,6 +15,7 @@ from rt.core.rows import split_rows
 from rt.core.samples import SAMPLE
 
 RIGID = {"shaft_frequency": 3000.0}
+TWELVE = (1, 7, 5, 11, 3, 9, 6, 12, 2, 8, 4, 10)
 ENGINES = {
     "0.5 L single": Build((1,), 0.086, 0.086, 0.14, 18, 0.7, 0.02, 0.3, **RIGID),
     "0.9 L twin": Build((1, 2), 0.08, 0.086, 0.137, 17, 0.5, 0.02, 0.15, **RIGID),
@@ -23,8 +24,8 @@ ENGINES = {
     "2.5 L five": Build((1, 2, 4, 5, 3), 0.081, 0.0955, 0.144, 18, 0.8, 0.04, 0.2, 400),
     "12.9 L six": Build((1, 5, 3, 6, 2, 4), 0.13, 0.162, 0.262, 17, 5.0, 0.6, 2.4, 250),
     "5 L eight": Build((1, 5, 4, 8, 6, 3, 7, 2), 0.092, 0.093, 0.151, 15, 0.6, 0.07, 0.25, 450),
-    "6 L twelve": Build((1, 7, 5, 11, 3, 9, 6, 12, 2, 8, 4, 10), 0.089, 0.08, 0.14, 15, 0.5, 0.08, 0.25, 600),
-}  # fmt: skip
+    "6 L twelve": Build(TWELVE, 0.089, 0.08, 0.14, 15, 0.5, 0.08, 0.25, 600),
+}
 
 
 def gap_wheel(pitches: int, missing: int, **settings) -> Wheel:

@@ -23,7 +23,7 @@ typedef struct {
     int due[CL_PLACES]; /* 1 + the slot whose window ends at this place, or 0 */
     double weights[CL_FIRINGS_CYLINDERS][CL_FIRINGS_TAPS];       /* oldest first */
     /* Orthonormal patterns of deviation; the size of each from the slots' mean works, which undoes
-     * what the weights blur; and what tooth errors add to it, over the speed squared. */
+     * what the weights blur; and what tooth errors add to it, over their size and the speed squared. */
     double pattern[CL_FIRINGS_CYLINDERS][CL_FIRINGS_CYLINDERS];
     double unmix[CL_FIRINGS_CYLINDERS][CL_FIRINGS_CYLINDERS];
     double pattern_bias[CL_FIRINGS_CYLINDERS];
@@ -33,6 +33,7 @@ typedef struct {
 
     /* Tuning, which may change at any time */
     double average_cycles;
+    double tooth_error; /* standard deviation, in radians */
     double least_drop; /* no smaller one is a misfire */
 
     /* Results, by slot; NaN until they are known */

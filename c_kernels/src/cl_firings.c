@@ -60,7 +60,7 @@ static void judge(cl_firings *self, int slot, int age)
                          fmax(fmin(0.4 * self->load, 3.0 * BAR), 0.45 * self->last_drop));
     double lasting = fmax(fmax(sudden, 1.5 * self->least_drop), fmin(0.55 * self->load, 4.0 * BAR));
     double drop = drop_of(self, slot, age, 0.0), unusual = drop_of(self, slot, age, 1.0);
-    double bias = self->tooth_bias * self->speed_squared;
+    double bias = self->tooth_bias * self->tooth_error * self->speed_squared;
     int failed = (unusual > sudden && drop > 0.5 * sudden) || drop > lasting + 5.0 * bias;
     if (age == 1 && !failed && work_ago(self, 2) - work_ago(self, 1) > 0.5 * sudden)
         return;
@@ -99,7 +99,7 @@ static void publish(cl_firings *self)
     for (int slot = 0; slot < self->cylinders; slot++)
         self->deviation[slot] = 0.0;
     for (int each = 0; each < self->cylinders - 1; each++) {
-        double size = 0.0, bias = self->pattern_bias[each] * self->speed_squared;
+        double size = 0.0, bias = self->pattern_bias[each] * self->tooth_error * self->speed_squared;
         double trust = USUAL_PATTERN * USUAL_PATTERN / (USUAL_PATTERN * USUAL_PATTERN + bias * bias);
         for (int slot = 0; slot < self->cylinders; slot++)
             size += self->unmix[each][slot] * self->mean[slot];

@@ -4,6 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,7 @@ class ToothAngle(AngleSource):
         wheel, mechanics = settings.wheel, settings.mechanics
         self._decoder = ToothDecoder(wheel)
         self._decoder.set_errors(settings.tooth_errors)
+        self._learned = bool(settings.tooth_errors.any())
         self._state = self._decoder.state
         self._phase = Phase(wheel, settings.cylinders, mechanics, settings.gap_to_tdc, settings.cam)
         self._decoder.align(self._phase.origin)
@@ -88,6 +90,7 @@ class ToothAngle(AngleSource):
         if sync != self._told_sync or now >= self._told_at + _SYNC_PERIOD:
             self._told_sync, self._told_at = sync, now
             scalars["crank_sync"] = (np.array([now]), np.array([float(sync)]))
+            scalars["wheel_learned"] = (np.array([now]), np.array([float(self._learned)]))
         times = new.time
         if self._queue:
             times, arrays = self._queue.exchange(times, arrays, flush=not state.synced)
@@ -206,13 +209,14 @@ class ToothAngle(AngleSource):
                 self._learner.pause()
             elif self._learner.add_teeth(teeth, phase.origin):
                 self._decoder.set_errors(self._learner.errors())
+                self._learned = True
 
     def _place_cam_edges(self, teeth: Teeth) -> None:
         edges = self._feed.cam_edges
         passed = ([self._last_tooth] if self._last_tooth else []) + teeth[
             ["time", "angle"]
         ].tolist()
-        for (before, start), (after, end) in zip(passed, passed[1:], strict=False):
+        for (before, start), (after, end) in pairwise(passed):
             while edges and edges[0] < after:
                 time = edges.pop(0)
                 angle = start + (end - start) * (time - before) / max(after - before, 1)

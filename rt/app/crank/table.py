@@ -90,6 +90,7 @@ def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
     signals: dict[str, Output[Any]] = {
         "engine_speed": Output("rpm", "mean over the last turn, renewed at every tooth"),
         "crank_sync": Output("1", "how much is known of the crank's angle", values=SYNC_STATES),
+        "wheel_learned": Output("1", "whether tooth errors are corrected", values=["no", "yes"]),
         **CRANK_SIGNALS,
     }
     for name, unit in zip(table.sensors, units, strict=True):

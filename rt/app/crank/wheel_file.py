@@ -29,7 +29,8 @@ def write_errors(wheel: Wheel, errors: Array, cycles: int) -> str:
         f"# Learned over {cycles} cycles without fuel. To use it, copy it beside the app file and\n"
         f'# write tooth_errors = "{NAME}" in [crank].\n'
         f"format = {_FORMAT}\n\n"
-        f"# Where the teeth should be, in degrees\nangles = [\n{listed(np.array(wheel.angles))}\n]\n\n"
+        "# Where the teeth should be, in degrees\n"
+        f"angles = [\n{listed(np.array(wheel.angles))}\n]\n\n"
         f"# How much later each one comes\nerrors = [\n{listed(errors)}\n]\n"
     )
 

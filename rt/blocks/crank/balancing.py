@@ -64,6 +64,9 @@ class Balancer(Block):
     ki = Param(0.06, "1", "the same, added in each cycle", low=0.0, high=0.5)
     limit = Param(0.2, "1", "largest trim", low=0.0, high=0.5)
     lowest_imep = Param(1.5e5, "Pa", "with less fuel than this takes, the trims freeze", low=1e4)
+    most_uncertainty = Param(
+        0.04, "1", "share of the IMEP; with more `imep_uncertainty` they freeze", low=0.0, high=1.0
+    )
 
     cylinders: Fact[int] = Fact()
     displacement: Fact[float] = Fact()
@@ -71,7 +74,10 @@ class Balancer(Block):
     def extra_ports(self) -> Mapping[str, Port]:
         if self.source == "torque":
             doc = "IMEP less the cylinders' mean"
-            return {"imep_deviation": Input("Pa", doc, per="cylinder", optional=True)}
+            return {
+                "imep_deviation": Input("Pa", doc, per="cylinder", optional=True),
+                "imep_uncertainty": Input("Pa", "its standard deviation", optional=True),
+            }
         doc = "of each cylinder"
         return {"equivalence_ratio": Input("1", doc, per="cylinder", optional=True)}
 
@@ -140,6 +146,8 @@ class Balancer(Block):
         if not imep >= self.lowest_imep or 1.0 in self.misfire.tolist():
             return None
         if self.source == "torque":
+            if vars(self)["imep_uncertainty"] > self.most_uncertainty * imep:
+                return None
             values, scale = vars(self)["imep_deviation"].tolist(), imep
         else:
             values = vars(self)["equivalence_ratio"].tolist()

@@ -30,6 +30,7 @@ class TorqueObserver(Block):
 
     crank_speed = Input("rpm", "speed at each crank sample", per="sample")
     crank_angle = Input("deg", "from cylinder 1's firing TDC", per="sample")
+    wheel_learned = Input("1", "1 leaves a tenth of `tooth_error`", optional=True)
 
     imep_deviation = Output("Pa", "IMEP less the cylinders' mean, averaged", per="cylinder")
     imep_uncertainty = Output("Pa", "standard deviation of that, from scatter and `tooth_error`")
@@ -45,9 +46,7 @@ class TorqueObserver(Block):
     )
     average_cycles = Param(20.0, "1", "memory of the deviations and the curve", low=2.0, high=1e4)
     misfire_drop = Param(0.8e5, "Pa", "no smaller loss of IMEP is a misfire", low=1e3, high=5e6)
-    tooth_error = Param(
-        0.02, "deg", "how far the teeth may be off, after learning", low=0.0, high=1.0, live=False
-    )
+    tooth_error = Param(0.02, "deg", "deviation of the teeth before learning", low=0.0, high=1.0)
     lowest_speed = Param(300.0, "rpm", "below it the outputs are NaN", low=30.0, high=5e3)
 
     cylinders: Fact[int] = Fact()
@@ -71,7 +70,7 @@ class TorqueObserver(Block):
         )
         design = {
             "half_inertia": torque_design.half_inertia(mechanics).tolist(),
-            "firings": torque_design.design_firings(mechanics, math.radians(self.tooth_error)),
+            "firings": torque_design.design_firings(mechanics),
         }
         if self.shaft_frequency:
             design |= {"elastic": 1, "transmission": torque_design.design_transmission(mechanics)}
@@ -91,6 +90,7 @@ class TorqueObserver(Block):
         self._chain.slowest = self.lowest_speed * RAD_PER_S
         self._chain.average_cycles = self._firings.average_cycles = self.average_cycles
         self._firings.least_drop = self.misfire_drop
+        self._tell_tooth_error()
 
     def resume(self, gap: float) -> None:
         self._chain.samples = 0
@@ -109,6 +109,7 @@ class TorqueObserver(Block):
         )
         if self._firings.changes != self._changes:
             self._changes = self._firings.changes
+            self._tell_tooth_error()
             self.imep_deviation = self._deviation[self._slots]
             self.misfire = self._misfire[self._slots]
             self.imep_uncertainty = self._firings.uncertainty
@@ -134,3 +135,7 @@ class TorqueObserver(Block):
         if np.isfinite(self._last_deviation).all():
             found["imep_deviation_bar"] = (self._last_deviation / 1e5).round(3).tolist()
         return found | {"charts": charts}
+
+    def _tell_tooth_error(self) -> None:
+        left = 0.1 if self.wheel_learned == 1.0 else 1.0
+        self._firings.tooth_error = math.radians(self.tooth_error) * left

@@ -101,8 +101,7 @@ def design_kalman(mechanics: Mechanics) -> Design:
     return {"half_inertia": inertia.tolist(), "quadrature": [*quadrature], "gain": gain.tolist()}
 
 
-def design_firings(mechanics: Mechanics, tooth_error: float) -> Design:
-    """`tooth_error` is the teeth's standard deviation, in radians."""
+def design_firings(mechanics: Mechanics) -> Design:
     count, interval = mechanics.cylinders, mechanics.interval
     half = math.ceil(max(math.radians(240.0), 0.5 * interval + math.radians(120.0)) / STEP - 1e-6)
     due, weights, mixing = [0] * SAMPLES, [], np.zeros((count, count))
@@ -137,12 +136,12 @@ def design_firings(mechanics: Mechanics, tooth_error: float) -> Design:
         "weights": [row.tolist() for row in weights],
         "unmix": unmix.tolist(),
         "pattern": patterns.tolist(),
-        "pattern_bias": (tooth_error * np.linalg.norm(unmix @ on_teeth, axis=1)).tolist(),
+        "pattern_bias": np.linalg.norm(unmix @ on_teeth, axis=1).tolist(),
         "cosine": np.cos(order * _ANGLES).tolist(),
         "sine": np.sin(order * _ANGLES).tolist(),
         "load_scale": 10.0 * _BAR / (heavy - light) / (2.0 * math.pi),
         "load_offset": (2.0 - 10.0 * light / (heavy - light)) * _BAR,
-        "tooth_bias": tooth_error * math.sqrt(on_teeth[0] @ on_teeth[0] + 0.5 * off_centre**2),
+        "tooth_bias": math.sqrt(on_teeth[0] @ on_teeth[0] + 0.5 * off_centre**2),
     }
 
 
