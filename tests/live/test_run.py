@@ -34,6 +34,10 @@ def ended(run):
     return run.returncode, out + err
 
 
+def await_warning(run, words):
+    assert any(words in line for line in run.stderr)
+
+
 def summary(tmp_path):
     return json.loads((tmp_path / "run" / "summary.json").read_text())
 
@@ -89,7 +93,6 @@ def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
     children = psutil.Process(run.pid).children()
     run.send_signal(signal.SIGSTOP)
     ecu.hears(SAFE)
-    takeover = len(ecu.valves) - ecu.valves[::-1].index(100)
     run.send_signal(signal.SIGCONT)
     ecu.hears(SAFE, times=20)
     run.kill()
@@ -97,9 +100,7 @@ def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
     _, text = ended(run)
 
     assert phases(ecu) == [100, SAFE]
-    # A busy machine may drop a frame, but a counter that restarted would jump far.
-    counters = [data[2] for _, data in ecu.commands[takeover - 1 :]]
-    assert all(1 <= (b - a) % 256 <= 10 for a, b in pairwise(counters))
+    assert all((b[2] - a[2]) % 256 == 1 for (_, a), (_, b) in pairwise(ecu.commands))
     until(lambda: all(map(gone, children)))
     assert "watchdog" in text
     recorded = summary(tmp_path)
@@ -148,7 +149,7 @@ def test_an_adapter_that_comes_back_gets_safe_values_and_a_kill_of_all_is_recove
 ):
     run = start(start_new_session=True)
     ecu.unplug()
-    assert "was lost" in run.stderr.readline()
+    await_warning(run, "was lost")
     ecu.level = 60
     ecu.plug_in()
     ecu.hears(SAFE, times=60)
@@ -161,8 +162,7 @@ def test_an_adapter_that_comes_back_gets_safe_values_and_a_kill_of_all_is_recove
 
 def test_a_full_disk_costs_the_recording_and_not_the_control(start, ecu):
     run = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000)))
-    while "unrecorded" not in (line := run.stderr.readline()):
-        assert line
+    await_warning(run, "unrecorded")
     ecu.level = 60
     ecu.hears(120)
     run.terminate()

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from rt.app.live import shared as sh
 from rt.app.live import system
-from rt.app.live.outlets import Outlet, address_of, as_sent, command_address
+from rt.app.live.outlets import SAFE_LIFE, Outlet, address_of, as_sent, command_address
 from rt.app.live.ports import BusPort, Inbox, Port, SerialPort
 from rt.app.live.sender import Outgoing, Sender
 from rt.app.live.setup import Setup, streams_of
@@ -139,7 +139,7 @@ class Gateway:
             self._shared.faults.post(trip=fault, hold=self._words[sh.HOLDS])
             if silence > self._setup.app.live.watchdog:
                 self._inbox.notice("the loop hangs, so the gateway sends the safe values")
-            self._send_safe(now)
+            self._send_safe(now, at_once=True)
         if self._words[sh.STOP]:
             self._end_hung_loop(silence, now)
         if self._words[sh.RECORDER_LOST] and not self._told_of_recorder:
@@ -164,13 +164,15 @@ class Gateway:
     def _pass_commands(self, now: int) -> None:
         oldest = self._setup.app.live.watchdog + self._setup.app.step
         for message in self._shared.commands.take():
-            started, ended, sensed, holds_seen = COMMAND_HEAD.unpack_from(message)
+            started, ended, sensed, holds_seen, state = COMMAND_HEAD.unpack_from(message)
             if holds_seen < self._words[sh.HOLDS]:
                 continue
             for start in range(COMMAND_HEAD.size, len(message), _FRAME_SIZE):
                 frame = message[start : start + _FRAME_SIZE]
                 if outlet := self._outlets.get(address_of(frame)):
-                    outlet.pass_on(frame, min(ended + outlet.life, started + oldest), sensed, now)
+                    expires = min(ended + outlet.life, started + oldest)
+                    is_safe = state in (State.TRIPPED, State.STOPPED)
+                    outlet.pass_on(frame, ended + SAFE_LIFE if is_safe else expires, sensed, now)
 
     def _pass_service_frames(self, now: int) -> None:
         frames = self._shared.service_output.read()
@@ -180,8 +182,12 @@ class Gateway:
                 self._senders[address[0]].service_frame(Outgoing(frame, now + _SERVICE_FRAME_LIFE))
                 self._journal(frame)
 
-    def _send_safe(self, now: int, longest_gap: int = sys.maxsize) -> None:
+    def _send_safe(
+        self, now: int, longest_gap: int = sys.maxsize, *, at_once: bool = False
+    ) -> None:
         for outlet in self._outlets.values():
+            if at_once:
+                outlet.safe_due = now
             if now >= outlet.safe_due:
                 self._journal(outlet.send_safe(now, min(outlet.period, longest_gap)))
 
@@ -190,7 +196,7 @@ class Gateway:
 
     def _end_hung_loop(self, silence: int, now: int) -> None:
         self._stop_seen = self._stop_seen or now
-        hung = min(silence, now - self._stop_seen) - self._setup.hung_after
+        hung = min(silence, now - self._stop_seen) - self._setup.app.live.hung_after
         if hung > _KILL_AFTER:
             system.signal_parent(kill=True)
         elif hung > 0 and not self._interrupted:
@@ -207,8 +213,7 @@ class Gateway:
         gap = min(max(outlet.period for outlet in self._outlets.values()), _LONGEST_FAREWELL_GAP)
         length = (_FAREWELL_FRAMES - 1) * gap + gap // 2
         end = start + (length if self._words[sh.ENDED] else _FAREWELL_AFTER_DEATH)
-        for outlet in self._outlets.values():
-            outlet.safe_due = 0
+        self._send_safe(start, _LONGEST_FAREWELL_GAP, at_once=True)
         while (now := time.monotonic_ns()) < end:
             self._words[sh.GATEWAY_BEAT] = now
             self._send_safe(now, _LONGEST_FAREWELL_GAP)

@@ -16,6 +16,8 @@ _SUSPECT_AFTER = 2 * BEAT_PERIOD
 _GATEWAY_HANGS_AFTER = 250 * MS
 _REPLACE_HUNG_AFTER = 1500 * MS
 _SHORTEST_GATEWAY_LIFE = 1000 * MS
+# A stop during the start gives an empty but whole run, unless a driver or a service hangs.
+_GIVE_UP_STARTING_AFTER = 3000 * MS
 _GATEWAY_ENDS_WITHIN_S = 2.0
 _LONGEST_DRIVER_START_S = 5.0
 
@@ -41,6 +43,7 @@ class Helpers:
         self._await_ready("gateway", self._gateway, self._shared.faults)
 
     def _await_ready(self, name: str, process: BaseProcess, mailbox: Mailbox) -> None:
+        stop_seen = 0
         while True:
             alive = process.is_alive()
             for message in mailbox.collect():
@@ -50,7 +53,9 @@ class Helpers:
             if not alive:
                 raise InputError(f"the {name} ended as it started, with status {process.exitcode}")
             if self._words[sh.STOP]:
-                raise KeyboardInterrupt
+                stop_seen = stop_seen or time.monotonic_ns()
+                if time.monotonic_ns() - stop_seen > _GIVE_UP_STARTING_AFTER:
+                    raise KeyboardInterrupt
             time.sleep(0.0005)
 
     def check(self, now: int) -> str | None:

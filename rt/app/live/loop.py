@@ -124,7 +124,9 @@ class Loop:
             else:
                 self._answered_input = sensed
             times = self._epoch + now, time.monotonic_ns(), sensed and self._epoch + sensed
-            head = COMMAND_HEAD.pack(*times, self._words[sh.HOLDS_SEEN])
+            head = COMMAND_HEAD.pack(
+                *times, self._words[sh.HOLDS_SEEN], controller.supervisor.state
+            )
             shared.commands.put(head + commands)
             shared.wake_gateway()
         self._words[sh.TICKS] += 1

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rt.app.live import shared as sh
 from rt.app.live.histogram import Histogram
 from rt.app.live.ports import BusPort
+from rt.io.encoder import Encoder
 from rt.io.frames import FRAME_STRUCT
 
 _RETRY_S = 0.001
@@ -21,6 +22,20 @@ class Outgoing(NamedTuple):
     sensed: int = 0  # monotonic ns of the input that it answers, or 0
 
 
+class WireCounter:
+    """Keeps a message's rolling counter unbroken across dropped frames and changes of sender."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self.last_sent = b""
+        self._encoder = encoder
+
+    def seal(self, frame: bytes) -> bytes:
+        if not self.last_sent:
+            return frame
+        self._encoder.follow(self.last_sent)
+        return self._encoder.reseal(frame)
+
+
 class Sender:
     """Keeps only the newest frame of each command, and sends those before a service's frames."""
 
@@ -28,16 +43,16 @@ class Sender:
         self.port = port
         self.jammed_since = 0  # monotonic ns; 0 while frames get through
         self._latency = latency
-        self._commands: dict[object, Outgoing] = {}
+        self._commands: dict[WireCounter, Outgoing] = {}
         self._service_frames: deque[Outgoing] = deque()
         self._changed = threading.Condition(threading.Lock())
         threading.Thread(target=self._serve, daemon=True).start()
 
     @property
     def idle(self) -> bool:
-        return not (self._commands or self._service_frames)
+        return not (self._commands or self._service_frames or self.port.in_use.locked())
 
-    def command(self, message: object, outgoing: Outgoing) -> None:
+    def command(self, message: WireCounter, outgoing: Outgoing) -> None:
         with self._changed:
             if message in self._commands:
                 self.port.count_problem(sh.STALE)
@@ -55,13 +70,13 @@ class Sender:
     def _serve(self) -> None:
         while True:
             with self._changed:
-                while self.idle:
+                while not (self._commands or self._service_frames):
                     self._changed.wait()
                 message = next(iter(self._commands), None)
                 outgoing = (
                     self._service_frames[0] if message is None else self._commands.pop(message)
                 )
-            done = self._send(outgoing)
+            done = self._send(message, outgoing)
             if message is None and done:
                 self._service_frames.popleft()
             elif not done:
@@ -69,15 +84,16 @@ class Sender:
                     self._retry(message, outgoing)
                 time.sleep(_RETRY_S)
 
-    def _retry(self, message: object, outgoing: Outgoing) -> None:
+    def _retry(self, message: WireCounter, outgoing: Outgoing) -> None:
         with self._changed:
             if self._commands.setdefault(message, outgoing) is not outgoing:
                 self.port.count_problem(sh.STALE)
 
-    def _send(self, outgoing: Outgoing) -> bool:
+    def _send(self, message: WireCounter | None, outgoing: Outgoing) -> bool:
         """False if it is worth another try."""
         port, now = self.port, time.monotonic_ns()
-        _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(outgoing.frame)
+        frame = message.seal(outgoing.frame) if message else outgoing.frame
+        _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(frame)
         with port.in_use:
             adapter = port.adapter
             if adapter is None or now > outgoing.expires:
@@ -96,6 +112,8 @@ class Sender:
                     adapter.discard_unsent()
                 return False
         self.jammed_since = 0
+        if message:
+            message.last_sent = frame
         port.counts[sh.SENT] += 1
         port.counts[sh.SENDING_NS] += port.wire_time(flags, length)
         if outgoing.sensed:

@@ -54,12 +54,12 @@ def run_live(
     warm_up(app)
     controller = Controller(app, armed=armed)
     made_here = out is None or not out.exists()
-    folder = create_run_folder(out, app, "live", armed)
-    setup = Setup(app, folder, armed, services, quiet, system.usable_cpus())
     shared = Shared([bus.name for bus in app.buses], [each.name for each in streams_of(app)])
     with ExitStack() as whole_run:
         whole_run.callback(shared.close)
-        whole_run.enter_context(stopping_on_signals(shared, setup.hung_after))
+        whole_run.enter_context(stopping_on_signals(shared, app.live.hung_after))
+        folder = create_run_folder(out, app, "live", armed)
+        setup = Setup(app, folder, armed, services, quiet, system.usable_cpus())
         helpers = Helpers(setup, shared)
         try:
             summary = _run_loop(setup, shared, controller, helpers, duration)

@@ -39,11 +39,6 @@ class Setup:
             return max(self.cpus) if cpu and len(self.cpus) > 1 else None
         return cpu
 
-    @property
-    def hung_after(self) -> int:
-        """How long a stop waits for a tick to end, in ns."""
-        return self.app.live.watchdog + 500_000_000
-
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "app"}
 

@@ -31,8 +31,8 @@ BEAT_PERIOD = 4 * MS  # no process sleeps longer than this
     STOP,  # anyone, and only ever to 1
 ) = range(16)
 
-# The tick's start and end, its newest input's time (all monotonic ns), and HOLDS_SEEN.
-COMMAND_HEAD = struct.Struct("<qqqq")
+# The tick's start and end, its newest input's time (all monotonic ns), HOLDS_SEEN, the state.
+COMMAND_HEAD = struct.Struct("<5q")
 RECORD_HEAD = struct.Struct("<I")  # bytes of journal entries; the rows follow those
 
 CONNECTED, RECEIVED, SENT, SENT_BY_GATEWAY, RECEIVING_NS, SENDING_NS = range(6)

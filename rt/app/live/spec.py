@@ -128,6 +128,11 @@ class LiveSpec:
     instruments: Mapping[str, Instrument]
 
     @property
+    def hung_after(self) -> int:
+        """How long a stop waits for a tick to end, in ns."""
+        return self.watchdog + 500 * _MS
+
+    @property
     def columns(self) -> dict[str, str]:
         """The unit of every instrument's columns."""
         return {k: unit for each in self.instruments.values() for k, unit in each.units.items()}
