@@ -198,3 +198,28 @@ def score_misfires(log: ToothLog, outcome: Outcome) -> tuple[int, int, int, int]
             np.sum(judged),
         ]
     return tuple(counts.tolist())
+
+
+def simulate_imeps(
+    build: Build, wheel: Wheel, rpm: float, imeps: Sequence[float], cycles: int, seed: int = 1
+) -> ToothLog:
+    """Finds the fuel that gives each cylinder its IMEP in bar, and runs the engine on it."""
+    mean = float(np.mean(imeps))
+    shares = np.divide(imeps, mean)
+    for _ in range(3):
+        trial = simulate(build, wheel, rpm, mean, 3, shares=shares, scatter=0.0)
+        shares *= np.multiply(imeps, 1e5) / trial.imep(2)
+    return simulate(build, wheel, rpm, mean, cycles, shares=shares, seed=seed)
+
+
+def learn_wheel(build: Build, wheel: Wheel, seed: int = 1) -> str:
+    """The file of tooth errors from a coast-down without fuel, from 3200 to 1500 rpm in 2 s."""
+    log = simulate(build, wheel, lambda cycle: max(3200 - 42 * cycle, 1500), 0.0, 40, seed=seed)
+    crank = 'wheel = "60-2"\ncam_column = "cam"\ngap_to_tdc = 114\nlearn_when_zero = "fuel"'
+    text = app_text(build, crank, shaft=True) + "[inputs]\nfuel = { value = 0 }\n"
+    return observe(log, text).source.files()["tooth-errors.toml"]
+
+
+def curve_error(estimate: np.ndarray, truth: np.ndarray) -> float:
+    """RMS of the difference over RMS of the truth, both less their means."""
+    return float(np.std(estimate - truth) / np.std(truth))

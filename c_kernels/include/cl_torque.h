@@ -12,20 +12,23 @@
 #include "cl_firings.h"
 #include "cl_status.h"
 
-#define CL_TRANSMISSION_TAPS 13
+#define CL_TRANSMISSION_TAPS 19
+#define CL_TRANSMISSION_SPEEDS 32
 #define CL_FOURIER_MOST 60
 #define CL_TORQUE_STATES 7
 #define CL_TORQUE_KALMAN_LAG 3
 
-/* Undoes one torsional mode between the cylinders and the wheel. */
+/* A filter over angle that undoes the shaft between the cylinders and the wheel. Since the shaft
+ * works in time, there is one set of taps for every `spacing` of speed from zero up. */
 typedef struct {
-    double frequency, damping; /* rad/s, and the share of critical */
-    /* The second and third derivative over angle, from the middle tap outwards. */
-    double second[CL_TRANSMISSION_TAPS / 2 + 1], third[CL_TRANSMISSION_TAPS / 2 + 1];
-    double window[CL_TRANSMISSION_TAPS];
+    double spacing;                                           /* rad/s */
+    double taps[CL_TRANSMISSION_SPEEDS][CL_TRANSMISSION_TAPS]; /* oldest first */
+    double window[2 * CL_TRANSMISSION_TAPS];
+    int newest;
 } cl_transmission;
 
-/* Takes the wheel's speed, and gives that of a rigid engine CL_TRANSMISSION_TAPS / 2 samples ago. */
+/* Takes the wheel's speed, finite and above zero, and gives that of a rigid engine
+ * CL_TRANSMISSION_TAPS / 2 samples ago. */
 double cl_transmission_invert(cl_transmission *self, double speed);
 
 /* The energy is a level, a slope and harmonics of the cycle. Each harmonic is a resonator that the
@@ -66,7 +69,7 @@ void cl_kalman_torque_advance(cl_kalman_torque *self, int place, double *energy,
 
 /* The whole chain, from the wheel's speed to each cylinder's work. */
 typedef struct {
-    int elastic, use_kalman;
+    int use_kalman;
     double slowest;        /* rad/s; below it the chain starts afresh */
     double average_cycles; /* of `curve` */
     double half_inertia[CL_PLACES];
@@ -82,7 +85,7 @@ typedef struct {
 } cl_torque;
 
 /* Takes `count` samples of speed in rpm and angle in degrees. Writes a torque for each, and the
- * angle that it belongs to, which lags by up to 9 samples. Both are NaN for the first four cycles.
+ * angle that it belongs to, which lags by up to 12 samples. Both are NaN for the first four cycles.
  * A NaN, a slow sample or a jump in angle starts the chain afresh, and gives CL_NOT_FINITE. */
 cl_status cl_torque_advance(cl_torque *self, const double *speed, const double *angle, size_t count,
                             double *torque, double *torque_angle);

@@ -11,17 +11,18 @@
 
 double cl_transmission_invert(cl_transmission *self, double speed)
 {
-    double *middle = self->window + MIDDLE;
-    memmove(self->window, self->window + 1, (CL_TRANSMISSION_TAPS - 1) * sizeof(double));
-    middle[MIDDLE] = speed;
-    double second = self->second[0] * middle[0], third = 0.0;
-    for (int tap = 1; tap <= MIDDLE; tap++) {
-        second += self->second[tap] * (middle[tap] + middle[-tap]);
-        third += self->third[tap] * (middle[tap] - middle[-tap]);
+    /* Each speed is kept twice, so that the window is always in one piece. */
+    self->newest = self->newest + 1 < CL_TRANSMISSION_TAPS ? self->newest + 1 : 0;
+    self->window[self->newest] = self->window[self->newest + CL_TRANSMISSION_TAPS] = speed;
+    const double *window = self->window + self->newest + 1;
+    double place = fmin(window[MIDDLE] / self->spacing, CL_TRANSMISSION_SPEEDS - 1.001);
+    const double *slower = self->taps[(int)place], *faster = self->taps[(int)place + 1];
+    double low = 0.0, high = 0.0;
+    for (int tap = 0; tap < CL_TRANSMISSION_TAPS; tap++) {
+        low += slower[tap] * window[tap];
+        high += faster[tap] * window[tap];
     }
-    /* 1 + s^2 / (1 + 2 damping s), to third order in s = (d/dt) / frequency. */
-    double ratio = middle[0] / self->frequency;
-    return middle[0] + ratio * ratio * (second - 2.0 * self->damping * ratio * third);
+    return low + (place - (int)place) * (high - low);
 }
 
 void cl_fourier_torque_reset(cl_fourier_torque *self, double energy)
@@ -93,11 +94,9 @@ static int earlier(int place, int samples)
 
 static void observe(cl_torque *self, int place, double speed, double *torque, double *torque_angle)
 {
-    long age = self->samples - (self->elastic ? CL_TRANSMISSION_TAPS : 1);
-    if (self->elastic) {
-        speed = cl_transmission_invert(&self->transmission, speed);
-        place = earlier(place, MIDDLE);
-    }
+    long age = self->samples - CL_TRANSMISSION_TAPS;
+    speed = cl_transmission_invert(&self->transmission, speed);
+    place = earlier(place, MIDDLE);
     if (age < 0)
         return;
     double energy = self->half_inertia[place] * speed * speed, estimate;

@@ -71,7 +71,8 @@ class ColumnFeed(EdgeFeed):
         self._trace_of = dict(zip(sensors, self.traces, strict=True))
 
     def read(self, now: int, frames: Packed, samples: Packed) -> None:
-        self.clock = now
+        # A log may end anywhere within a tick, and that is no stall.
+        self.clock = SAMPLE_STRUCT.unpack_from(samples, -SAMPLE_STRUCT.size)[0] if samples else now
         crank, cam, edges = self._crank, self._cam, self.runs[-1]
         falling, every_row = crank.edge == "falling", crank.edge == "row"
         for time, value, index, _ in SAMPLE_STRUCT.iter_unpack(samples):

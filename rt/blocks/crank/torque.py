@@ -38,7 +38,7 @@ class TorqueObserver(Block):
     gas_torque = Output(
         "N*m", "torque of the gas less the load, at `gas_torque_angle`", per="sample"
     )
-    gas_torque_angle = Output("deg", "up to 54° behind `crank_angle`", per="sample")
+    gas_torque_angle = Output("deg", "up to 72° behind `crank_angle`", per="sample")
 
     method = Param("fourier", "1", "the observer", choices=["fourier", "kalman"], live=False)
     harmonics = Param(
@@ -70,10 +70,9 @@ class TorqueObserver(Block):
         )
         design = {
             "half_inertia": torque_design.half_inertia(mechanics).tolist(),
+            "transmission": torque_design.design_transmission(mechanics),
             "firings": torque_design.design_firings(mechanics),
         }
-        if self.shaft_frequency:
-            design |= {"elastic": 1, "transmission": torque_design.design_transmission(mechanics)}
         if self.method == "kalman":
             design |= {"use_kalman": 1, "kalman": torque_design.design_kalman(mechanics)}
         else:

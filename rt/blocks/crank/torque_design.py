@@ -15,6 +15,8 @@ Design = dict[str, Any]
 _ANGLES = STEP * np.arange(SAMPLES)
 _BAR = 1e5
 _USUAL_SPEED = 250.0  # rad/s
+_FASTEST_PISTON = 25.0  # m/s, as a mean
+_EDGE_JITTER = math.radians(0.001)
 
 
 def half_inertia(mechanics: Mechanics) -> Array:
@@ -23,23 +25,27 @@ def half_inertia(mechanics: Mechanics) -> Array:
 
 
 def design_transmission(mechanics: Mechanics) -> Design:
-    """Derivatives that are true up to order 18, and fall off above, where noise would win."""
-    taps = np.arange(1, lib.CL_TRANSMISSION_TAPS // 2 + 1)
-    turn = np.linspace(0.05, math.pi, 200)  # radians of phase in a sample
-    passed = turn < 18 * STEP
-    weight = np.where(passed, 1.0 / turn**2, 0.01 * (turn > 24 * STEP))
-
-    def fit(waves: Array, wanted: Array) -> Array:
-        return np.linalg.lstsq(waves * weight[:, None], wanted * passed * weight, rcond=None)[0]
-
-    second = fit(2.0 * np.cos(np.outer(turn, taps)) - 2.0, -((turn / STEP) ** 2))
-    third = fit(2.0 * np.sin(np.outer(turn, taps)), -((turn / STEP) ** 3))
-    return {
-        "frequency": 2.0 * math.pi * mechanics.shaft_frequency,
-        "damping": mechanics.shaft_damping,
-        "second": [-2.0 * second.sum(), *second],
-        "third": [0.0, *third],
-    }
+    """Wiener's inverse of the shaft: it fades out the orders at which the edges' jitter, over 20
+    cycles, is more torque than a combustion has. At speed, and beyond the resonance, it soon is."""
+    half = lib.CL_TRANSMISSION_TAPS // 2
+    orders = np.arange(0.5, 30.1, 0.5)
+    delays = np.delete(np.arange(half, -half - 1, -1), half)
+    waves = np.exp(-1j * STEP * np.outer(orders, delays)) - 1.0  # so that a steady speed passes
+    signal = 0.08 * _BAR * mechanics.cylinders * mechanics.swept_volume * (10.0 / orders) ** 2.7
+    jitter = 2.0 * _EDGE_JITTER * math.sqrt(mechanics.cylinders / (20 * SAMPLES))
+    spacing = _FASTEST_PISTON * math.pi / mechanics.stroke / (lib.CL_TRANSMISSION_SPEEDS - 1)
+    taps = []
+    for speed in spacing * np.arange(lib.CL_TRANSMISSION_SPEEDS):
+        response = mechanics.transmission(orders * speed)
+        noise = jitter * mechanics.mean_inertia * (speed * orders) ** 2
+        weight = np.hypot(signal * np.abs(response), noise)
+        wanted = signal**2 * response.conj() / weight**2
+        rows, goal = waves * weight[:, None], (wanted - 1.0) * weight
+        outer = np.linalg.lstsq(
+            np.vstack([rows.real, rows.imag]), np.append(goal.real, goal.imag), rcond=None
+        )[0]
+        taps.append(np.insert(outer, half, 1.0 - outer.sum()).tolist())
+    return {"spacing": spacing, "taps": taps}
 
 
 def design_fourier(cylinders: int, harmonics: int) -> Design:
@@ -94,7 +100,7 @@ def design_kalman(mechanics: Mechanics) -> Design:
     change = _BAR * mechanics.swept_volume * (0.5 + 2.5 * np.exp(-(((past_tdc - 0.1) / 0.35) ** 2)))
     Q = np.zeros_like(A)
     Q[:, 1, 1] = change**2
-    noise = 2.0 * _USUAL_SPEED**2 * math.radians(0.001) / STEP
+    noise = 2.0 * _USUAL_SPEED**2 * _EDGE_JITTER / STEP
     # A[k] leads away from place k, whereas the filter's step k leads up to it.
     A, Q = np.roll(A, 1, axis=0), np.roll(Q, 1, axis=0)
     gain = kalman_gain(A, np.eye(1, states), Q, noise**2)[:, :, 0]
