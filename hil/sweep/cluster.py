@@ -48,7 +48,7 @@ class ClusterRunner:
                 yield place, job.run()  # fails at once, in the words of a local run
                 continue
             futures[self._client.submit(run_packed, job, files, capture, pure=False)] = place
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=self._client.loop):
             try:
                 outcome = future.result()
             except KilledWorker:

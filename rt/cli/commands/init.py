@@ -1,0 +1,63 @@
+"""crankloop init"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rt.core.errors import InputError, listing
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(help="Where the project goes.")] = Path(),
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Starts from this example; else own_block.")
+    ] = None,
+    dbc: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help="Proposes inputs from your DBC file.")
+    ] = None,
+    capture: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Proposes inputs from your CAN capture or table."),
+    ] = None,
+) -> None:
+    """Write a small working project, from an example or from your own DBC and capture."""
+    from rt.app.starter.example import APP, SCENARIO, example_files
+    from rt.app.starter.own_engine import engine_files
+    from rt.cli.terminal import console, print_table, warn
+
+    proposal, warnings = None, list[str]()
+    if not (dbc or capture):
+        files = example_files(example or "own_block")
+    elif example:
+        raise InputError("give --example, or else --dbc and --capture, but not both")
+    else:
+        files, proposal, warnings = engine_files(dbc or [], capture)
+    _write(folder, files)
+    console.print(f"Wrote {listing(files)} in {folder}")
+    if proposal:
+        console.print(f"These are guesses, and are marked so in {APP}:")
+        print_table(("Key", "Value", "Why"), proposal.guesses)
+        if proposal.missing:
+            warnings.append(f"nothing fits {listing(proposal.missing)}, so the observer is off")
+    for warning in warnings:
+        warn(warning)
+    console.print(f"Next:\n  crankloop check {folder / APP}")
+    if SCENARIO in files:
+        console.print(f"  crankloop hil run {folder / SCENARIO}")
+    else:
+        console.print(f"  crankloop replay {folder / APP} {capture or 'CAPTURE'}")
+
+
+def _write(folder: Path, files: dict[str, bytes]) -> None:
+    for name, content in files.items():
+        if (folder / name).exists() and (folder / name).read_bytes() != content:
+            raise InputError(f"{folder / name}: it exists already, and is never overwritten")
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        if not (folder / name).exists():
+            (folder / name).write_bytes(content)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(init)
