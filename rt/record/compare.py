@@ -81,11 +81,13 @@ def _measure(recorded: Series, replayed: Series, whole: bool) -> Difference | No
     with np.errstate(invalid="ignore", over="ignore"):
         errors = np.abs(new - old)
         errors = errors[np.isfinite(errors)]
-        sizes = (errors.max(), np.sqrt(np.mean(errors**2))) if len(errors) else (np.nan, np.nan)
+        largest, rms = (
+            (errors.max(), np.sqrt(np.mean(errors**2))) if len(errors) else (np.nan, np.nan)
+        )
     if lone := np.count_nonzero(np.isnan(old) != np.isnan(new)):
         note = ", and ".join(filter(None, (note, f"is NaN in only one run at {lone:,} times")))
     at_first = times.item(first), old.item(first), new.item(first)
-    return Difference(recorded.name, recorded.unit, *at_first, *sizes, note)
+    return Difference(recorded.name, recorded.unit, *at_first, largest, rms, note)
 
 
 def _held(times: Array, values: Array, at: Array) -> Array:

@@ -31,7 +31,9 @@ class Candidate:
 def from_database(database: Database, capture: FrameSource | None) -> list[Candidate]:
     """With a capture, only the signals that have values in it."""
     signals = [each for message in database.messages.values() for each in message.signals.values()]
-    facts = [(each.name, each.unit, each.comment, False, each.message.cycle_time) for each in signals]
+    facts = [
+        (each.name, each.unit, each.comment, False, each.message.cycle_time) for each in signals
+    ]
     if capture is None:
         return [Candidate(*each) for each in facts]
     decoder = Decoder()

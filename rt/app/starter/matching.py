@@ -39,7 +39,7 @@ _NOT_AIR = "oil|fuel|cool|exh|rail|brake|tire|tyre|ambient|baro|turbine|filter|t
 QUANTITIES = {
     "engine_speed": Quantity(
         "rpm",
-        [r"eng|crank|mot|\b(rpm|mo|ne|n|speed)\b", r"speed|rpm|spd|drehzahl|\b(ne|n)\b"],
+        [r"eng|crank|mot|\b(rpm|mo|ne)\b|^(n|speed)$", r"speed|rpm|spd|drehzahl|\b(ne|n)\b"],
         "eng|crank|mot",
         "wheel|turbo|fan|shaft|vehicle|idle|pump|point|leerlauf|trans",
         ["rpm"],
@@ -47,7 +47,13 @@ QUANTITIES = {
         12_000,
     ),
     "intake_pressure": Quantity(
-        "Pa", [_MANIFOLD, _PRESSURE], "manifold|abs|map", _NOT_AIR, ["kPa", "bar", "hPa", "Pa"], -9e4, 6e5
+        "Pa",
+        [_MANIFOLD, _PRESSURE],
+        "manifold|abs|map",
+        _NOT_AIR,
+        ["kPa", "bar", "hPa", "Pa"],
+        -9e4,
+        6e5,
     ),
     "intake_temperature": Quantity(
         "K", [_MANIFOLD, r"temp|\b(t|tmp|iat|mat)\b"], "manifold", _NOT_AIR, ["degC", "K"], 220, 480
@@ -56,11 +62,25 @@ QUANTITIES = {
         "kg/s", [r"air|luft|\bmaf\b", _FLOW], "intake|fresh|inlet", "egr|fuel|exh", ["kg/h"], 0, 3
     ),
     "egr_position": Quantity(
-        "1", ["egr|agr|recirc", "pos|valve|open|lift|ventil"], "pos|act", "cool|bypass", ["1", "%"], -0.05, 1.05
+        "1",
+        ["egr|agr|recirc", "pos|valve|open|lift|ventil"],
+        "pos|act",
+        "cool|bypass",
+        ["1", "%"],
+        -0.05,
+        1.05,
     ),
-    "egr_flow_reference": Quantity("kg/s", ["egr|agr|recirc", _FLOW], "mass", "temp", ["kg/h"], 0, 2),
+    "egr_flow_reference": Quantity(
+        "kg/s", ["egr|agr|recirc", _FLOW], "mass", "temp", ["kg/h"], 0, 2
+    ),
     "ambient_pressure": Quantity(
-        "Pa", ["baro|ambient|atmos|umgeb", f"baro|{_PRESSURE}"], "baro", "temp", ["kPa", "hPa", "bar"], 5e4, 1.1e5
+        "Pa",
+        ["baro|ambient|atmos|umgeb", f"baro|{_PRESSURE}"],
+        "baro",
+        "temp",
+        ["kPa", "hPa", "bar"],
+        5e4,
+        1.1e5,
     ),
 }
 
@@ -81,7 +101,7 @@ class Match:
 
 
 def words(name: str) -> str:
-    """ "EEC1.EngSpeed_rpm" as "eng speed rpm"."""
+    """Turns EEC1.EngSpeed_rpm into: eng speed rpm."""
     short = name.rpartition(".")[2] or name
     return " ".join(re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", short)).lower()
 
@@ -109,11 +129,11 @@ def _with_unit(quantity: Quantity, candidate: Candidate) -> Match | None:
             match = Match(candidate, unit, conversion(unit, quantity.unit))
         except InputError:
             continue
-        values = candidate.values
-        # Read in too small a unit, nearly anything would pass: so a guess must also reach a tenth.
-        peak = None if values is None else match.convert(float(values.max()))
-        fills = bool(candidate.unit) or peak is None or quantity.unit != "Pa" or peak > 2e4
-        fits = peak is None or candidate.unit or peak <= quantity.high
-        if fills and fits and (match.median is None or quantity.low <= match.median <= quantity.high):
+        if candidate.values is None or match.median is None:
+            return match
+        peak = match.convert(float(candidate.values.max()))
+        # In too small a unit nearly anything would fit, so a guessed one must reach high enough.
+        reaches = bool(candidate.unit) or quantity.high / 50 <= peak <= quantity.high
+        if reaches and quantity.low <= match.median <= quantity.high:
             return match
     return None

@@ -24,7 +24,7 @@ _STAND_INS = {
 
 
 class Proposal:
-    """`guesses` lists each guess in a few words; `missing`, what keeps the observer from running."""
+    """`guesses` has each guess with its reason; `missing`, what keeps the observer off."""
 
     def __init__(self, candidates: Sequence[Candidate], dbc_names: Sequence[str]) -> None:
         self._candidates, self._dbc_names = candidates, dbc_names
@@ -81,20 +81,27 @@ class Proposal:
             return np.asarray(held * match.convert.scale + match.convert.offset)
 
         speed, pressure = at("engine_speed", 0), at("intake_pressure", 0) + self._gauge_offset
-        flow, running = at("air_flow", 0) + at("egr_flow_reference", 0), (speed > 400) & (pressure > 0)
+        flow, running = (
+            at("air_flow", 0) + at("egr_flow_reference", 0),
+            (speed > 400) & (pressure > 0),
+        )
         if not running.any():
             return None
         density = pressure / (_GAS_CONSTANT * at("intake_temperature", 313.0))
         swept = flow[running] / (density * speed / 120)[running] / _EFFICIENCY
         # Where the EGR flow is not known, fresh air fills the cylinders only at its highest.
-        litres = 1e3 * float(np.percentile(swept, 50 if "egr_flow_reference" in self.matches else 90))
+        litres = 1e3 * float(
+            np.percentile(swept, 50 if "egr_flow_reference" in self.matches else 90)
+        )
         return litres if 0.05 < litres < 200 else None
 
     def _find_gauge_offset(self) -> float:
         if not (match := self.matches.get("intake_pressure")):
             return 0.0
         told = f"{words(match.candidate.name)} {match.candidate.comment}".lower()
-        is_gauge = bool(re.search(r"gauge|gage|boost|\brel", told)) and not re.search(r"\babs", told)
+        is_gauge = bool(re.search(r"gauge|gage|boost|\brel", told)) and not re.search(
+            r"\babs", told
+        )
         if (values := match.candidate.values) is not None:
             # No engine runs below 15 kPa, and no gauge pressure stays above 80 kPa throughout.
             lowest = match.convert(float(np.percentile(values, 2)))
