@@ -171,12 +171,12 @@ cl_status cl_storage_step(const cl_storage_brick *brick, const cl_storage_inlet 
 }
 
 cl_status cl_storage_run(const cl_storage_brick *brick, const cl_storage_inlet *inlets,
-                         const double *dt, size_t count, size_t cells, double *shares,
+                         double dt, size_t count, size_t cells, double *shares,
                          double *lambda, double *history, cl_storage_slopes *slopes)
 {
     for (size_t k = 0; k < count; k++) {
         cl_storage_outlet outlet;
-        const cl_status status = cl_storage_step(brick, &inlets[k], dt[k], cells, shares, &outlet,
+        const cl_status status = cl_storage_step(brick, &inlets[k], dt, cells, shares, &outlet,
                                                  slopes ? &slopes[k] : NULL);
         if (status != CL_OK) return status;
         lambda[k] = outlet.lambda;

@@ -1,0 +1,42 @@
+"""Compensation for an actuator with play."""
+
+import math
+
+from rt.core.block import Block
+from rt.core.errors import InputError
+from rt.core.params import Param
+from rt.core.ports import ANY, Input, Output
+
+
+class DeadBand(Block):
+    """Takes up an actuator's play at once when the command turns round.
+
+    The output leads the command by half the play. A turn counts only once the command has come
+    back by `threshold`, and until then the output holds, so noise does not rattle the actuator.
+    """
+
+    command = Input(ANY, "where the driven part should be")
+    compensated_command = Output("like command", "for the actuator")
+    play = Param(0.0, "like command", "the whole dead-band; too little is safer", low=0)
+    threshold = Param(None, "like command", "least turn; by default a tenth of the play", low=0)
+    low = Param(-math.inf, "like command", "lowest output")
+    high = Param(math.inf, "like command", "highest output")
+
+    def start(self) -> None:
+        self._direction = 0.0
+        self._furthest = math.nan
+        self.retune()
+
+    def retune(self) -> None:
+        if self.low > self.high:
+            raise InputError(f"low, {self.low:g}, is above high, {self.high:g}")
+
+    def step(self, dt: float) -> None:
+        moved = self.command - self._furthest
+        threshold = self.play / 10 if self.threshold is None else self.threshold
+        if math.isnan(moved):
+            self._furthest = self.command
+        elif moved * self._direction > 0 or abs(moved) > threshold:
+            self._furthest, self._direction = self.command, math.copysign(1.0, moved)
+        led = self._furthest + self._direction * self.play / 2
+        self.compensated_command = min(max(led, self.low), self.high)

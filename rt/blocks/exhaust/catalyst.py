@@ -1,0 +1,141 @@
+"""A three-way catalyst's stored oxygen, capacity and age (Gelmini, Hoffmann and Onori)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from rt._kernels import ffi, lib
+from rt.blocks.exhaust.catalyst_memory import Memory, read_memory
+from rt.blocks.exhaust.storage import Brick
+from rt.core.block import Block, Plot
+from rt.core.errors import InputError
+from rt.core.params import FileParam, Param
+from rt.core.ports import Input, Output
+
+STATES = ("tracking", "cold", "fuel_cut", "no_flow", "no_rear_sensor", "bad_input")
+VERDICTS = ("undecided", "green", "mid_life", "worn")
+_USUAL = Brick()
+_SETTINGS = (
+    "capacity_noise",
+    "lambda_noise",
+    "model_doubt",
+    "downstream_range",
+    "lowest_temperature",
+)
+
+
+class Catalyst(Block):
+    """The paper's extended Kalman filter on three cells and the capacity.
+
+    It also tracks both rate constants and both sensors' offsets, which would otherwise pass for a
+    change of capacity. The run folder gets `catalyst.json`, for `resume_from` on the next drive.
+    """
+
+    upstream_lambda = Input("1", "wideband, before the catalyst")
+    downstream_lambda = Input("1", "after the catalyst; the model coasts without it", optional=True)
+    exhaust_flow = Input("kg/s", "through the catalyst")
+    catalyst_temperature = Input("K", "in the middle of the brick")
+    oxygen_storage = Output("1", "share of the capacity that holds oxygen")
+    oxygen_storage_std = Output("1", "its standard deviation")
+    storage_capacity = Output("mol/m^3", "oxygen atoms that the brick can hold")
+    storage_capacity_std = Output("mol/m^3", "its standard deviation")
+    predicted_lambda = Output("1", "the rear sensor's reading, foreseen one step ahead")
+    ageing = Output("1", "once two standard deviations fit in one class", values=VERDICTS)
+    catalyst_status = Output("1", "the capacity is learned only while tracking", values=STATES)
+
+    fresh_capacity = Param(_USUAL.capacity, "mol/m^3", "of a green catalyst", low=1e-3)
+    first_capacity = Param(
+        None, "mol/m^3", "the first guess; by default the fresh one", low=1e-3, live=False
+    )
+    resume_from = FileParam("the catalyst.json of an earlier run")
+    mid_life_below = Param(0.85, "1", "share of the fresh capacity", low=0)
+    worn_below = Param(0.5, "1", "share of the fresh capacity", low=0)
+    volume = Param(_USUAL.volume, "m^3", "of the brick", low=1e-6)
+    uptake_rate = Param(_USUAL.uptake_rate, "m^6/mol^2/s", "of O2, at 800 K", low=1e-6)
+    release_rate = Param(_USUAL.release_rate, "m^3/mol/s", "to CO, at 800 K", low=1e-6)
+    uptake_energy = Param(_USUAL.uptake_energy, "J/mol", "of activation", low=0, high=3e5)
+    release_energy = Param(_USUAL.release_energy, "J/mol", "of activation", low=0, high=3e5)
+    uptake_equilibrium = Param(_USUAL.uptake_equilibrium, "1", "constant K1", low=1)
+    release_equilibrium = Param(_USUAL.release_equilibrium, "1", "constant K2", low=1)
+    storage_noise_1 = Param(0.036, "1", "process noise of the first cell, in 1 s", low=0)
+    storage_noise_2 = Param(0.040, "1", "of the second; `sensor-study` derives all three", low=0)
+    storage_noise_3 = Param(0.042, "1", "of the third", low=0)
+    capacity_noise = Param(2e-4, "1", "relative, in 1 s; more settles sooner and scatters", low=0)
+    lambda_noise = Param(0.007, "1", "of a rear reading, with the model's error", low=1e-6)
+    model_doubt = Param(0.02, "1", "relative error of the capacity that no drive removes", low=0)
+    downstream_range = Param(
+        math.inf, "1", "how far from 1 the rear sensor resolves lambda, if it switches", low=1e-5
+    )
+    lowest_temperature = Param(600.0, "K", "below it the model is not trusted", low=250)
+
+    default_rate = "10 ms"
+    plots = (
+        Plot(
+            "Lambda",
+            "1",
+            ["upstream_lambda", "downstream_lambda", "predicted_lambda"],
+        ),
+        Plot("Stored oxygen", "%", ["oxygen_storage", "plant.storage"]),
+        Plot("Oxygen storage capacity", "mol/m^3", ["storage_capacity", "plant.capacity"]),
+        Plot("Catalyst: verdict and status", "1", ["ageing", "catalyst_status"]),
+    )
+
+    def brick(self) -> Brick:
+        """The constants as they are set, with the fresh capacity."""
+        names = [field.name for field in fields(Brick) if field.name != "capacity"]
+        return Brick(capacity=self.fresh_capacity, **{name: getattr(self, name) for name in names})
+
+    def start(self) -> None:
+        self._filter = ffi.new("cl_catalyst *")
+        self._results = self._filter.results
+        self.retune()
+        lib.cl_catalyst_start(self._filter, self.first_capacity or self.fresh_capacity)
+        if self.resume_from:
+            read_memory(self.resume_from).restore(self._filter)
+
+    def retune(self) -> None:
+        if self.worn_below >= self.mid_life_below:
+            raise InputError("worn_below must be less than mid_life_below")
+        settings = self._filter.settings
+        settings.brick = self.brick().for_kernel()[0]
+        settings.storage_noise = [self.storage_noise_1, self.storage_noise_2, self.storage_noise_3]
+        settings.class_limits = [self.mid_life_below, self.worn_below]
+        for name in _SETTINGS:
+            setattr(settings, name, getattr(self, name))
+
+    def step(self, dt: float) -> None:
+        lib.cl_catalyst_step(
+            self._filter,
+            dt,
+            self.exhaust_flow,
+            self.catalyst_temperature,
+            self.upstream_lambda,
+            self.downstream_lambda,
+        )
+        (
+            self.oxygen_storage,
+            self.oxygen_storage_std,
+            self.storage_capacity,
+            self.storage_capacity_std,
+            self.predicted_lambda,
+            self.ageing,
+            self.catalyst_status,
+        ) = self._results
+
+    def results(self) -> Mapping[str, Any]:
+        _, _, capacity, std, _, verdict, _ = self._results
+        if not capacity > 0:
+            return {}
+        rows = [
+            ["Quantity", "Value"],
+            ["Capacity (mol/m³)", f"{capacity:.1f} ± {std:.1f}"],
+            ["Share of a fresh catalyst's", f"{capacity / self.fresh_capacity:.0%}"],
+            ["Verdict", VERDICTS[int(verdict)]],
+        ]
+        spent = zip(STATES, self._filter.seconds, strict=True)
+        rows += [[f"Time with status {name} (s)", round(time, 1)] for name, time in spent if time]
+        return {"tables": [{"title": "Catalyst", "rows": rows}]}
+
+    def files(self) -> Mapping[str, str]:
+        return {"catalyst.json": Memory.of(self._filter).text()}
