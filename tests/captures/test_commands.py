@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from asammdf import MDF
 
+from rt.app.captures import decoding
 from rt.io.captures.writers import FRAME_WRITERS
 from rt.io.frames import FRAME, pack_frame
 from tests.captures.reading import (
@@ -82,7 +83,7 @@ def decode(crankloop, *more, out="out.csv", captures=("a.log",)):
 def test_decode_gives_cantools_values_and_says_what_it_dropped(crankloop, expected, out):
     result = decode(crankloop, out=out)
     assert load(out) == expected
-    assert result.out.endswith("100  frames of messages that the database does not have\n")
+    assert result.out.endswith("100  frames of messages with no signals in the database\n")
 
 
 def test_an_mf4_file_keeps_units_value_names_and_the_start(crankloop, expected):
@@ -90,6 +91,22 @@ def test_an_mf4_file_keeps_units_value_names_and_the_start(crankloop, expected):
     with MDF("out.mf4") as mdf:
         assert mdf.get("Engine.Heat").unit == "°C" and "1 = high" in mdf.get("Paged.Page").comment
         assert mdf.header.start_time.timestamp() == START
+
+
+@pytest.mark.parametrize("short_at", [0, 25])
+def test_a_short_frame_gives_only_the_signals_that_it_holds(
+    crankloop, expected, monkeypatch, short_at
+):
+    monkeypatch.setattr(decoding, "_FRAMES_AT_ONCE", 10)
+    lines = [
+        f"({n}.0) can0 100#{4 * n:02X}00{'' if n == short_at else '0000'}\n" for n in range(30)
+    ]
+    Path("a.log").write_text("".join(lines))
+    assert " 1  Engine: frames too short" in decode(crankloop, out="out.mf4").out
+    assert load("out.mf4") == {
+        "Engine.Speed": [(n, n) for n in range(30)],
+        "Engine.Heat": [(n, -40) for n in range(30) if n != short_at],
+    }
 
 
 def test_decode_takes_some_signals_over_a_range(crankloop, expected):

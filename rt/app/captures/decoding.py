@@ -14,7 +14,7 @@ from rt.core.samples import SAMPLE
 from rt.io.captures.joined import JoinedCaptures, is_calendar_time
 from rt.io.captures.order import Records, join, pick
 from rt.io.database import Database, Signal
-from rt.io.decoder import Decoder
+from rt.io.decoder import Column, Decoder
 from rt.io.frames import Frames
 from rt.record.mf4 import Channel, Mf4Writer
 
@@ -65,10 +65,11 @@ class Decoding:
 
     def write(self, path: Path, progress: Callable[[float], None]) -> Written:
         self._progress = progress
-        if path.suffix.lower() == ".mf4":
-            self._write_mf4(path)
-        else:
+        if path.suffix.lower() != ".mf4":
             self._write_table(path)
+        elif not self._write_mf4(path, together=True):
+            self._start_pass()
+            self._write_mf4(path, together=False)
         return self._result()
 
     def _start_pass(self) -> None:
@@ -125,18 +126,39 @@ class Decoding:
     def _start_time(self) -> int:
         return self._origin if is_calendar_time(self._origin) else 0
 
-    def _write_mf4(self, path: Path) -> None:
-        # A group for each signal: multiplexers and short frames give each its own times.
-        groups: dict[int, int] = {}
+    def _write_mf4(self, path: Path, *, together: bool) -> bool:
+        """`together` gives one group to a message's signals that start with the same times, which
+        halves the file. Returns False if they later part, as a short frame can make them."""
+        groups: list[list[int]] = []
         with Mf4Writer(path) as writer:
             for frames in self._batches():
-                for index, (times, values) in self._decoder.decode_columns(frames).items():
-                    if index not in groups:
-                        channel = self._describe(index)
-                        groups[index] = writer.add_group([channel], channel.name.rpartition(".")[0])
-                    writer.append(groups[index], (times - self._origin) / 1e9, values)
-                    self._counts[index] += len(times)
+                columns = self._decoder.decode_columns(frames)
+                for members in self._new_groups(columns, together):
+                    title = self._names[members[0]].rpartition(".")[0]
+                    writer.add_group([self._describe(index) for index in members], title)
+                    groups.append(members)
+                for place, members in enumerate(groups):
+                    if not (present := [columns[index] for index in members if index in columns]):
+                        continue
+                    times = present[0][0]
+                    stamps = times.tobytes()
+                    if sum(own.tobytes() == stamps for own, _ in present) < len(members):
+                        return False
+                    values = np.array([own for _, own in present]).T
+                    writer.append(place, (times - self._origin) / 1e9, values)
+                    self._counts[members] += len(times)
             writer.start_time = self._start_time()
+        return True
+
+    def _new_groups(self, columns: Mapping[int, Column], together: bool) -> list[list[int]]:
+        groups: dict[object, list[int]] = {}
+        for index in (np.flatnonzero(self._counts == 0)).tolist():
+            if index in columns:
+                channel, signal = self._taps[self._names[index]]
+                page = channel, signal.message, signal.multiplexer, signal.multiplexer_values
+                key = (page, columns[index][0].tobytes()) if together else index
+                groups.setdefault(key, []).append(index)
+        return list(groups.values())
 
     def _samples(self) -> Iterator[Records]:
         for frames in self._batches():
@@ -162,7 +184,7 @@ class Decoding:
 
     def _result(self) -> Written:
         dropped = self._captures.dropped + self._dropped
-        others = "other messages" if self._patterns else "messages that the database does not have"
+        others = "other messages" if self._patterns else "messages with no signals in the database"
         dropped[f"frames of {others}"] = self._decoder.unknown
         for reason, count in self._decoder.dropped().items():
             dropped[re.sub(r"channel number (\d+)", self._channel_name, reason)] += count
