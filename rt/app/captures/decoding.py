@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -130,9 +131,12 @@ class Decoding:
         """`together` gives one group to a message's signals that start with the same times, which
         halves the file. Returns False if they later part, as a short frame can make them."""
         groups: list[list[int]] = []
-        with Mf4Writer(path) as writer:
-            for frames in self._batches():
-                columns = self._decoder.decode_columns(frames)
+        decoded = map(self._decoder.decode_columns, self._batches())
+        # One batch ahead, on another core: the C code runs without the interpreter's lock.
+        with Mf4Writer(path) as writer, ThreadPoolExecutor(1) as reader:
+            coming = reader.submit(next, decoded, None)
+            while (columns := coming.result()) is not None:
+                coming = reader.submit(next, decoded, None)
                 for members in self._new_groups(columns, together):
                     title = self._names[members[0]].rpartition(".")[0]
                     writer.add_group([self._describe(index) for index in members], title)
@@ -152,7 +156,7 @@ class Decoding:
 
     def _new_groups(self, columns: Mapping[int, Column], together: bool) -> list[list[int]]:
         groups: dict[object, list[int]] = {}
-        for index in (np.flatnonzero(self._counts == 0)).tolist():
+        for index in np.flatnonzero(self._counts == 0).tolist():
             if index in columns:
                 channel, signal = self._taps[self._names[index]]
                 page = channel, signal.message, signal.multiplexer, signal.multiplexer_values
