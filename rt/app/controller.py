@@ -98,8 +98,9 @@ class Controller:
             case {"arm": True}:
                 self._arm(now)
             case {"spacing": dict(spacings)}:
-                for column in spacings.keys() & self.app.columns.keys():
-                    self.scheduler.intake.expect(self.app.columns[column], spacings[column])
+                for column, index in self.app.sample_indices.items():
+                    if column in spacings:
+                        self.scheduler.intake.expect(index, spacings[column])
             case _:
                 raise InputError(f"{command!r} is not a command")
         self._entries += pack_command(self.ticks % TICK_NUMBERS, now, command)

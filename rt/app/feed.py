@@ -62,6 +62,7 @@ class Feed:
         self._channels = ChannelMap(app, channels)
         self._captures = [source for source in sources if isinstance(source, FrameSource)]
         self._tables = [source for source in sources if isinstance(source, TableSource)]
+        self._headings = {table: self._find_headings(table) for table in self._tables}
         self._check_captures()
         self._check_tables()
         self._conversions = {table: self._convert(table) for table in self._tables}
@@ -72,12 +73,13 @@ class Feed:
         return sum(source.progress for source in self.sources) / len(self.sources)
 
     def spacings(self) -> dict[str, int]:
-        found = ((c, table.spacing(c)) for table in self._tables for c in self._columns(table))
-        return {
-            column: spacing
-            for column, spacing in found
-            if spacing and column in self.app.column_units
+        found = {
+            name: table.spacing(heading)
+            for table, headings in self._headings.items()
+            for name, heading in headings.items()
+            if name in self.app.column_units
         }
+        return {name: spacing for name, spacing in found.items() if spacing}
 
     def ticks(self) -> Iterator[tuple[int, bytes, bytes]]:
         """The time of each tick at which something has arrived, with its frames and samples."""
@@ -101,8 +103,17 @@ class Feed:
         of_files = (warning for source in self.sources for warning in source.warnings)
         return [*self._notes, *of_files, *self._channels.warnings()]
 
-    def _columns(self, table: TableSource) -> dict[str, int]:
-        return {name: index for name, index in self.app.columns.items() if name in table.columns}
+    def _find_headings(self, table: TableSource) -> dict[str, str]:
+        """The table's column for each of the app's, and without a capture for its CAN signals."""
+        headings = {name: name for name in self.app.columns if name in table.columns}
+        signals = [] if self._captures else [each.signal for each in self.app.receptions]
+        short_names = [signal.short_name for signal in signals]
+        for signal in signals:
+            if signal.name in table.columns:
+                headings[signal.name] = signal.name
+            elif signal.short_name in table.columns and short_names.count(signal.short_name) == 1:
+                headings[signal.name] = signal.short_name
+        return headings
 
     def _check_captures(self) -> None:
         if not self._captures or any(map(self._channels.holds_any, self._captures)):
@@ -118,24 +129,24 @@ class Feed:
     def _check_tables(self) -> None:
         files = listing(str(table.path) for table in self._tables)
         present = [name for table in self._tables for name in table.columns]
-        if self._tables and not self.app.columns:
-            raise InputError(
-                f"{files}: it is a table, with the columns {listing(present)}, "
-                'but the app has no input such as { column = "..." }'
-            )
         for column in self.app.columns if self._tables else ():
             if all(column not in table.columns for table in self._tables):
                 raise InputError(
                     f"{files}: there is no column '{column}'{suggest(column, present)}"
                 )
         for table in self._tables:
-            if not self._columns(table):
-                raise table.refuse(f"it has none of the app's columns, {listing(self.app.columns)}")
+            if not self._headings[table]:
+                wanted = self.app.columns if self._captures else self.app.sample_indices
+                raise table.refuse(
+                    f"it has none of the columns that the app reads ({listing(wanted) or 'none'}); "
+                    f"it holds {listing(table.columns)}"
+                )
 
     def _convert(self, table: TableSource) -> dict[int, Conversion]:
         conversions = {}
-        for column, index in self._columns(table).items():
-            stated, wanted = table.columns[column], self.app.column_units.get(column, "")
+        for name, column in self._headings[table].items():
+            index = self.app.sample_indices[name]
+            stated, wanted = table.columns[column], self.app.column_units.get(name, "")
             if stated and wanted and _is_known(stated):
                 with located(f"{table.path}: the column '{column}'"):
                     conversions[index] = conversion(stated, wanted)
@@ -149,7 +160,8 @@ class Feed:
     def _chunks(self, source: Capture) -> Iterator[Records]:
         if isinstance(source, FrameSource):
             return source.chunks()
-        return source.chunks(self._columns(source))
+        indices = self.app.sample_indices
+        return source.chunks({each: indices[name] for name, each in self._headings[source].items()})
 
     def _align(self) -> tuple[int, dict[Capture, int]]:
         """The date of time 0, or 0, and what to add to each source's stamps."""

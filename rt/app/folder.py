@@ -54,7 +54,7 @@ def create_run_folder(
     buses = [bus.name for bus in app.buses]
     run = {"kind": kind, "armed": armed, "start_time": start_time, "buses": buses}
     head = run | {
-        "columns": dict(app.columns),
+        "columns": app.sample_indices,
         "signals": [s.name for g in app.layout for s in g.signals],
     }
     BlockWriter.create(folder / layout.JOURNAL, JOURNAL_MARK, JOURNAL_FORMAT, head)

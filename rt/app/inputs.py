@@ -107,7 +107,7 @@ class Source:
         if timeout is None and self.cycle_time:
             timeout = timeout_for_cycle(self.cycle_time)
         convert = Conversion(table.scale * to_kept.scale, to_kept.offset + offset)
-        return Route(self.name, self.index, convert, timeout, low, high)
+        return Route(self.name, self.index, convert, timeout, low, high, table.timeout is not None)
 
     def constant(self, route: Route) -> float:
         value = route.convert(split_quantity(self.table.value)[0])

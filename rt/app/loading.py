@@ -135,7 +135,8 @@ def _plan_angle(
 
 
 def _column_units(sources: Sequence[Source], wiring: Wiring) -> dict[str, str]:
-    units: dict[str, str] = {}
+    received = ((source.reception, source.name) for source in sources)
+    units = {each.signal.name: wiring.source_units[name] for each, name in received if each}
     for source in sources:
         if (column := source.table.column) is not None:
             unit = wiring.source_units[source.name]

@@ -32,7 +32,7 @@ class App:
     routes: Sequence[Route]
     constants: Mapping[str, float]
     columns: Mapping[str, int]  # the sample index of each column that it reads
-    column_units: Mapping[str, str]  # the unit that those samples must have; empty for any
+    column_units: Mapping[str, str]  # the unit for each of `sample_indices`; empty for any
     crank: Any  # what rt.app.crank makes of [crank], or None
     angle: AnglePlan | None
     tasks: Sequence[TaskPlan]  # in the order in which they step
@@ -46,6 +46,11 @@ class App:
         """Each signal that is decoded, once."""
         found = (source.reception for source in self.sources)
         return list({each.index: each for each in found if each}.values())
+
+    @property
+    def sample_indices(self) -> dict[str, int]:
+        """Of the columns, and of the CAN signals, which a table of decoded values may give."""
+        return {each.signal.name: each.index for each in self.receptions} | dict(self.columns)
 
     def decoder(self) -> Decoder:
         decoder, protected = Decoder(), set()

@@ -117,11 +117,11 @@ def _command(run: Run, entry: Entry, result: Rerun) -> None:
 
 def _renumbering(recorded: dict[str, int], app: App) -> Callable[[bytes], bytes]:
     """Takes samples from the recorded app's indices to this app's."""
-    if recorded == app.columns:
+    if recorded == app.sample_indices:
         return lambda samples: samples
     indices = np.full(max(recorded.values(), default=0) + 1, -1, np.int32)
     for column, index in recorded.items():
-        indices[index] = app.columns.get(column, -1)
+        indices[index] = app.sample_indices.get(column, -1)
 
     def renumber(samples: bytes) -> bytes:
         records = np.frombuffer(samples, SAMPLE).copy()

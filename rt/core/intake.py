@@ -23,7 +23,10 @@ def timeout_for_cycle(cycle_time: int) -> int:
 
 @dataclass(frozen=True)
 class Route:
-    """From the samples of one index to a signal. Without a `timeout`, their spacing gives one."""
+    """From the samples of one index to a signal. Without a `timeout`, their spacing gives one.
+
+    A timeout that is not `firm` gives way to a spacing that is told in advance.
+    """
 
     signal: str
     index: int
@@ -31,6 +34,7 @@ class Route:
     timeout: int | None
     low: float = -math.inf
     high: float = math.inf
+    firm: bool = True
 
 
 class _Inlet:
@@ -41,6 +45,7 @@ class _Inlet:
         largest = math.nextafter(math.inf, 0.0)
         self.low, self.high = max(route.low, -largest), min(route.high, largest)
         self.spacings = deque[int](maxlen=_SPACINGS_KEPT) if route.timeout is None else None
+        self.firm = route.firm
         self.last_time: int | None = None
         self.not_available = f"{route.signal} was not available"
         self.implausible = f"{route.signal} was outside its plausible range"
@@ -63,6 +68,8 @@ class Intake:
     def expect(self, index: int, spacing: int) -> None:
         """Tells the usual spacing of a source in advance."""
         for inlet in self._inlets.get(index, ()):
+            if not inlet.firm:
+                inlet.spacings = deque(maxlen=_SPACINGS_KEPT)
             for _ in range(_SPACINGS_KEPT):
                 inlet.learn(spacing)
 

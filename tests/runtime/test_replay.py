@@ -230,3 +230,12 @@ def test_python_gets_a_replay_and_a_run_folder_as_arrays(write_app, capture, rec
     np.testing.assert_array_equal(rt.load_run(recorded).signals["y"].values, read(recorded, "y")[1])
     with pytest.raises(rt.InputError, match="did you mean 'pressure'"):
         rt.load_run(recorded, signals=["presure"])
+
+
+def test_a_table_of_decoded_signals_stands_in_for_the_bus(crankloop, write_app, tmp_path):
+    rows = "".join(f"{second},1500,{1 + second}\n" for second in range(4))
+    (tmp_path / "decoded.csv").write_text("time,Speed,Sensors.Pressure [bar]\n" + rows)
+    outcome = crankloop("replay", write_app(APP), "decoded.csv", "--out", "run")
+    assert "Nothing was dropped" in outcome.out
+    assert read(tmp_path / "run", "pressure")[1].tolist() == [1e5, 2e5, 3e5, 4e5]
+    assert crankloop("replay", "run").status == 0
