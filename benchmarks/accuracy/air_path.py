@@ -15,12 +15,17 @@ from rt.app.replay import replay_captures
 from rt.core.shipped import EXAMPLES_FOLDER as EXAMPLES
 
 TRUCK = SHARED_DATA / "can" / "truck-drive.log"
+MAP_ONLY = ["blocks.baseline.turbine_kp=0", "blocks.baseline.turbine_ki=0"]
 ISOTHERMAL = "blocks.observer.type=airpath.isothermal_observer"
 
 
 def control_rows(name: str, title: str) -> Iterator[Row]:
     ours = run_scenario(EXAMPLES / f"{name}.toml", signals=())
-    plain = run_scenario(EXAMPLES / f"{name}_baseline.toml", signals=())
+    # The baseline may also leave the vanes to their map, where that serves it better.
+    plain = min(
+        (run_scenario(EXAMPLES / f"{name}_baseline.toml", x, signals=()) for x in ([], MAP_ONLY)),
+        key=lambda result: result.metrics["burned_gas_error"],
+    )
     overshoot, margin = ours.checks[:2]
     yield Row(f"{title}: overshoot", f"{overshoot.value:.2f} points", "", "≤ 2", overshoot.passed)
     least = f"{round(margin.value, 6) + 0.0:g} kg/h"

@@ -55,6 +55,7 @@ void hil_diesel_read(hil_diesel_probe *self, const hil_diesel *engine, double el
         {&v->intake_pressure_sensor, v->intake_pressure, 0.01, 150.0, 0.0},
         {&v->air_flow_sensor, v->air_flow, 0.02, 5e-5, 0.01},
         {&v->exhaust_burned_fraction_sensor, v->exhaust_burned_fraction, 0.06, 0.003, 0.0},
+        {&v->exhaust_pressure_sensor, v->exhaust_pressure, 0.02, 500.0, 0.0},
         {&v->intake_temperature_sensor, v->intake_temperature, 0.4, 0.15, 0.0},
         {&v->air_temperature_sensor, v->air_temperature, 0.4, 0.15, 0.0},
         {&v->egr_temperature_sensor, v->egr_temperature, 0.4, 0.15, 0.0},

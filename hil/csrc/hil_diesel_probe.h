@@ -7,7 +7,7 @@
 
 #include "hil_diesel.h"
 
-#define HIL_DIESEL_SENSORS 9
+#define HIL_DIESEL_SENSORS 10
 
 /* Doubles only, each named as its port of the Python plant. SI units, but speeds in rpm. */
 typedef struct {
@@ -19,7 +19,7 @@ typedef struct {
     double turbo_speed, egr_position, turbine_position;
 
     double engine_speed_sensor, intake_pressure_sensor, air_flow_sensor;
-    double exhaust_burned_fraction_sensor;
+    double exhaust_burned_fraction_sensor, exhaust_pressure_sensor;
     double intake_temperature_sensor, air_temperature_sensor, egr_temperature_sensor;
     double egr_position_sensor, turbine_position_sensor;
 } hil_diesel_values;

@@ -50,6 +50,7 @@ class Diesel(Plant):
     intake_pressure_sensor = Output("Pa", "reading of the intake pressure")
     air_flow_sensor = Output("kg/s", "reading of the hot-film air meter")
     exhaust_burned_fraction_sensor = Output("1", "reading of the oxygen sensor")
+    exhaust_pressure_sensor = Output("Pa", "reading of the pressure before the turbine")
     intake_temperature_sensor = Output("K", "reading of the manifold's thermocouple")
     air_temperature_sensor = Output("K", "reading of the fresh air's thermocouple")
     egr_temperature_sensor = Output("K", "reading of the recirculated gas's thermocouple")

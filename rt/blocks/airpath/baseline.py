@@ -34,10 +34,10 @@ class DecentralisedPi(ManifoldBlock):
     turbine_command = Output("1", "vanes: 0 closed, 1 open")
 
     cylinders = Fact[int]()
-    egr_kp = Param(0.7, "1", "opening per relative excess of air", low=0.0, high=20.0)
-    egr_ki = Param(6.3, "1/s", "the same, per second", low=0.0, high=100.0)
-    turbine_kp = Param(5.7, "1", "opening per relative excess of pressure", low=0.0, high=50.0)
-    turbine_ki = Param(0.1, "1/s", "the same, per second", low=0.0, high=50.0)
+    egr_kp = Param(0.6, "1", "opening per relative excess of air", low=0.0, high=20.0)
+    egr_ki = Param(9.5, "1/s", "the same, per second", low=0.0, high=100.0)
+    turbine_kp = Param(0.25, "1", "opening per relative excess of pressure", low=0.0, high=50.0)
+    turbine_ki = Param(0.02, "1/s", "the same, per second", low=0.0, high=50.0)
     narrowest = Param(0.0, "1", "lowest command to the vanes", low=0.0, high=1.0)
 
     plots = (

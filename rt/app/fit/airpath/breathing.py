@@ -18,8 +18,9 @@ from rt.core.ports import Array
 
 _SPEED_STEP, _PRESSURE_STEP = 250.0, 0.1e5  # the grid that is added where the data went
 _MOST_POINTS = 16  # added to an axis
-_LEAST_SUPPORT = 0.05  # s of data, weighted by nearness, for a cell to be fitted
-_SHUT_WEIGHT = 0.05
+_LEAST_SUPPORT = 0.02  # s of data, weighted by nearness, for a cell to be fitted
+_SHUT_WEIGHT = 0.1
+_DYNAMIC_PRIORS = (1e-6, 1e-5, 1e-5, 1e-5, 0.05)  # how firmly each is held to zero
 _VOLUME_TOLERANCE = 0.15  # largest relative standard error at which the volume is taken
 
 
@@ -53,13 +54,14 @@ def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathin
     fitted = weights.sum(axis=0) * SPACING > _LEAST_SUPPORT
     swept = prior.swept_volume(samples)
     target = (inflow - prior.inflow(samples)) / (swept * samples.density)
-    # A thermometer's lag would pass for volume, so it gets an unknown of its own, the last.
-    dynamics = np.column_stack((prior.volume * samples.filling / swept, samples.warming))
+    dynamics = _dynamics(samples, prior.volume / swept)
+    count = int(fitted.sum())
     design = sparse.hstack((weights[:, fitted], dynamics), format="csr")
-    roughness = np.pad(_roughness(fitted.reshape(len(x.points), -1)), (0, 2))
-    priors = np.diag([1e-4] * int(fitted.sum()) + [1e-6, 1e-5])
+    roughness = np.pad(_roughness(fitted.reshape(len(x.points), -1)), (0, len(_DYNAMIC_PRIORS)))
+    priors = np.diag([1e-4] * count + list(_DYNAMIC_PRIORS))
 
-    calm = 1.0 / (1.0 + (samples.warming / 0.02) ** 2)
+    # A thermometer is least to be trusted while the temperature moves.
+    calm = 1.0 / (1.0 + (samples.warming / 0.01) ** 2 + (samples.warming_change / 0.03) ** 2)
     is_recirculating = inflow > samples.air_flow
     if is_recirculating.any():
         # Where the two disagree, the map must be right with the valve open: shut, the flow is zero.
@@ -68,23 +70,36 @@ def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathin
     penalty = regression.best_smoothing(design, target, trust, roughness + priors) * roughness
     penalty += priors
     solution = regression.solve(design, target, trust, penalty)
-    scale = 1.0 + solution[-2]
-    error = regression.spread(design, target, trust, penalty)[-2]
+    scale = 1.0 + solution[count]
+    error = regression.spread(design, target, trust, penalty)[count]
     # Noise on the pressure looks like filling that needs no flow, and pulls the volume to zero.
     is_excited = float(np.sqrt(trust @ dynamics[:, 0] ** 2 / trust.sum())) > 0.003
     has_volume = is_excited and 0.2 < scale < 5.0 and error < _VOLUME_TOLERANCE * scale
     if not has_volume:
-        penalty[-2, -2] = 1e12
+        penalty[count, count] = 1e12
         solution = regression.solve(design, target, trust, penalty)
 
     cells = np.array(grid.cells)
-    cells[fitted] += solution[:-2]
+    cells[fitted] += solution[:count]
     return replace(
         prior,
         efficiency=Map(x, y, cells.reshape(len(x.points), -1).tolist()),
         volume=prior.volume * scale if has_volume else prior.volume,
         fitted=fitted.reshape(len(x.points), -1),
         volume_error=error / scale if has_volume else None,
+    )
+
+
+def _dynamics(samples: Samples, flush_time: Array) -> Array:
+    """The volume's term, and then others that would pass for volume if they had no unknown."""
+    return np.column_stack(
+        (
+            flush_time * samples.filling,
+            flush_time * samples.warming,  # the gas expands
+            samples.warming,  # the thermometer lags
+            flush_time * samples.warming_change,  # both at once
+            samples.filling + samples.speeding,  # the air meter lags
+        )
     )
 
 

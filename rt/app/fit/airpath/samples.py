@@ -28,6 +28,8 @@ class Samples:
     density: Array
     filling: Array  # relative rise of the pressure per second
     warming: Array  # the same of the temperature
+    warming_change: Array  # its change per second
+    speeding: Array  # relative rise of the speed per second
     air_flow: Array
     position: Array
     widest_position: Array  # in the second around the sample
@@ -83,12 +85,15 @@ def _sample(
     speed, position = _smooth(port("engine_speed")), port("egr_position")
     pressure, temperature = _smooth(port("intake_pressure")), _smooth(port("intake_temperature"))
     pressure[pressure < 1e4] = temperature[temperature < 150.0] = np.nan
+    warming = np.gradient(temperature, _FINE) / temperature
     samples = Samples(
         speed=speed,
         pressure=pressure,
         density=pressure / (GAS_CONSTANT * temperature),
         filling=np.gradient(pressure, _FINE) / pressure,
-        warming=np.gradient(temperature, _FINE) / temperature,
+        warming=warming,
+        warming_change=np.gradient(warming, _FINE),
+        speeding=np.gradient(speed, _FINE) / np.maximum(speed, RUNNING_SPEED),
         air_flow=_smooth(port("air_flow")),
         position=_smooth(position),
         widest_position=maximum_filter1d(np.nan_to_num(position, nan=1.0), round(1.0 / _FINE)),
@@ -97,7 +102,8 @@ def _sample(
         exhaust_pressure=extra("exhaust_pressure", "Pa"),
         held_out=(times >= job.held_out_from(recording)).astype(float),
     )
-    needed = samples.filling + samples.warming + samples.air_flow + samples.position
+    needed = samples.filling + samples.warming_change + samples.speeding + samples.air_flow
+    needed += samples.position
     on_grid = np.arange(len(times)) % round(SPACING / _FINE) == 0
     return samples.where(on_grid & np.isfinite(needed) & (speed > RUNNING_SPEED))
 

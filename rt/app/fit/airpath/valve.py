@@ -1,8 +1,8 @@
 """Fits the shape of the EGR valve's area curve: log(flow / drive) = log(area(position)) + …
 
 The drive is the flow per area. With the exhaust's pressure it follows the orifice law. Without,
-the valve and the turbine divide the exhaust by their areas, so the drive is the fresh air flow
-times some function of the vanes. Either way the area is known only up to a factor.
+it is taken as a smooth function of the boost, the speed and the vanes, which may well not explain
+the flow. Either way the area is known only up to a factor.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +17,7 @@ from rt.core.ports import Array
 
 _POSITIONS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _LEAST_POSITION = 0.03
+_LEAST_DROP = 1500.0  # Pa across the valve; less is lost in the two sensors' errors
 _LEAST_SUPPORT = 0.5  # s of data, weighted by nearness, for a point to be fitted
 _TOLERANCE = 0.1  # largest relative standard error at which a point is taken
 
@@ -73,9 +74,9 @@ def flow_error(area: Curve, samples: Samples, flow: Array) -> float:
 
 def _log_ratio(area: Curve, samples: Samples, flow: Array) -> tuple[Samples, Array]:
     drop = samples.exhaust_pressure - samples.pressure
-    drive = samples.air_flow
+    drive = samples.pressure
     if np.isfinite(drop).any():
-        drive = np.sqrt(np.maximum(drop, 0.0) * samples.exhaust_pressure)
+        drive = np.sqrt(np.where(drop > _LEAST_DROP, drop, 0.0) * samples.pressure)
     modelled = drive * np.interp(samples.position, area.x.points, area.values)
     is_open = samples.position > _LEAST_POSITION
     telling = is_open & (modelled > 0.0) & (flow > 0.05 * np.abs(samples.air_flow))
@@ -85,7 +86,6 @@ def _log_ratio(area: Curve, samples: Samples, flow: Array) -> tuple[Samples, Arr
 def _other_effects(samples: Samples) -> Array:
     columns = [np.ones(len(samples))]
     if not np.isfinite(samples.exhaust_pressure).any():
-        # The turbine's flow and the valve's drop also depend on the boost and the speed.
         vanes = np.nan_to_num(samples.turbine_position, nan=0.0)
         columns += [np.log(samples.pressure / 1e5), np.log(samples.speed / 1e3), vanes, vanes**2]
     return np.column_stack(columns)

@@ -22,6 +22,7 @@ _LEAST_DATA = 2.0  # s
 _SHUT_BAND = 0.005  # of the valve's travel above `shut_below`: room for the sensor's noise
 _PLAUSIBLE = (0.3, 1.5)  # volumetric efficiencies
 _WORTHWHILE = 0.97  # a setting must cut the error to this share, or it stays as it was
+_WORST_VALVE_MODEL = 15.0  # % of error; beyond it, the curve would stand for something else
 _TRIALS = {"bandwidth": (1.5, 3.0, 6.0, 12.0, 25.0), "shut_below": (0.002, 0.01, 0.02, 0.04)}
 
 
@@ -159,6 +160,12 @@ class _Fitter:
             return
         flow = self._egr_flow(samples, self.trial)
         before, after = (100 * flow_error(area, samples, flow) for area in (prior, trial.area))
+        if not after < _WORST_VALVE_MODEL:
+            self.note(
+                "Valve area: left at its prior, since no curve explains the held-out flow; "
+                "an input named exhaust_pressure gives the drop across the valve."
+            )
+            return
         if not after < _WORTHWHILE * before:
             self.note("Valve area: left at its prior, which explains the held-out flow as well.")
             return
