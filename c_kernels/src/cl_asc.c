@@ -79,7 +79,7 @@ static cl_line_kind read_fd(const cl_log_reader *self, span line, cl_frame *fram
         frame->flags |= CL_FRAME_FD;
         return error_frame(frame);
     }
-    uint32_t brs, esi, code, length, flags = FLAG_FD;
+    uint32_t brs, esi, code, length, flags;
     span word = next_word(&line);
     if (!is_number(word, 2, &brs)) word = next_word(&line); /* that was the message's name */
     if (!is_number(word, 2, &brs) || !is_number(next_word(&line), 2, &esi) ||
@@ -92,7 +92,7 @@ static cl_line_kind read_fd(const cl_log_reader *self, span line, cl_frame *fram
     next_word(&line);
     next_word(&line);
     /* Classic frames on an FD channel have this form too; the flags tell them apart. */
-    if (!is_number(next_word(&line), 16, &flags) || flags == 0) flags = FLAG_FD;
+    if (!is_number(next_word(&line), 16, &flags)) flags = FLAG_FD;
     if (length == 0 && (code > 0 || flags & FLAG_REMOTE)) {
         frame->flags |= CL_FRAME_REMOTE;
         frame->length = length_of_code(code, false);

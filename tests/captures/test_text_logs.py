@@ -41,7 +41,7 @@ LINES = {
         "1",
         TWELVE,
     ),
-    f"0.001 CANFD 1 Rx 12 0 0 f 8 {SPACED} 1 2 200000 0": (MS, 18, 0, "1", EIGHT),
+    f"0.001 CANFD 1 Rx 12 0 0 f 8 {SPACED} 1 2 0 0": (MS, 18, 0, "1", EIGHT),
     "0.001 CANFD 1 Rx 12 0 0 5 0 1 2 200010 0": (MS, 18, REMOTE, "1", 5),
     ";comment\n 1)  1  0100  2  01 02": (MS, 0x100, 0, "1", b"\1\2"),
     ";$FILEVERSION=1.1\n 1)  1.0  Tx  00000100  8  RTR": (

@@ -21,6 +21,10 @@ SIGNAL_SUFFIXES = (".mf4", ".csv", ".parquet")
 _ALWAYS = 2**62
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 @dataclass
 class Written:
     signals: int = 0
@@ -30,7 +34,9 @@ class Written:
     warnings: list[str] = field(default_factory=list)
 
     def describe(self, path: Path) -> str:
-        return f"Wrote {self.values:,} values of {self.signals:,} signals to {path}."
+        return (
+            f"Wrote {counted(self.values, 'value')} of {counted(self.signals, 'signal')} to {path}."
+        )
 
 
 class TimeRange(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from rt.app.captures.choices import check_channels
+from rt.app.captures.choices import check_channels, counted
 from rt.app.captures.survey import MAX_IDS, ChannelSummary, IdSummary, Survey
 from rt.core.errors import listing
 from rt.io.captures import TableSource
@@ -16,14 +16,16 @@ from rt.io.database import Database, Message
 _USUAL_BIT_RATES = (250e3, 500e3, 1e6)
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _duration(time: float | None) -> str:
     if not time:
         return "-"
     return f"{time / 1e9:.3f} s" if time >= 0.99995e9 else f"{time / 1e6:.4g} ms"
+
+
+def _lengths(summary: IdSummary) -> str:
+    if summary.shortest > summary.longest:
+        return "-"  # only remote frames
+    return "-".join(map(str, sorted({summary.shortest, summary.longest})))
 
 
 def _extent(first: int, last: int) -> str:
@@ -90,7 +92,7 @@ class CaptureInspection:
             extent = "with no times, so rates, gaps and bus load are unknown"
         else:
             extent = _extent(survey.first, survey.last) if survey.frames else ""
-        yield f"{_count(survey.frames, 'frame')} {extent}".rstrip()
+        yield f"{counted(survey.frames, 'frame')} {extent}".rstrip()
         for number in sorted(survey.channels, key=self._captures.channels.__getitem__):
             yield ""
             own = [summary for summary in ids if summary.channel == number]
@@ -102,10 +104,10 @@ class CaptureInspection:
             yield from self._coverage(ids)
 
     def _channel(self, name: str, summary: ChannelSummary, ids: list[IdSummary]) -> Iterator[str]:
-        errors = _count(summary.errors, "error frame")
+        errors = counted(summary.errors, "error frame")
         errors += f" ({summary.bus_off:,} bus-off)" if summary.bus_off else ""
         kinds = f"{summary.fd:,} CAN FD, {summary.remote:,} remote, {errors}"
-        amount = f"{_count(summary.frames, 'frame')}, {_count(len(ids), 'ID')}"
+        amount = f"{counted(summary.frames, 'frame')}, {counted(len(ids), 'ID')}"
         yield f"Channel {name}: {amount}; {kinds}"
         if duration := self._survey.last - self._survey.first:
             yield f"  {self._load(summary, duration)}"
@@ -120,8 +122,8 @@ class CaptureInspection:
                 [
                     f"0x{each.id:0{8 if each.extended else 3}X}",
                     f"{each.frames:,}",
-                    "-".join(map(str, sorted({each.shortest, each.longest}))),
-                    "-" if each.rate is None else f"{each.rate:.1f} Hz",
+                    _lengths(each),
+                    "-" if each.rate is None else f"{each.rate:.{1 if each.rate >= 1 else 3}f} Hz",
                     _duration(each.period),
                     "-" if each.period is None else f"{each.gaps:,}",
                     _duration(each.longest_pause),
@@ -148,7 +150,7 @@ class CaptureInspection:
         yield (
             f"The DBC covers {frames:,} of {total:,} frames ({frames / total:.1%}) and "
             f"{len(known):,} of {len(ids):,} IDs. "
-            f"Of its {_count(self._catalogue.size, 'message')}, the capture holds "
+            f"Of its {counted(self._catalogue.size, 'message')}, the capture holds "
             f"{len({message for message, _ in known}):,}."
         )
         senders = Counter((m.name, s.channel) for m, s in known if m.j1939)
@@ -174,7 +176,7 @@ def table_lines(table: TableSource, progress: Callable[[float], None]) -> Iterat
         progress(table.progress)
     yield f"{table.path}: {table.format}"
     extent = _extent(*(table.start_time + time for time in times)) if times else "with no values"
-    yield f"{_count(len(names), 'column')} {extent}\n"
+    yield f"{counted(len(names), 'column')} {extent}\n"
     rows = [["Column", "Unit", "Values", "Spacing", "Lowest", "Mean", "Highest"]]
     for n, name in enumerate(names):
         figures = (

@@ -125,9 +125,8 @@ class Survey:
         self.unlisted += unlisted
         order = np.argsort(slots, kind="stable")[unlisted:]
         if len(order):
-            self._add_sorted(
-                slots[order].astype(np.intp), frames["time"][order], frames["length"][order]
-            )
+            lengths = np.where(frames["flags"] & REMOTE, np.nan, frames["length"])
+            self._add_sorted(slots[order].astype(np.intp), frames["time"][order], lengths[order])
 
     def _add_sorted(self, slots: np.ndarray, times: np.ndarray, lengths: np.ndarray) -> None:
         starts = np.flatnonzero(np.diff(slots, prepend=-1))
@@ -139,8 +138,8 @@ class Survey:
         self._last[own] = times[ends - 1]
         self._count[own] += ends - starts
         self._pause[own] = np.maximum(self._pause[own], np.maximum.reduceat(steps, starts))
-        self._shortest[own] = np.minimum(self._shortest[own], np.minimum.reduceat(lengths, starts))
-        self._longest[own] = np.maximum(self._longest[own], np.maximum.reduceat(lengths, starts))
+        self._shortest[own] = np.fmin(self._shortest[own], np.fmin.reduceat(lengths, starts))
+        self._longest[own] = np.fmax(self._longest[own], np.fmax.reduceat(lengths, starts))
         slots, steps = slots[steps > 0], steps[steps > 0].astype(float)
         bins = slots * _BINS + np.minimum(np.log2(steps) * _BINS_PER_OCTAVE, _BINS - 1).astype(int)
         np.add.at(self._steps, bins, 1.0)

@@ -53,5 +53,5 @@ def decode(
         written = decoding.write(draft, advance)
     for warning in written.warnings:
         warn(warning)
-    console.print(f"Read {written.frames:,} frames. {written.describe(out)}")
+    console.print(f"Read {choices.counted(written.frames, 'frame')}. {written.describe(out)}")
     print_dropped(written.dropped)

@@ -33,7 +33,7 @@ def export(
     ] = None,
 ) -> None:
     """Write a run's signals, or its raw CAN frames, in another format."""
-    from rt.app.captures.choices import SIGNAL_SUFFIXES, TimeRange, check_suffix, replacing
+    from rt.app.captures.choices import SIGNAL_SUFFIXES, TimeRange, check_suffix, counted, replacing
     from rt.app.captures.exporting import export_frames, export_signals
     from rt.cli.terminal import console, print_dropped, warn
     from rt.io.captures.writers import FRAME_WRITERS
@@ -52,6 +52,6 @@ def export(
             written = export_signals(run, draft, signal or (), span)
     for warning in written.warnings:
         warn(warning)
-    frames = f"Wrote {written.frames:,} frames to {out}."
+    frames = f"Wrote {counted(written.frames, 'frame')} to {out}."
     console.print(frames if as_frames else written.describe(out))
     print_dropped(written.dropped)
