@@ -15,6 +15,9 @@ c-warnings:
 c-test: $(C_TESTS)
 	@for program in $^; do echo $$program; $$program || exit 1; done
 
+# These are large once inlined, and instrumenting them is most of the build.
+build/sanitized/filter%o build/sanitized/riccati%o: SANITIZE += -Og -fno-inline
+
 build/sanitized/%.o: c_kernels/src/%.c $(KERNEL_HEADERS)
 	@mkdir -p $(@D)
 	$(CC) $(STRICT) $(SANITIZE) -c $< -o $@

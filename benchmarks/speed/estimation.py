@@ -209,7 +209,9 @@ def periodic_riccati_row(kind: str, drive: float) -> Row:
     B = drive * random.normal(size=(120, 6, 2))
     problem = (A, B, np.tile(np.eye(6), (120, 1, 1)), np.tile(np.eye(2), (120, 1, 1)))
     agree(solve_periodic_dare(*problem), recursion(*problem))
-    theirs, ours = race(repeated(recursion, [problem]), repeated(solve_periodic_dare, 20 * [problem]))
+    theirs, ours = race(
+        repeated(recursion, [problem]), repeated(solve_periodic_dare, 20 * [problem])
+    )
     what = f"Periodic Riccati, 6 states, 2 inputs, period 120; the loop {kind}"
     return compared(what, ours, "the recursion in NumPy", theirs, 100)
 

@@ -25,9 +25,15 @@
 
 #define LANES 4
 #define TARGET __attribute__((target("avx2,fma")))
-#define INLINE static inline __attribute__((always_inline)) TARGET
 #define OUTLINE static __attribute__((noinline, unused)) TARGET
+#ifdef __SANITIZE_ADDRESS__
+/* The same code, shared between sizes: instrumenting a copy for each takes minutes. */
+#define INLINE static inline TARGET
+#define IS_LITERAL(n) 1
+#else
+#define INLINE static inline __attribute__((always_inline)) TARGET
 #define IS_LITERAL(n) __builtin_constant_p(n)
+#endif
 
 typedef double lanes __attribute__((vector_size(32), aligned(8)));
 

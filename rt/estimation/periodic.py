@@ -24,7 +24,8 @@ class PeriodicObserver:
     `samples` times a period, and the known input u is held between. `harmonics` lists the orders in
     w, where 0 is its mean; a number h stands for 0 to h.
 
-    `decay` is the least rate, per unit of t, at which the state's error dies out when w is known.
+    `decay` is the least rate, per unit of t, at which the state's error dies out when w is known;
+    by default it is the highest harmonic's angular frequency.
     `gain` is about the number of e-folds per period of the quickest harmonic, and `weights`, by
     default 1/(k² + 1), share it out. `multipliers` then tells by what factors a period shrinks the
     error. Without a gain, the thesis's designs take the one that converges fastest.
@@ -53,7 +54,7 @@ class PeriodicObserver:
         plant = sample_plant(A, A0, B, C, series, samples, period / samples)
         self._unknowns = plant.A0.shape[-1]
         if decay is None:
-            decay = max(series.frequencies.max(), 2 * np.pi / period) / 4
+            decay = max(series.frequencies.max(), 2 * np.pi / period)
         gains_for = DESIGNS[design](
             plant,
             arrays.positive_number("decay", decay),

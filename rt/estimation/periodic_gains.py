@@ -150,7 +150,7 @@ def _state_gain(plant: SampledPlant, decay: float) -> tuple[Floats, Floats, Floa
         P = steady_prior(growth * np.roll(F, 1, axis=0), C, Q, R)
     except NumericalError:
         raise NumericalError(
-            f"no gain makes the state's error decay at {decay:.3g}: C does not see a slower mode"
+            f"C does not see a mode that is slower than the decay of {decay:.3g}; ask for less"
         ) from None
     innovation = C @ P @ _T(C) + R
     update = _T(np.linalg.solve(innovation, C @ P))
