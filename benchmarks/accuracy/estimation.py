@@ -83,19 +83,20 @@ def long_run_row() -> Row:
 def observer_rows() -> Iterator[Row]:
     position, constant = np.eye(2)[:1], ([[0, 1], [-1, 0]], [0, 1])
     pumped, unpumped = mathieu_states(100), mathieu_states(100, pumping=0)
-    equal = {"weights": np.ones(4)}
+    equal, thesis = {"weights": np.ones(4)}, {"design": "periodic"}
+    full, invariant = {"design": "full_state"}, {"design": "time_invariant"}
     for name, plant, C, states, options in [
-        ("Mathieu, periodic", MATHIEU, position, pumped, {"design": "periodic"}),
+        ("Mathieu, periodic", MATHIEU, position, pumped, thesis),
         ("Mathieu, riccati", MATHIEU, position, pumped, {}),
         ("Mathieu, riccati, gain 2", MATHIEU, position, pumped, {"gain": 2}),
         ("Mathieu, riccati, gain 16", MATHIEU, position, pumped, {"gain": 16}),
-        ("Mathieu, periodic, equal weights", MATHIEU, position, pumped, equal | {"design": "periodic"}),
+        ("Mathieu, periodic, equal weights", MATHIEU, position, pumped, equal | thesis),
         ("Mathieu, riccati, equal weights", MATHIEU, position, pumped, equal),
-        ("Mathieu with speed measured, full_state", MATHIEU, np.eye(2), pumped, {"design": "full_state"}),
+        ("Mathieu with speed measured, full_state", MATHIEU, np.eye(2), pumped, full),
         ("Mathieu with speed measured, riccati", MATHIEU, np.eye(2), pumped, {}),
-        ("Constant spring, time_invariant", constant, position, unpumped, {"design": "time_invariant"}),
+        ("Constant spring, time_invariant", constant, position, unpumped, invariant),
         ("Constant spring, riccati", constant, position, unpumped, {}),
-    ]:  # fmt: skip
+    ]:
         observer = PeriodicObserver(*plant, C, **SETTINGS, **options)
         Y = states @ C.T
         errors = np.abs(observer.filter(Y)[..., 0] - COEFFICIENTS).max(axis=(1, 2))

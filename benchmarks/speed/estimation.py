@@ -1,4 +1,4 @@
-"""The estimation kernels beside their peers. Each pair takes turns, and must agree on the answer."""
+"""The estimation kernels beside their peers. Each pair takes turns, and must agree."""
 
 import math
 import subprocess

@@ -6,9 +6,9 @@
 /* What is left of a variance, as a share of the whole, when it is only rounding. */
 #define ROUNDING_SHARE 4e-15
 
-/* An upper triangular U with U' U = P, both with rows of w doubles. P may be singular, or indefinite
- * by rounding: a direction with no variance left gets a row of zeros, and no element takes more
- * variance than its state has left. Writes only the upper triangle. */
+/* An upper triangular U with U' U = P, both with rows of w doubles. P may be singular, or
+ * indefinite by rounding: a direction with no variance left gets a row of zeros, and no element
+ * takes more variance than its state has left. Writes only the upper triangle. */
 INLINE void covariance_root(double *restrict U, const double *restrict P, size_t n, size_t w) {
     for (size_t i = 0; i < n; i++) U[i * w + i] = P[i * w + i];
     for (size_t j = 0; j < n; j++) {

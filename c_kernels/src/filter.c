@@ -49,8 +49,10 @@ cl_status cl_filter_check(const cl_filter *self) {
         return CL_NOT_FINITE;
     cl_status status = cl_check_finite(self->x, n);
     if (status == CL_OK) status = cl_check_covariance(self->P, n, 1, self->work);
-    if (status == CL_OK) status = cl_check_covariance(self->Q.values, n, self->Q.period, self->work);
-    if (status == CL_OK) status = cl_check_covariance(self->R.values, m, self->R.period, self->work);
+    if (status == CL_OK)
+        status = cl_check_covariance(self->Q.values, n, self->Q.period, self->work);
+    if (status == CL_OK)
+        status = cl_check_covariance(self->R.values, m, self->R.period, self->work);
     return status;
 }
 

@@ -98,7 +98,8 @@ INLINE void predict_unscented(const cl_filter *self, const filter_work *work,
             sum += (load(images + i * w + j) - centre) + (load(images + (n + i) * w + j) - centre);
         store(mean + j, multiply_add(spread(sigma->weight), sum, centre));
     }
-    for (size_t i = 0; i < count; i++) add_scaled(deviations + i * w, images + i * w, -1, mean, 1, n);
+    for (size_t i = 0; i < count; i++)
+        add_scaled(deviations + i * w, images + i * w, -1, mean, 1, n);
     weigh(sigma, deviations, n);
     add_product(work->prior_P, work->Q, transposed(deviations, w), sigma->weighted, n, count, n);
     if (self->history.capacity)
@@ -123,7 +124,8 @@ INLINE bool spread_of_outputs(const filter_work *work, const sigma_points *sigma
         }
         for (size_t k = 0; k <= j; k++) {
             double covariance = R[j * m + k];
-            for (size_t i = 0; i < sigma->count; i++) covariance += weighted[i] * outputs[i * m + k];
+            for (size_t i = 0; i < sigma->count; i++)
+                covariance += weighted[i] * outputs[i * m + k];
             work->S[j * m + k] = covariance;
         }
     }

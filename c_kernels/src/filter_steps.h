@@ -56,7 +56,8 @@ INLINE void propagate(const filter_work *work, const double *F, size_t n) {
 
 INLINE void remember(cl_filter *self, const filter_work *work, size_t n) {
     if (self->history.capacity == 0) return;
-    const prediction made = {work->x, work->P, work->prior_x, work->prior_P, work->cross, padded(n)};
+    const prediction made = {work->x, work->P, work->prior_x, work->prior_P, work->cross,
+                             padded(n)};
     cl_history_record(&self->history, &made, n, work->spare);
 }
 

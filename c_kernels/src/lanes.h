@@ -16,7 +16,7 @@
 #define MOST_LANES 4
 
 #if defined(__GNUC__) && !defined(__clang__)
-/* The loops are short or vectors already. These passes only make the code large and slow to build. */
+/* The loops are short or vectors already. These passes only add size and build time. */
 #pragma GCC optimize("no-tree-vectorize", "no-unswitch-loops", "no-split-loops", "no-ipa-cp-clone")
 #pragma GCC optimize("no-tree-loop-distribute-patterns", "no-version-loops-for-strides")
 #endif

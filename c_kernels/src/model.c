@@ -5,7 +5,7 @@
 #include "cl_covariance.h"
 #include "filter_parts.h"
 
-/* The cube root of the machine's precision, which balances the two errors of a central difference. */
+/* The cube root of DBL_EPSILON, which balances the two errors of a central difference. */
 #define DIFFERENCE_STEP 6e-6
 
 static size_t outputs_of(const cl_filter *self, model_part part) {

@@ -6,9 +6,10 @@
 #define USE_AVX2
 #include "riccati_steps.h"
 
-#define SWEEP(name, n, m)                                                                         \
-    OUTLINE sweep_end name(const cl_riccati *self, const riccati_problem *problem, bool may_meet) { \
-        return sweep(self, problem, may_meet, n, m);                                              \
+#define SWEEP(name, n, m)                                                          \
+    OUTLINE sweep_end name(const cl_riccati *self, const riccati_problem *problem, \
+                           bool may_meet) {                                        \
+        return sweep(self, problem, may_meet, n, m);                               \
     }
 
 SWEEP(sweep_4, 4, self->inputs)

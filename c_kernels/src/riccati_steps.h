@@ -2,7 +2,7 @@
  *
  * Sweeping back over one period from a guess X gives H, along with the closed loop's monodromy
  * matrix M and a Gramian G. From X + D the same sweep would give H + M' D (I + G D)^-1 M. So the
- * guess's error D solves D = (H - X) + M' D (I + G D)^-1 M, which is the form that doubling takes. */
+ * guess's error D solves D = (H - X) + M' D (I + G D)^-1 M, the form that doubling takes. */
 #ifndef RICCATI_STEPS_H
 #define RICCATI_STEPS_H
 
@@ -101,7 +101,8 @@ INLINE bool step_back(const riccati_work *work, const riccati_problem *problem, 
         for (size_t j = 0; j < m; j += LANES) {
             lanes row = gather(R + i * m + j, 1, m - j);
             for (size_t l = 0; l < n; l++)
-                row = multiply_add(spread(work->BX[i * w + l]), gather(B + l * m + j, 1, m - j), row);
+                row = multiply_add(spread(work->BX[i * w + l]), gather(B + l * m + j, 1, m - j),
+                                   row);
             store(work->S + i * v + j, row);
         }
     if (folds) multiply(work->BMt, transposed(B, m), work->Mt, m, n, n);

@@ -78,7 +78,8 @@ static void step_back(const cl_filter *self, size_t age, double *x, double *P) {
     multiply(half, by_rows(past.gain, n), change, n, n, n);
     for (size_t i = 0; i < n; i++)
         for (size_t j = 0; j <= i; j++)
-            P[i * n + j] = P[j * n + i] = past.P[i * n + j] + dot(half + i * n, past.gain + j * n, n);
+            P[i * n + j] = P[j * n + i] =
+                past.P[i * n + j] + dot(half + i * n, past.gain + j * n, n);
 }
 
 static void walk_back(const cl_filter *self, size_t from_age, size_t to_age, double *x, double *P) {

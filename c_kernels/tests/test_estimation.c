@@ -93,7 +93,8 @@ static cl_filter new_filter(linear_model *model, cl_filter_method method, bool p
 
 /* The first sigma points lie beyond the bounds, where a linear model must still be exact. */
 static void filters_agree_on_a_linear_model(size_t n, size_t m, bool plain) {
-    linear_model model = {n, m, scattered(n * n, 1 / sqrt(n)), scattered(n, 1), scattered(m * n, 1)};
+    linear_model model = {n, m, scattered(n * n, 1 / sqrt(n)), scattered(n, 1),
+                          scattered(m * n, 1)};
     double *Z = scattered(STEPS * m, 1), *U = scattered(STEPS, 1), *smoothed[3];
     Z[2 * m] = NAN;
     Z[5 * m] = 1e6;

@@ -127,7 +127,7 @@ def test_the_cause_of_no_solution_is_named(path, problem, cause):
 def test_periodic_and_filter_problems_name_their_causes_in_their_own_terms():
     with pytest.raises(NumericalError, match="Floquet multiplier at 1 is on the unit circle"):
         solve_periodic_dare([[[2]], [[0.5]]], 1, 0, 1)
-    with pytest.raises(NumericalError, match="not stabilisable, as the Floquet multiplier at 1.5"):
+    with pytest.raises(NumericalError, match=r"stabilisable, as the Floquet multiplier at 1\.5"):
         solve_periodic_dare([[[3]], [[0.5]]], 0, 1, 1)
     with pytest.raises(NumericalError, match=r"\(F, H\) is not detectable"):
         kalman_gain(2, 0, 1, 1)

@@ -1,4 +1,4 @@
-/* The benchmark's side in C: a user's loop over single steps, and a model for the unscented filter. */
+/* A user's loop in C over single steps, and a model for the unscented filter. */
 #include <math.h>
 
 #include "cl_filter.h"
