@@ -8,11 +8,12 @@ from typing import Any, Self
 from hil.faults import Fault
 from hil.lockstep import Lockstep
 from hil.meter import find_signal
-from hil.result import Result, Series
+from hil.result import Result
 from hil.scenario import load_scenario, read_command
 from hil.spec import CommandTable, FaultTable, StimulusTable, read_time
 from hil.stimulus import Profile, read_profile
 from hil.terminals import PREFIX
+from rt.app.api import Series
 from rt.app.schema import validate
 from rt.app.wiring import bridge
 from rt.core.errors import InputError, located
@@ -95,7 +96,9 @@ class Bench:
             raise InputError(f"the controller drives '{name}'; hold it with 'stick_actuator'")
         with located(name):
             unit = terminals.unit(name)
-            (target,) = read_profile(StimulusTable(value=value), unit, Path, []).values
+            (target,) = read_profile(
+                validate(StimulusTable, {"value": value}), unit, Path, []
+            ).values
             ends = [now, now + read_time(over)]
         self._ecu.drive(name, Profile(unit, ends, [self.value(PREFIX + name), target], True))
 

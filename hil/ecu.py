@@ -124,6 +124,7 @@ class Ecu:
         except (Exception, SystemExit) as error:
             at = f"{self.time / 1e9:g} s"
             cause = error if isinstance(error, InputError) else describe(error)
+            cause = self.terminals.misfit() or cause
             raise PlantFailure(f"the plant failed at {at}: {cause}") from error
         return frames
 

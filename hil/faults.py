@@ -141,7 +141,7 @@ class TrafficFault(Fault):
             return instrument == self._instrument
         _, frame_id, flags, channel, _, _ = FRAME_STRUCT.unpack(item)
         if channel != self._channel or not (message := self._message):
-            return channel == self._channel
+            return bool(channel == self._channel)
         ignored = 0xFF & ~message.address_mask if message.j1939 else 0
         return not (frame_id ^ message.id) & ~ignored and bool(flags & EXTENDED) == message.extended
 

@@ -197,7 +197,8 @@ def _declare(source: Any) -> Iterator[tuple[str, Declaration[Any]]]:
         else:
             low, high = float(source.min or -math.inf), float(source.max or math.inf)
             limits: dict[str, Any] = {"low": min(low, start), "high": max(high, start)}
-            yield cell, Param(start, unit, doc, **limits, whole=source.type not in _FLOATS)
+            limits["whole"] = source.type not in _FLOATS
+            yield cell, Param(start, unit, doc, **limits)
 
 
 def _unit(source: Any) -> str:

@@ -154,8 +154,9 @@ class Meter:
         counts = wanted & np.isfinite(values)
         self._note_gaps(starts, wanted & ~counts, np.isfinite(values))
         stretches = Stretches(starts, ends, values, references, seconds, counts)
-        for reducer in filter(None, (self.statistics, self.overshoot, self.settling)):
-            reducer.take(stretches)
+        self.statistics.take(stretches)
+        if shape := self.overshoot or self.settling:
+            shape.take(stretches)
 
     def _note_gaps(self, starts: Times, missing: np.ndarray, finite: np.ndarray) -> None:
         """Without windows, the time before the first value is no gap."""

@@ -8,14 +8,13 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from rt.app.calibration import CalibrationService
-
 from hil.checks import Judge, Verdict
 from hil.ecu import Ecu, PlantFailure
 from hil.result import Result, summarise_bench, summarise_ecu
 from hil.safety import SafeWatch
 from hil.scenario import Scenario, load_scenario
 from hil.server import EcuServer
+from rt.app.calibration import CalibrationService
 from rt.app.folder import check_new, new_folder
 from rt.app.live import system
 from rt.app.live.link import Link

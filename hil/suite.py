@@ -74,7 +74,7 @@ def run_one(scenario: Scenario, out: Path | None, live: ServiceOptions | None) -
         from rt.app.live.display import describe_run
 
         result = run_in_real_time(scenario, out, live)
-        for line in describe_run(result.summary):
+        for line in describe_run(dict(result.summary)):
             console.print(line)
     else:
         with (

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import attrgetter
+from typing import SupportsFloat
 
 from hil.plant import Plant, PlantInput
 from rt.core.errors import InputError, located, suggest
@@ -49,6 +50,13 @@ class Terminals:
         if name not in self.infos:
             raise InputError(f"the plant has no port '{name}'{suggest(name, self.infos)}")
         return self.infos[name].unit
+
+    def misfit(self) -> str | None:
+        """Names a port that holds something other than a number."""
+        for name in self.infos.keys() - self._cells.keys():
+            if not isinstance(value := getattr(self.plant, name, None), SupportsFloat):
+                return f"its port '{name}' holds {value!r}, not a number"
+        return None
 
     def writer(self, name: str) -> Callable[[float], None]:
         if name not in self.inputs:

@@ -74,7 +74,7 @@ def load_database(paths: Iterable[Path | str]) -> Database:
 
 
 def _read_file(path: Path, warn: Callable[[str], None]) -> list[Message]:
-    text = read_text(path, MAX_DATABASE_BYTES)
+    text = read_text(path, MAX_DATABASE_BYTES).replace("\u00a0", " ")
     file_format = _format_of(text)
     if file_format == "dbc":
         _check_multiplexer_ranges(text, path)

@@ -8,12 +8,18 @@ from rt.io.messages import ALL_ONES, Message, Signal
 _NO_VALUE = re.compile(
     r"not[ _]?avail|unavailable|\bn/?a\b|\bsna\b|^error([ _]?(indicator|state))?$", re.IGNORECASE
 )
+# They carry ISO 15765, such as OBD, whose values use every bit pattern.
+_DIAGNOSTIC_GROUPS = (0xCD00, 0xCE00, 0xDA00, 0xDB00)
+
+
+def _is_proprietary(pgn: int) -> bool:
+    return pgn & 0xFF00 in (0xEF00, 0xFF00)
 
 
 def highest_valid(signal: Signal) -> int:
     """The largest raw value that is a measurement, or ALL_ONES if all of them are."""
     length = signal.bits.length
-    if signal.kind != "unsigned" or length == 1:
+    if signal.kind != "unsigned" or length == 1 or signal.message.pgn in _DIAGNOSTIC_GROUPS:
         return ALL_ONES
     ones = (1 << length) - 1
     declared = None
@@ -23,7 +29,7 @@ def highest_valid(signal: Signal) -> int:
     if length >= 8:
         # Addresses, checksums and bit sets use every value, and have no unit or scale.
         plain = not signal.unit and (signal.scale, signal.offset) == (1, 0)
-        top = (declared or 0) if plain else 0
+        top = (declared or 0) if plain or _is_proprietary(signal.message.pgn) else 0
         top = max(top, (0xFB << (length - 8)) - 1)
     else:
         reserved = length == 2 or (declared is not None and declared < ones)

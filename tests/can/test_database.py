@@ -49,6 +49,7 @@ def facts(database):
         GOOD.replace("\n", "\r\n").encode(),
         GOOD.replace("°", "Â°").encode(),
         GOOD.rstrip().encode(),
+        GOOD.replace(" : ", "\u00a0: ").encode(),
     ],
 )
 def test_any_encoding_gives_the_same_database(database, data):

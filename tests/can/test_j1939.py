@@ -77,6 +77,13 @@ VAL_ 2566844926 Switch 0 "Off" 1 "On" 2 "Error" 3 "Not available";
     assert got == {"Switch": None, "Counter": 15, "Address": 255, "Sloppy": None}
 
 
+@pytest.mark.parametrize("frame_id", [0x18DAF110, 0x18FF1000])
+def test_obd_and_proprietary_groups_use_their_whole_range(database, reader, frame_id):
+    text = f'BO_ {1 << 31 | frame_id} M: 8 E\n SG_ Pedal : 0|8@1+ (0.4,0) [0|102] "%" E\n'
+    decoder = reader(database(text + J1939).messages["M"])
+    assert decoder.read(pack_frame(0, frame_id, b"\xff", EXTENDED)) == {"Pedal": 102}
+
+
 def test_the_encoder_keeps_clear_of_not_available_unless_it_means_it(ours):
     encoder = Encoder(ours.messages["EEC1"], [ours.signal("EEC1.EngineSpeed")], source_address=9)
     assert encoder.encode(0, [1e6]) == speed(0xFAFF, 9)

@@ -120,6 +120,12 @@ def test_a_plant_that_raises_fails_the_run_and_names_its_line(scenario, tmp_path
     assert open_run(tmp_path / "run").signals["plant.heat"].read()[0][-1] == 1.0
 
 
+def test_a_port_that_is_no_number_is_named(scenario, tmp_path):
+    plant = tmp_path / "heater.py"
+    plant.write_text(plant.read_text() + "        self.chance = None\n")
+    assert "port 'chance' holds None" in hil.run_scenario(scenario()).checks[0].detail
+
+
 def test_the_run_folder_replays_exactly_and_runs_again(scenario, crankloop, tmp_path):
     path = scenario('metrics.heat = { signal = "plant.heat", measure = "mean" }')
     assert crankloop("hil", "run", path, "--out", "a", "--set", "blocks.loop.kp=3").status == 0
