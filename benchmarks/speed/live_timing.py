@@ -49,7 +49,7 @@ def rows() -> Iterator[Row]:
         peer_p99 = f"cyclictest: {p99:,} µs, so {late['p99'] / p99:.2f} times"
         peer_max = f"cyclictest: {max(before[1], after[1]):,} µs"
         met = bool(late["p99"] <= 1.5 * p99) and not summary["trips"]
-    what = "at 1 kHz, with air path, crank observers and recording"
+    what = "at 1 kHz, with air path, crank observers, recording and the default 100 µs spin"
     target = "at most 1.5 times cyclictest's"
     yield Row(f"Lateness {what}: 99th percentile", f"{late['p99']:,.0f} µs", peer_p99, target, met)
     overruns = f"{live['overruns']:,} overruns in {live['ticks']:,} ticks"

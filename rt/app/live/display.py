@@ -13,10 +13,14 @@ from rich.text import Text
 
 from rt.app.live.health import describe_problems
 from rt.app.live.link import Link
+from rt.app.model import App
+from rt.app.summary import describe_plots
+from rt.core.errors import InputError
 from rt.core.rows import SignalInfo, split_rows
 from rt.core.supervisor import STATE_SIGNAL
+from rt.core.units import conversion
 
-_MOST_SIGNALS = 12
+_MOST_SIGNALS = 14
 _STYLES = {"controlling": "bold green", "tripped": "bold white on red", "waiting": "bold yellow"}
 _LOG_EVERY_S = 10
 
@@ -28,10 +32,11 @@ class Display:
         plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
         self._out, self._errors = Console(**plain), Console(stderr=True, **plain)
         self._link, self._quiet = link, quiet
-        self._shown = _main_signals(link)
+        self._redraws = self._out.is_terminal and not quiet
+        self._logged = 0
+        self._shown = _main_signals(link.app) if self._redraws else []
         self._values: dict[str, float] = {}
         self._rows: list[bytes] = []
-        self._redraws = self._out.is_terminal and not quiet
         self._ending = threading.Event()
         self._thread = threading.Thread(target=self._show, daemon=True)
         self._thread.start()
@@ -50,7 +55,6 @@ class Display:
                 with Live(console=self._out, auto_refresh=False, transient=True) as live:
                     self._repeat(lambda: live.update(self._panel(), refresh=True))
             else:
-                self._logged = 0
                 self._repeat(self._log)
 
     def _repeat(self, draw: Callable[[], None]) -> None:
@@ -83,10 +87,10 @@ class Display:
         signals.add_column()
         signals.add_column(justify="right", min_width=10)
         signals.add_column(style="dim")
-        for info in self._shown:
-            value = _format(info, self._values.get(info.name, math.nan))
-            unit = "" if info.unit == "1" else info.unit
-            signals.add_row(Text(f" {info.name}"), Text(value), Text(unit))
+        for info, unit in self._shown:
+            value = conversion(info.unit, unit)(self._values.get(info.name, math.nan))
+            cells = f" {info.name}", _format(info, value), "" if unit == "1" else unit
+            signals.add_row(*map(Text, cells))
         lines = (Text(f" {line}") for line in (_timing(status), *_ports(status)))
         return Group(head, signals, *lines)
 
@@ -98,15 +102,28 @@ class Display:
             self._values.update(zip(names, values[-1].tolist(), strict=True))
 
 
-def _main_signals(link: Link) -> list[SignalInfo]:
-    """Those that the app names; else what it commands, then its inputs and its blocks' outputs."""
-    app = link.app
+def _main_signals(app: App) -> list[tuple[SignalInfo, str]]:
+    """Those that the app names; else its commands, the first signal of each plot, and the rest.
+
+    Each comes with the unit in which the report shows it.
+    """
     every = {info.name: info for group in app.layout for info in group.signals}
-    if app.live.show is not None:
-        return [every[name] for name in app.live.show]
+    del every[STATE_SIGNAL]
+    plots = describe_plots(app)
+    units = {name: plot["unit"] for plot in plots for name in plot["signals"]}
     commanded = [drive.name for output in app.outputs for drive in output.drives]
-    names = dict.fromkeys([*commanded, *every])
-    return [every[name] for name in names if name != STATE_SIGNAL][:_MOST_SIGNALS]
+    leading = [name for plot in plots for name in plot["signals"][:1]]
+    usual = [name for name in dict.fromkeys([*commanded, *leading, *every]) if name in every]
+    names = usual[:_MOST_SIGNALS] if app.live.show is None else app.live.show
+    return [(every[x], _usable(every[x].unit, units.get(x))) for x in names if x in every]
+
+
+def _usable(own: str, wanted: str | None) -> str:
+    with suppress(InputError):
+        if own and wanted:
+            conversion(own, wanted)
+            return wanted
+    return own
 
 
 def _format(info: SignalInfo, value: float) -> str:
@@ -114,7 +131,7 @@ def _format(info: SignalInfo, value: float) -> str:
         return "no value"
     if value in range(len(info.values)):
         return info.values[int(value)]
-    return f"{value:.6g}"
+    return f"{value:.5g}"
 
 
 def _spread(durations: dict[str, Any]) -> str:
@@ -125,7 +142,8 @@ def _spread(durations: dict[str, Any]) -> str:
 
 def _timing(status: dict[str, Any]) -> str:
     lost = status.get("recording_lost")
-    text = f"{status['overruns']:,} overruns, lateness {_spread(status['lateness_us'])}"
+    counts = f"{status['ticks']:,} ticks, overruns: {status['overruns']:,}"
+    text = f"{counts}, lateness {_spread(status['lateness_us'])}"
     return f"{text}, {lost:,} ticks not recorded" if lost else text
 
 
@@ -146,7 +164,7 @@ def describe_run(summary: dict[str, Any]) -> list[str]:
     """The closing lines on a run's timing and traffic."""
     if not (live := summary.get("live")):
         return []
-    lines = [f"{live['ticks']:,} ticks, {_timing(live)}."]
+    lines = [f"{_timing(live)}."]
     if (latency := live["latency_us"])["max"]:
         lines.append(f"From a sensor's frame to its command: {_spread(latency)}.")
     for name, port in (*live["buses"].items(), *live["instruments"].items()):

@@ -107,7 +107,7 @@ def _timing_table(live: dict[str, Any]) -> dict[str, Any]:
         for name, title in _DURATIONS.items()
         if live[name]["max"] is not None
     ]
-    counted = f"{live['ticks']:,} ticks, {live['overruns']:,} overruns, {live['skipped']:,} skipped"
+    counted = f"{live['ticks']:,} ticks, {live['overruns']:,} overran, {live['skipped']:,} skipped"
     head = ["µs", "Mean", "Median", "99%", "99.9%", "Most"]
     return {"title": f"Timing: {counted}", "rows": [head, *rows]}
 

@@ -20,6 +20,7 @@ _WATCHDOG = 75 * _MS
 _SHORTEST_WATCHDOG = 20 * _MS
 # A laptop or a virtual machine stands still for tens of milliseconds now and then.
 _TOLERATED_STALL = 250 * _MS
+_SPIN = 100_000  # covers the usual delay of the kernel in waking a thread
 
 
 def _name_and_unit(column: str) -> tuple[str, str]:
@@ -111,7 +112,7 @@ class _LiveTable(Table):
     priority: int = Field(49, ge=0, le=98)  # below the kernel's interrupt threads, at 50
     cpu: Any = True
     lock_memory: bool = True
-    spin: Annotated[int, BeforeValidator(nanoseconds)] = 0
+    spin: Annotated[int, BeforeValidator(nanoseconds)] | None = None
     show: list[str] | None = None
 
 
@@ -146,7 +147,7 @@ def read_live(live: object, instruments: Mapping[str, object] | None, step: int)
     table = validate(_LiveTable, {} if live is None else live, "live")
     if not isinstance(table.cpu, int) or table.cpu < 0:
         raise InputError(f"live.cpu: must be a core's number, true or false, not {table.cpu!r}")
-    if not 0 <= table.spin <= step // 2:
+    if not 0 <= (table.spin or 0) <= step // 2:
         raise InputError("live.spin: must be from 0 to half of the step")
     if table.watchdog is not None and table.watchdog < _SHORTEST_WATCHDOG:
         raise InputError(f"live.watchdog: must be {_SHORTEST_WATCHDOG // _MS} ms or more")
@@ -158,7 +159,7 @@ def read_live(live: object, instruments: Mapping[str, object] | None, step: int)
         priority=table.priority,
         cpu=table.cpu,
         lock_memory=table.lock_memory,
-        spin=table.spin,
+        spin=min(_SPIN, step // 10) if table.spin is None else table.spin,
         show=table.show,
         instruments=_read_instruments(instruments or {}),
     )
