@@ -15,6 +15,7 @@ from benchmarks.browser import CHROMIUM, chromium, running
 from benchmarks.table import Row
 from benchmarks.xcp_master import A2l, RawMaster, Samples, connect, write_numbers
 from rt.calibrate.web.client import RemoteRun
+from rt.record.folder import open_run
 
 SECONDS = 60
 QUIET_SECONDS = 12
@@ -44,20 +45,18 @@ APP = 'step = "1 ms"\n[blocks.waves]\ntype = "waves.py:Waves"\nrate = "1 ms"\n'
 
 
 class Checked(Samples):
-    """Checks each sample as it comes, and keeps only when each gain first showed."""
+    """Checks each sample as it comes, and keeps none."""
 
     def __init__(self, a2l: A2l) -> None:
         super().__init__(a2l.daq_list("1 ms", ["steps", "applied", *WAVES]))
         self.received = self.wrong = 0
         self.first = self.last = 0.0
-        self.first_seen: dict[float, int] = {}
 
-    def on_daq_list(self, number: int, _received: int, stamp: int, values: list[float]) -> None:
+    def on_daq_list(self, number: int, _received: int, _stamp: int, values: list[float]) -> None:
         row = dict(zip(self.names[number], values, strict=True))
         self.received += 1
         self.first, self.last = self.first or row["steps"], row["steps"]
         self.wrong += any(row[name] != self.last + at for at, name in enumerate(WAVES))
-        self.first_seen.setdefault(row["applied"], stamp)
 
 
 def _summary(folder: Path) -> dict[str, Any]:
@@ -121,7 +120,8 @@ def _busy_run(app: Path, folder: Path) -> tuple[Checked, dict[str, list[float]]]
                     run.change({"waves.gain": gain})
                 time.sleep(0.1)
         samples.stop()
-    seen = samples.first_seen
+    seconds, gains = open_run(folder).signals["applied"].read()
+    seen = dict(zip(gains[::-1], 1e9 * seconds[::-1], strict=True))
     delays = {way: [(seen[gain] - at) / 1e6 for gain, at in asked[way].items()] for way in asked}
     return samples, delays
 

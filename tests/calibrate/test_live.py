@@ -18,7 +18,7 @@ def test_a_tuned_run_saves_and_replays_exactly(crankloop, tmp_path):
     with live_run(tmp_path, "--arm", "--xcp", "tcp://127.0.0.1:0") as run:
         a2l = A2l(run.folder / "app.a2l")
         gain = a2l.addresses["boost.gain"]
-        samples = Samples(a2l.daq_list("5 ms", ["demand"]))
+        samples = Samples(a2l.daq_list("5 ms", ["demand", "steps"]))
 
         def demand_becomes(value):
             until(
@@ -66,9 +66,12 @@ def test_a_tuned_run_saves_and_replays_exactly(crankloop, tmp_path):
         token = run.contact["token"]
 
     assert crankloop("replay", run.folder).status == 0
-    recorded = open_run(run.folder).signals["demand"].read()
-    by_time = dict(zip((recorded[0] * 1000).round(), recorded[1], strict=True))
-    assert all(by_time[round(stamp / 1e6)] == row["demand"] for stamp, row in samples.rows[0])
+    times, demands = open_run(run.folder).signals["demand"].read()
+    stamps, rows = zip(*samples.rows[0], strict=True)
+    measured = slice(int(rows[0]["steps"]) - 1, int(rows[-1]["steps"]))
+    assert [row["demand"] for row in rows] == list(demands[measured])
+    # pyxcp counts time from its first sample.
+    assert stamps == pytest.approx(1e9 * (times[measured] - times[measured][0]))
     assert not any(token.encode() in file.read_bytes() for file in run.folder.glob("*.*"))
     assert "no run is going on" in crankloop("cal", "list", "--run", run.folder).err
 
