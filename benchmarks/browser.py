@@ -27,8 +27,8 @@ def chromium() -> Iterator[Browser]:
 @contextmanager
 def running(folder: Path, *arguments: object) -> Iterator[RemoteRun]:
     """A live command of crankloop in its own process, from its first tick on."""
-    command = [sys.executable, "-m", "rt", *map(str, arguments), "--out", str(folder)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+    command = [sys.executable, "-m", "rt", *map(str, arguments), "--out", folder.name]
+    with subprocess.Popen(command, cwd=folder.parent, stdout=subprocess.DEVNULL) as process:
         try:
             while not (folder / CONTACT_FILE).exists():
                 if process.poll() is not None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from rt.app.live.service import Service
 from rt.app.model import App
+from rt.app.schema import parse_toml
 from rt.app.summary import describe_plots
 from rt.calibrate.options import Endpoint, ServiceOptions, XcpOnCan, is_loopback
 from rt.calibrate.pages import Calibration, Values
@@ -54,7 +55,11 @@ class CalibrationService(Service):
         if self._options.dashboard:
             self._history = History(app.layout)
             plots = [Plot(**panel) for panel in describe_plots(app)]
-            about |= describe_display(app.layout, parameters, plots, app.facts.get("cylinders", 0))
+            cylinders, blocks = (
+                app.facts.get("cylinders", 0),
+                parse_toml(app.text).get("blocks", {}),
+            )
+            about |= describe_display(app.layout, parameters, plots, cylinders, blocks)
         if self._options.xcp:
             with located("--xcp"):
                 self._start_xcp()

@@ -79,7 +79,7 @@ class Calibration:
             if self.active == "working":
                 self._apply(changes)
             before, self.working = self.working, {**self.working, **changes}
-            self.note(client, _describe(before, changes))
+            self.note(client, self._describe(before, changes))
             return changes
 
     def revert(self, client: str) -> Values:
@@ -106,7 +106,7 @@ class Calibration:
             changes = {name: from_json(item, before[name]) for name, item in given}
             # The reference never changes, so what now runs becomes the working page.
             self.working, self.active = {**before, **changes}, "working"
-            self.note("the scenario", _describe(before, changes))
+            self.note("the scenario", self._describe(before, changes))
 
     def note(self, client: str, text: str, *, accepted: bool = True) -> None:
         self.notes.append(Note(self._now() / 1e9, client, text, accepted))
@@ -149,7 +149,10 @@ class Calibration:
                 )
         return value
 
-
-def _describe(before: Values, changes: Values) -> str:
-    found = [row for name, new in changes.items() for row in differences(name, before[name], new)]
-    return listing((f"{place} {old} → {new}" for place, old, new in found), most=3)
+    def _describe(self, before: Values, changes: Values) -> str:
+        found = (
+            f"{place} {was} → {now}"
+            for name, new in changes.items()
+            for place, was, now in differences(name, before[name], new, self.parameters[name].unit)
+        )
+        return listing(found, most=3)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from rt.core.errors import InputError, suggest
@@ -29,7 +30,7 @@ def value_names(param: Param[Any]) -> Sequence[str]:
 def to_numbers(param: Param[Any], value: ParamValue) -> list[float]:
     """A table's cells and then its axes; one number for anything else, NaN if it is automatic."""
     if isinstance(value, Curve | Map):
-        return [*value.cells, *(point for axis in value.axes for point in axis.points)]
+        return _flat(value)
     if isinstance(value, str):
         return [float(param.choices.index(value))]
     return [math.nan if value is None else float(value)]
@@ -147,31 +148,39 @@ def shape(value: ParamValue) -> str:
     return "×".join(str(len(axis.points)) for axis in axes)
 
 
-def brief(value: ParamValue) -> str:
+def brief(value: ParamValue, unit: str = "") -> str:
     """The value in a few characters."""
+    if isinstance(value, bool):
+        return FLAG_NAMES[value]
+    if value is None or isinstance(value, str):
+        return "auto" if value is None else value
     if isinstance(value, Curve | Map):
         low, high = min(value.cells), max(value.cells)
         span = f"all {low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
-        return f"{shape(value)} {'curve' if isinstance(value, Curve) else 'map'}, {span}"
-    if isinstance(value, bool):
-        return FLAG_NAMES[value]
-    if value is None:
-        return "auto"
-    return value if isinstance(value, str) else f"{value:.10g}"
+        text = f"{shape(value)} {'points' if isinstance(value, Curve) else 'map'}, {span}"
+    else:
+        text = f"{value:.10g}"
+    return f"{text} {shown_unit(unit)}".rstrip()
 
 
-def differences(name: str, old: ParamValue, new: ParamValue) -> list[tuple[str, str, str]]:
+def differences(
+    name: str, old: ParamValue, new: ParamValue, unit: str
+) -> list[tuple[str, str, str]]:
     """Place, old and new text for each cell, break point or plain value that differs."""
-    if not (isinstance(old, Curve | Map) and isinstance(new, Curve | Map)):
-        return [] if old == new else [(name, brief(old), brief(new))]
-    if shape(old) != shape(new):
-        return [(name, brief(old), brief(new))]
-    width = len(old.axes[-1].points)
-    pairs = [
-        (f"{name}[{at}]" if isinstance(old, Curve) else f"{name}[{at // width},{at % width}]", *two)
-        for at, two in enumerate(zip(old.cells, new.cells, strict=True))
+    if not (isinstance(old, Curve | Map) and isinstance(new, Curve | Map)) or shape(old) != shape(
+        new
+    ):
+        return [] if old == new else [(name, brief(old, unit), brief(new, unit))]
+    cells = product(*(range(len(axis.points)) for axis in old.axes))
+    places = [(f"{name}[{','.join(map(str, cell))}]", unit) for cell in cells]
+    for axis in old.axes:
+        places += [(f"{name} {axis.name}[{at}]", axis.unit) for at in range(len(axis.points))]
+    return [
+        (place, brief(was, its_unit), brief(now, its_unit))
+        for (place, its_unit), was, now in zip(places, _flat(old), _flat(new), strict=True)
+        if was != now
     ]
-    for before, after in zip(old.axes, new.axes, strict=True):
-        points = enumerate(zip(before.points, after.points, strict=True))
-        pairs += [(f"{name} {before.name}[{at}]", *two) for at, two in points]
-    return [(place, brief(was), brief(now)) for place, was, now in pairs if was != now]
+
+
+def _flat(table: Curve | Map) -> list[float]:
+    return [*table.cells, *(point for axis in table.axes for point in axis.points)]

@@ -64,10 +64,6 @@ def open_target(folder: Path | None, app: Path | None) -> Target:
     return AppFile(app) if app else open_run(folder)
 
 
-def _with_unit(text: str, parameter: Parameter) -> str:
-    return text if text == "auto" else f"{text} {shown_unit(parameter.unit)}".rstrip()
-
-
 def _allowed(parameter: Parameter) -> str:
     param = parameter.param
     limits = [
@@ -82,7 +78,7 @@ def list_parameters(target: Target, pattern: str) -> None:
     rows = [
         (
             name + (" *" if target.working[name] != target.reference[name] else ""),
-            _with_unit(brief(target.working[name]), item),
+            brief(target.working[name], item.unit),
             _allowed(item),
             item.param.doc,
         )
@@ -116,7 +112,7 @@ def show(target: Target, places: Sequence[str], reference: bool, as_json: bool) 
         return
     for place, value in found.items():
         parameter = target.parameters[split_cell(place)[0]]
-        console.print(f"{place} = {_with_unit(brief(value), parameter)}")
+        console.print(f"{place} = {brief(value, parameter.unit)}")
         if isinstance(value, Curve):
             points = zip(value.x.points, value.values, strict=True)
             rows = [[brief(point), brief(cell)] for point, cell in points]
@@ -162,7 +158,8 @@ def change(target: Target, given: Mapping[str, object]) -> None:
 
 def print_changes(target: Target, changes: Values) -> None:
     for name, new in changes.items():
-        for place, before, after in differences(name, target.working[name], new):
+        unit = target.parameters[name].unit
+        for place, before, after in differences(name, target.working[name], new, unit):
             console.print(f"{place}: {before} -> {after}")
     if not changes:
         console.print("Nothing changed.")
@@ -182,7 +179,13 @@ def diff(target: Target, file: Path | None) -> None:
             with located(f"{file}: {name}"):
                 other[name] = parse(target.parameters[name], target.working[name], given)
     shared = [name for name in target.working if name in other]
-    rows = [row for name in shared for row in differences(name, other[name], target.working[name])]
+    rows = [
+        row
+        for name in shared
+        for row in differences(
+            name, other[name], target.working[name], target.parameters[name].unit
+        )
+    ]
     if rows:
         print_table(("Parameter", file.name if file else "Reference", "Working"), rows)
     else:

@@ -176,7 +176,7 @@ class LiveRun:
 def live_run(folder: Path, *flags, more=""):
     """`crankloop run` on the app, ended as a user would end it."""
     app, out = write_app(folder, PATIENT + more), folder / "run"
-    command = [sys.executable, "-m", "rt", "run", app, "--out", out, "--duration", "200", *flags]
+    command = [sys.executable, "-m", "rt", "run", app, "--out", out, "--duration", "900", *flags]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
             until(lambda: (out / "service.json").exists() or process.poll() is not None)

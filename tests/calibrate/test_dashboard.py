@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 from benchmarks.browser import CHROMIUM, chromium
 from rt.calibrate.web.history import KEPT_ROWS, History
 from rt.core.rows import Group, SignalInfo, pack_rows
+from tests.calibrate.rig import until
 
 expect.set_options(timeout=30_000)
 COLOURED_PIXELS = """canvas => canvas.getContext("2d")
@@ -68,7 +69,7 @@ def test_an_engineer_tunes_watches_and_trips(page, shared_run):
     page.get_by_label("boost.gain").fill("9")  # typed, and left without Enter
 
     page.get_by_role("button", name="3 × 2 map").click()
-    expect(page.locator("#table-title")).to_contain_text("speed 1500, load 150000")
+    expect(page.locator("#table-title")).to_contain_text("speed 1500 rpm, load 1.500 bar")
     expect(page.locator("#table td.near")).to_have_count(4)
     page.locator("#hold").click()
     page.get_by_label("boost.target[0,0]").click()
@@ -84,6 +85,14 @@ def test_an_engineer_tunes_watches_and_trips(page, shared_run):
     page.get_by_role("button", name="Reference").click()
     expect(demand).to_have_text("260000")
     page.get_by_role("button", name="Working").click()
+    # Numbers are shown and typed in the app file's units.
+    expect(page.get_by_label("boost.floor")).to_have_value("0.5")
+    enter(page, "boost.target y[1]", "3")
+    enter(page, "boost.floor", "0.75")
+    until(lambda: shared_run.get("pages")["working"]["boost.floor"] == 75_000)
+    assert shared_run.get("pages")["working"]["boost.target"]["y"] == [1e5, 3e5]
+    page.locator('[data-name="boost.floor"] .undo').click()
+    expect(page.get_by_label("boost.floor")).to_have_value("0.5")
 
     page.locator("#safe").click()
     expect(page.locator("#state")).to_have_text("tripped")

@@ -39,7 +39,7 @@ def test_a_tuned_run_saves_and_replays_exactly(crankloop, tmp_path):
             assert crankloop("cal", "get", "boost.gain").out == "boost.gain = 3\n"
 
             changed = crankloop("cal", "set", "boost.gain=4", "boost.target[0,0]=1.8 bar")
-            assert changed.out == "boost.gain: 3 -> 4\nboost.target[0,0]: 100000 -> 180000\n"
+            assert changed.out == "boost.gain: 3 -> 4\nboost.target[0,0]: 100000 Pa -> 180000 Pa\n"
             assert read_numbers(master, gain) == [4]
             demand_becomes(4 * 1.5e5)
             crankloop("cal", "page", "reference")

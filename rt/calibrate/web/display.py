@@ -11,7 +11,7 @@ from rt.core.errors import InputError
 from rt.core.lookup import Curve, Map
 from rt.core.parameters import Parameter
 from rt.core.rows import Group, SignalInfo
-from rt.core.units import conversion
+from rt.core.units import conversion, split_quantity
 
 _FIRST_PANELS = 4
 
@@ -21,7 +21,10 @@ def describe_display(
     parameters: Mapping[str, Parameter],
     plots: Iterable[Plot],
     cylinders: int,
+    blocks: Mapping[str, Any],
 ) -> dict[str, Any]:
+    """`blocks` is that table of the app file, whose units the page shows parameters in."""
+    written = {name: _written_units(name, item, blocks) for name, item in parameters.items()}
     signals = {info.name: info for group in layout for info in group.signals}
     return {
         "signals": [
@@ -32,11 +35,34 @@ def describe_display(
         ],
         "panels": _panels(signals, plots),
         "cylinder_sets": _cylinder_sets(signals, cylinders),
+        "written_units": written,
         "operating_points": {
-            name: [_scaled(signals.get(axis.signal), axis.unit) for axis in item.value.axes]
+            name: [
+                _scaled(signals.get(axis.signal), written[name].get(key, vars(axis))["unit"])
+                for key, axis in zip("xy", item.value.axes, strict=False)
+            ]
             for name, item in parameters.items()
             if isinstance(item.value, Curve | Map)
         },
+    }
+
+
+def _written_units(name: str, item: Parameter, blocks: Mapping[str, Any]) -> dict[str, Any]:
+    """For "values", "x" and "y": the app file's unit where it has one, and the way into it."""
+    entry: Any = blocks
+    for key in name.split("."):
+        entry = entry.get(key, {})
+    if item.param.kind not in ("number", "curve", "map"):
+        return {}
+    is_table = isinstance(entry, Mapping)
+    units = entry.get("units", {}) if is_table else {"values": split_quantity(entry)[1]}
+    axes = item.value.axes if isinstance(item.value, Curve | Map) else ()
+    parts = {"values": (item.unit, units.get("values"))}
+    parts |= {key: (axis.unit, units.get(axis.name)) for key, axis in zip("xy", axes, strict=False)}
+    return {
+        key: {"unit": unit, **conversion(declared, unit)._asdict()}
+        for key, (declared, unit) in parts.items()
+        if unit
     }
 
 

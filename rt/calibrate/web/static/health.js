@@ -47,7 +47,7 @@ export function showTiming(live) {
     return make("tr", {}, make("th", {}, title), ...cells);
   });
   byId("timing").replaceChildren(make("tr", {}, ...head), ...rows);
-  setText(byId("overruns"), `${count(live.overruns)} overruns, ${count(live.skipped)} skipped`);
+  setText(byId("overruns"), `overruns ${count(live.overruns)} · skipped ${count(live.skipped)}`);
   byId("overruns").className = live.overruns ? "bad" : "quiet";
 }
 

@@ -2,15 +2,18 @@
 
 import { byId, exact, filterRows, formatTime, groupBy, make, press, roundStep, setText, span, toNumber } from "./dom.js";
 import { TableEditor } from "./table.js";
+import { Units } from "./units.js";
 
+const mapValues = (object, change) => Object.fromEntries(Object.entries(object).map(([key, item]) => [key, change(item, key)]));
 const same = (one, other) => JSON.stringify(one) === JSON.stringify(other);
 
 export class Parameters {
   // `send(route, body)` resolves to whether the run accepted the change.
   constructor(app, send) {
-    this.declared = app.parameters;
+    this.units = new Units(app);
+    this.declared = mapValues(app.parameters, (_, name) => this.units.declaration(name));
     this.send = send;
-    this.working = Object.fromEntries(Object.entries(app.parameters).map(([name, { value }]) => [name, value]));
+    this.working = mapValues(this.declared, ({ value }) => value);
     this.held = new Map();
     this.holding = false;
     this.rows = new Map();
@@ -37,12 +40,12 @@ export class Parameters {
       this.refresh();
     };
     byId("discard").onclick = release;
-    byId("apply").onclick = async () => (await this.send("set", { values: Object.fromEntries(this.held) })) && release();
+    byId("apply").onclick = async () => (await this.set(Object.fromEntries(this.held))) && release();
   }
 
   buildRow(name) {
     const { kind, unit, doc, low, high, live, value } = this.declared[name];
-    const limits = kind === "number" || value?.values ? `\nfrom ${low} to ${high}` : "";
+    const limits = kind === "number" || value?.values ? `\nfrom ${exact(low)} to ${exact(high)}` : "";
     const { control, show } = this.buildControl(name);
     const undo = make("button", { className: "undo writes", title: "Back to the reference value" }, "↺");
     undo.onclick = () => this.edit({ [name]: value });
@@ -59,7 +62,7 @@ export class Parameters {
     const { kind, axes, choices } = this.declared[name];
     if (axes.length) {
       const size = axes.map((axis) => axis.points.length).join(" × ");
-      return { control: make("button", { onclick: () => this.table.open(name) }, `${size} ${kind}`), show() {} };
+      return { control: make("button", { onclick: () => this.table.open(name) }, kind === "map" ? `${size} map` : `${size}-point curve`), show() {} };
     }
     if (kind === "flag" || kind === "choice") {
       const options = (kind === "flag" ? ["false", "true"] : choices).map((text) => make("option", { value: text }, text));
@@ -104,10 +107,10 @@ export class Parameters {
     const { low, high, whole, value: reference } = this.declared[name];
     const now = toNumber(this.shown(name));
     if (!Number.isFinite(now)) return;
-    const range = toNumber(high) - toNumber(low);
+    const range = high - low;
     const size = [toNumber(reference), now, range / 5, 1].map(Math.abs).find((scale) => scale > 0 && scale < Infinity);
     const step = Math.max(roundStep(size / 20), whole ? 1 : 0);
-    this.edit({ [name]: Math.min(Math.max(Number(exact(now + sign * step, 12)), toNumber(low)), toNumber(high)) });
+    this.edit({ [name]: Math.min(Math.max(Number(exact(now + sign * step, 12)), low), high) });
   }
 
   // The working value, with what is held on top of it.
@@ -126,9 +129,16 @@ export class Parameters {
 
   // Keys are parameters' names, or cells as in "block.map[2,3]".
   async edit(values) {
-    if (!this.holding) await this.send("set", { values });
+    if (!this.holding) await this.set(values);
     else for (const [place, value] of Object.entries(values)) this.hold(place, value);
     this.refresh();
+  }
+
+  // A return to the reference value sends that very value, free of rounding.
+  set(values) {
+    const sent = (value, place) =>
+      same(value, this.declared[place]?.value) ? this.units.declared[place].value : this.units.sent(place, value);
+    return this.send("set", { values: mapValues(values, sent) });
   }
 
   hold(place, value) {
@@ -138,11 +148,11 @@ export class Parameters {
   }
 
   update(pages) {
-    this.working = pages.working;
+    this.working = mapValues(pages.working, (value, name) => this.units.shown(name, value));
     for (const button of byId("pages").children) press(button, button.dataset.page === pages.active);
     byId("page-hint").hidden = pages.active === "working";
     const notes = pages.notes.map(({ time, client, text, accepted }) =>
-      make("li", {}, span("number quiet", formatTime(time)), span(accepted ? "" : "bad", accepted ? text : `Refused: ${text}`, span("quiet", ` · ${client}`))));
+      make("li", {}, span("number quiet", formatTime(time)), span(accepted ? "" : "bad", accepted ? text : `Refused: ${text}`, span("quiet", ` · ${client.replace(/^the /, "")}`))));
     byId("notes").replaceChildren(...(notes.length ? notes.reverse() : [make("p", { className: "empty" }, "Nothing has been changed.")]));
     this.refresh();
   }

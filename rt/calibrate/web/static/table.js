@@ -17,7 +17,7 @@ function locate(points, position) {
 // The first axis runs across and the second down, as in calibration tools.
 export class TableEditor {
   constructor(app, parameters) {
-    this.app = app;
+    this.inputs = app.operating_points;
     this.parameters = parameters;
     this.name = null;
     byId("table-close").onclick = () => {
@@ -34,7 +34,7 @@ export class TableEditor {
   }
 
   open(name) {
-    const { axes, unit } = this.app.parameters[name];
+    const { axes, unit } = this.parameters.declared[name];
     Object.assign(this, { name, cells: [], heads: [], anchor: null, position: span("quiet") });
     this.marker = make("div", { id: "operating-point", hidden: true });
     byId("table-title").replaceChildren(titled({ name, unit }), this.position);
@@ -61,7 +61,7 @@ export class TableEditor {
     const place = `${this.name}[${row === null ? column : [column, row]}]`;
     const pick = (table) => (row === null ? table.values[column] : table.values[column][row]);
     const step = (sign) => {
-      const largest = Math.max(...this.app.parameters[this.name].value.values.flat().map(Math.abs));
+      const largest = Math.max(...this.parameters.declared[this.name].value.values.flat().map(Math.abs));
       this.changeSelection((value) => value + sign * roundStep((largest || 1) / 50));
     };
     const field = this.parameters.field(place, (typed) => this.changeSelection(() => typed), step);
@@ -93,7 +93,7 @@ export class TableEditor {
 
   refresh() {
     if (this.name === null) return;
-    const { value: reference, live } = this.app.parameters[this.name];
+    const { value: reference, live } = this.parameters.declared[this.name];
     const [shown, working] = [this.parameters.shown(this.name), this.parameters.working[this.name]];
     for (const { field, pick } of [...this.heads, ...this.cells]) {
       field.show(text(pick(shown)));
@@ -111,12 +111,12 @@ export class TableEditor {
 
   update(latest) {
     if (this.name === null) return;
-    const { axes } = this.app.parameters[this.name];
+    const { axes } = this.parameters.declared[this.name];
     const table = this.parameters.working[this.name];
-    const positions = this.app.operating_points[this.name].map((input) =>
+    const positions = this.inputs[this.name].map((input) =>
       input ? latest.get(input.name) * input.scale + input.offset : NaN);
     const known = !positions.some(Number.isNaN);
-    const where = positions.map((position, at) => `${axes[at].name} ${format(position)}`).join(", ");
+    const where = positions.map((position, at) => `${axes[at].name} ${format(position)}${axes[at].unit === "1" ? "" : ` ${axes[at].unit}`}`).join(", ");
     setText(this.position, known ? `at ${where}` : "no operating point");
     const [across, down = 0] = positions.map((position, at) => locate(table["xy"[at]], position));
     const origin = byId("table").getBoundingClientRect();
