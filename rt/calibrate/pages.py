@@ -16,6 +16,7 @@ Values: TypeAlias = Mapping[str, ParamValue]
 Command: TypeAlias = Callable[[dict[str, Any]], object]
 PAGES: tuple[Page, Page] = ("working", "reference")
 _NOTES_KEPT = 200
+_LONGEST_NOTE = 400
 
 
 class NotLiveError(InputError):
@@ -109,6 +110,8 @@ class Calibration:
             self.note("the scenario", self._describe(before, changes))
 
     def note(self, client: str, text: str, *, accepted: bool = True) -> None:
+        # A refusal quotes what a client sent, and ends up on terminals and in the report.
+        text = "".join(each if each.isprintable() else "?" for each in text[:_LONGEST_NOTE])
         self.notes.append(Note(self._now() / 1e9, client, text, accepted))
         self.revision += 1
 

@@ -152,7 +152,8 @@ class Daq:
         require(not daq.running, Fault.DAQ_ACTIVE)
         new = []
         for bit, size, address, extension in _ENTRY.iter_unpack(packed[: count * _ENTRY.size]):
-            require(bit == _WHOLE_BYTES and size <= self._sizes.max_entry, Fault.OUT_OF_RANGE)
+            is_one_bit = bit != _WHOLE_BYTES and size == 1
+            require(size <= self._sizes.max_entry and not is_one_bit, Fault.OUT_OF_RANGE)
             require(extension == 0, Fault.ACCESS_DENIED)
             if size:
                 self._memory.watch(address, size)

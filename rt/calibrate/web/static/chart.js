@@ -17,12 +17,10 @@ function valueRange(lines, start, end) {
   let low = Infinity;
   let high = -Infinity;
   for (const { points, scale, offset } of lines) {
-    points.forEach(([time, ...extremes], at) => {
-      if (time > end || (points[at + 1]?.[0] ?? Infinity) < start) return;
-      for (const value of extremes.filter(Number.isFinite)) {
-        low = Math.min(low, value * scale + offset);
-        high = Math.max(high, value * scale + offset);
-      }
+    points.forEach(([time, lowest, highest], at) => {
+      if (time > end || points[at + 1]?.[0] < start || !Number.isFinite(lowest + highest)) return;
+      low = Math.min(low, lowest * scale + offset);
+      high = Math.max(high, highest * scale + offset);
     });
   }
   if (low > high) return [0, 1];
@@ -72,7 +70,7 @@ export function drawChart(canvas, lines, view, hasTimeAxis) {
   for (const time of view.changes) rule("#f2b84b90", x(time), top, x(time), bottom);
   pen.setLineDash([]);
   if (view.cursor !== null) rule("#dde4ec", x(view.cursor), top, x(view.cursor), bottom);
-  Object.assign(pen, { lineWidth: 1.5, lineJoin: "round" });
+  Object.assign(pen, { lineWidth: 1.5, lineJoin: "bevel" });
   for (const line of lines) drawLine(pen, line, x, y, right);
 }
 
@@ -90,7 +88,8 @@ function drawLine(pen, { points, scale, offset, colour }, x, y, right) {
     const ends = [y(low * scale + offset), y(high * scale + offset)];
     if (held === null) pen.moveTo(x(time), ends[0]);
     else if (Math.abs(ends[1] - held.y) < Math.abs(ends[0] - held.y)) ends.reverse();
-    for (const end of ends) pen.lineTo(x(time), end);
+    pen.lineTo(x(time), ends[0]);
+    if (low !== high) pen.lineTo(x(time), ends[1]);
     held = { x: x(time), y: ends[1] };
   }
   if (held !== null) pen.lineTo(Math.max(right, held.x), held.y);

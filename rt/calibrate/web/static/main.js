@@ -7,8 +7,10 @@ import { Plots } from "./plots.js";
 import { Refusal, hasToken, read, write } from "./service.js";
 
 const POLL_MS = 100;
+const POLLS_PER_HEALTH = 5;
 const RETRY_MS = 1000;
 const STATE_HINTS = {
+  starting: "Opening the buses.",
   disarmed: "Started without --arm: no command is sent.",
   waiting: "Sending the safe values until every output has a valid one.",
   stopped: "The run is ending.",
@@ -21,6 +23,7 @@ const plots = new Plots(app);
 const cylinders = new Cylinders(app);
 const parameters = new Parameters(app, send);
 let revision = -1;
+let polls = 0;
 
 function say(id, text) {
   setText(byId(id), text);
@@ -72,8 +75,10 @@ async function poll() {
   plots.update(live, latest, request);
   parameters.table.update(latest);
   cylinders.update(latest);
-  showTiming(live);
-  showBuses(live);
+  if (polls++ % POLLS_PER_HEALTH === 0) {
+    showTiming(live);
+    showBuses(live);
+  }
 }
 
 setText(byId("app-name"), app.name);
