@@ -24,7 +24,7 @@ class Vehicle(Diesel):
     """The diesel in a car. The driver sets the IMEP demand, and the gearbox the engine's speed."""
 
     target_speed = PlantInput("m/s", "speed trace that the driver follows", default=0.0)
-    engine_speed = Output("rpm", "of the crankshaft")  # type: ignore[assignment]
+    engine_speed = Output("rpm", "of the crankshaft")
     vehicle_speed = Output("m/s", "of the car")
     gear = Output("1", "gear in use; 0 while the clutch is open")
     imep_demand = Output("Pa", "what the driver, or the idle governor, asks for")

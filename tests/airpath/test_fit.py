@@ -101,7 +101,7 @@ def test_with_the_valve_open_and_no_reference_nothing_changes(fit, tmp_path):
 def test_two_captures_that_both_start_at_zero_are_separate_trials(fit, tmp_path):
     write_table(tmp_path / "a.csv", seconds=10)
     write_table(tmp_path / "b.csv", shut=True, seconds=10, steady=True)
-    assert "the 9 s with the valve shut" in fit("a.csv", "b.csv").out
+    assert "the 8 s with the valve shut" in fit("a.csv", "b.csv").out
 
 
 def test_what_comes_after_until_is_not_fitted(fit, tmp_path):

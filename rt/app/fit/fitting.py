@@ -1,5 +1,6 @@
 """Runs every fitter that has a block in the app, and joins what they find."""
 
+import json
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -47,7 +48,9 @@ def fit_app(
     added = units_from_tables(app, sources)
     for fitter in dict.fromkeys(fitter for fitter, _ in work if sources):
         inputs = fitter.extra_inputs(app, reference) if hasattr(fitter, "extra_inputs") else {}
-        added += [f"inputs.{name}='{signal}'" for name, signal in inputs.items()]
+        for name, table in inputs.items():
+            keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
+            added.append(f"inputs.{name}={{ {keys} }}")
     fed = load_app(path, [*overrides, *added]) if added else app
 
     replays = Replays(fed, channels or {}, progress)

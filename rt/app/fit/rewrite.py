@@ -44,7 +44,9 @@ def _item(value: Any, on_one_line: bool) -> Any:
         inline.update({name: _item(member, on_one_line) for name, member in value.items()})
         return inline
     if isinstance(value, list) and value and isinstance(value[0], list) and not on_one_line:
-        return tomlkit.item(value).multiline(True)
+        rows = tomlkit.array()
+        rows.extend(value)
+        return rows.multiline(True)
     return value
 
 
@@ -55,10 +57,9 @@ def _name_from(folder: Path, name: str, path: Path) -> str:
     if path == beside or is_shipped:
         return name
     try:
-        relative = Path(os.path.relpath(path, folder.resolve())).as_posix()
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
     except ValueError:  # another drive
         return path.as_posix()
-    return relative
 
 
 def _relink(node: Any, moved: Mapping[str, str]) -> None:

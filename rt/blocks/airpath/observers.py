@@ -1,5 +1,8 @@
 """Observers of the EGR flow and the burned gas rate, after Chauvin's thesis, section 4.5."""
 
+from collections.abc import Sequence
+from typing import ClassVar
+
 from rt.blocks.airpath.efficiency import EfficiencyFilter
 from rt.blocks.airpath.egr_flow import EgrFlowFilter
 from rt.blocks.airpath.manifold import (
@@ -38,7 +41,7 @@ class IsothermalObserver(ManifoldBlock):
     egr_area = Param(_LINEAR_VALVE, "1", "valve's relative area over its position", low=0.0)
     shut_below = Param(0.002, "1", "position up to which the valve is shut", low=0.0, high=0.5)
 
-    plots: tuple[Plot, ...] = (
+    plots: ClassVar[Sequence[Plot]] = (
         Plot("Burned gas rate", "%", ("burned_gas_rate", "plant.burned_gas_rate")),
         Plot("EGR flow", "kg/h", ("egr_flow", "plant.egr_flow", "egr_flow_reference")),
         Plot("Air flow", "kg/h", ("air_flow", "plant.air_flow", "aspirated_flow")),

@@ -22,6 +22,8 @@ def observer_error(
     step = max(task.rate.period / 1e9, 0.005) if task.rate.period else _USUAL_STEP
     errors, budget = [np.empty(0)], _MOST_STEPS
     for recording in job.recordings:
+        if reference not in recording.signals:
+            continue
         border = job.held_out_from(recording)
         for grid in stretches(recording, task, step):
             times = (grid[grid >= border - _WARM_UP] if held_out else grid[grid < border])[:budget]

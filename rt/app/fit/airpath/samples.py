@@ -82,7 +82,7 @@ def _sample(
             return np.full(len(times), np.nan)
         return _smooth(recording.signal(name, unit).interpolated(times))
 
-    speed, position = _smooth(port("engine_speed")), port("egr_position")
+    speed, position = _smooth(port("engine_speed")), _smooth(port("egr_position"))
     pressure, temperature = _smooth(port("intake_pressure")), _smooth(port("intake_temperature"))
     pressure[pressure < 1e4] = temperature[temperature < 150.0] = np.nan
     warming = np.gradient(temperature, _FINE) / temperature
@@ -95,7 +95,7 @@ def _sample(
         warming_change=np.gradient(warming, _FINE),
         speeding=np.gradient(speed, _FINE) / np.maximum(speed, RUNNING_SPEED),
         air_flow=_smooth(port("air_flow")),
-        position=_smooth(position),
+        position=position,
         widest_position=maximum_filter1d(np.nan_to_num(position, nan=1.0), round(1.0 / _FINE)),
         egr_reference=extra(reference, "kg/s"),
         turbine_position=extra("turbine_position", "1"),

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from rt.app.fit.airpath import reference as references
 from rt.app.fit.airpath.breathing import Breathing, fit_breathing
 from rt.app.fit.airpath.observed import observer_error, rms
+from rt.app.fit.airpath.reference import describe, find_reference
+from rt.app.fit.airpath.reference import extra_inputs as extra_inputs
 from rt.app.fit.airpath.samples import SPACING, Samples, gather
 from rt.app.fit.airpath.valve import fit_valve, flow_error
 from rt.app.fit.job import Finding, Job, Score
-from rt.app.model import App
-from rt.core.errors import InputError, located
+from rt.core.errors import InputError
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
 
@@ -24,13 +24,6 @@ _PLAUSIBLE = (0.3, 1.5)  # volumetric efficiencies
 _WORTHWHILE = 0.97  # a setting must cut the error to this share, or it stays as it was
 _WORST_VALVE_MODEL = 15.0  # % of error; beyond it, the curve would stand for something else
 _TRIALS = {"bandwidth": (1.5, 3.0, 6.0, 12.0, 25.0), "shut_below": (0.002, 0.01, 0.02, 0.04)}
-
-
-def extra_inputs(app: App, reference: str | None) -> dict[str, str]:
-    """The reference, where only a DBC file has it."""
-    if reference is None and references.among_inputs(app) is None:
-        reference = references.among_messages(app)
-    return {references.NAME: reference} if reference and "." in reference else {}
 
 
 def fit(job: Job, task: TaskPlan) -> Finding:
@@ -50,31 +43,15 @@ class _Fitter:
         self.job, self.task = job, task
         self.finding = Finding()
         self.note = self.finding.notes.append
-        self.block: Any = task.build()
+        block: Any = task.build()
+        self.block = block
         self.prior = self.trial = self.final = Breathing(
-            self.block.displacement, self.block.volumetric_efficiency, self.block.manifold_volume
+            block.displacement, block.volumetric_efficiency, block.manifold_volume
         )
         self.trial_settings: dict[str, Any] = {}
-        self.reference = self._find_reference()
-
-    def _find_reference(self) -> str | None:
-        name, is_chosen = self.job.reference, self.job.reference is not None
-        if name is None:
-            name = references.among_inputs(self.job.app)
-        elif "." in name and not name.startswith("plant."):
-            name = references.NAME
-        if not name:
-            return None
-        with located(f"the reference '{name}'"):
-            missing = [r for r in self.job.recordings if not is_chosen and name not in r.signals]
-            found = [] if missing else [r.signal(name, "kg/s") for r in self.job.recordings]
-            if any(np.isfinite(series.values).any() for series in found):
-                origins = [f" ({x.origin})" for x in self.job.app.sources if x.name == name]
-                self.note(f"The true EGR flow is taken from {name}{''.join(origins)}.")
-                return name
-            if is_chosen:
-                raise InputError("the captures have no value of it")
-        return None
+        self.reference = find_reference(job)
+        if self.reference:
+            self.note(f"The true EGR flow is taken from {describe(job.app, self.reference)}.")
 
     def _known(self, samples: Samples) -> tuple[Samples, Array]:
         """The samples whose inflow is known, and that inflow."""
