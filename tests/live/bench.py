@@ -2,6 +2,7 @@
 
 import os
 import select
+import termios
 import threading
 import time
 import tty
@@ -123,6 +124,10 @@ class Ecu:
             self.port.unlink()
             os.close(self._master)
             os.close(self._slave)
+
+    def jam(self, jammed: bool):
+        """The port then takes no byte, as when an adapter's queue is full."""
+        termios.tcflow(self._slave, termios.TCOOFF if jammed else termios.TCOON)
 
     def write(self, data: bytes):
         with suppress(BlockingIOError):

@@ -109,10 +109,18 @@ def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
     assert crankloop("replay", "run").status == 0
 
 
-def test_a_stop_gets_through_to_a_block_that_never_returns(start, ecu, tmp_path):
-    run = start(watchdog="0.4 s")
+def test_a_jammed_bus_trips_it_and_a_stop_gets_through_to_a_block_that_never_returns(
+    start, ecu, tmp_path
+):
+    run = start(watchdog="0.5 s")
+    ecu.jam(True)
+    ecu.level = 60
+    await_warning(run, "took no frame")
     ecu.level = 666
+    await_warning(run, "the loop hangs")
+    ecu.jam(False)
     ecu.hears(SAFE)
+    assert phases(ecu) == [100, SAFE]
     run.terminate()
     assert ended(run)[0] == 1
     assert summary(tmp_path)["finished"]

@@ -154,10 +154,10 @@ class Gateway:
         if state not in (State.WAITING, State.CONTROLLING):
             return None
         for sender in self._commanding:
-            port, jammed = sender.port, sender.jammed_since
+            port = sender.port
             if port.failure:
                 return f"{port.title} was lost ({port.failure})"
-            if state == State.CONTROLLING and jammed and now - jammed > _LONGEST_JAM:
+            if state == State.CONTROLLING and sender.jam(now) > _LONGEST_JAM:
                 return f"{port.title} took no frame for {_LONGEST_JAM / 1e9:g} s"
         return None
 

@@ -41,7 +41,7 @@ class Sender:
 
     def __init__(self, port: BusPort, latency: Histogram) -> None:
         self.port = port
-        self.jammed_since = 0  # monotonic ns; 0 while frames get through
+        self._first_refusal = self._last_refusal = self._sending_since = 0  # monotonic ns, or 0
         self._latency = latency
         self._commands: dict[WireCounter, Outgoing] = {}
         self._service_frames: deque[Outgoing] = deque()
@@ -51,6 +51,11 @@ class Sender:
     @property
     def idle(self) -> bool:
         return not (self._commands or self._service_frames or self.port.in_use.locked())
+
+    def jam(self, now: int) -> int:
+        """For how long the adapter has refused every frame, or its driver has blocked."""
+        since, first = self._sending_since, self._first_refusal
+        return max(since and now - since, first and self._last_refusal - first)
 
     def command(self, message: WireCounter, outgoing: Outgoing) -> None:
         with self._changed:
@@ -99,19 +104,23 @@ class Sender:
             if adapter is None or now > outgoing.expires:
                 port.count_problem(sh.STALE)
                 return True
-            was_jammed, self.jammed_since = self.jammed_since, self.jammed_since or now
+            self._sending_since = now
             try:
                 sent = adapter.send(frame_id, flags, data[:length])
             except Exception as error:
                 port.send_failure = error if isinstance(error, OSError) else OSError(str(error))
                 return False
+            finally:
+                self._sending_since = 0
             if not sent:
-                if not was_jammed:
+                self._last_refusal = now
+                if not self._first_refusal:
+                    self._first_refusal = now
                     port.count_problem(sh.QUEUE_FULL)
-                elif now - was_jammed > _LONGEST_WAIT_IN_ADAPTER:
+                elif now - self._first_refusal > _LONGEST_WAIT_IN_ADAPTER:
                     adapter.discard_unsent()
                 return False
-        self.jammed_since = 0
+        self._first_refusal = 0
         if message:
             message.last_sent = frame
         port.counts[sh.SENT] += 1
