@@ -34,6 +34,10 @@ def pointer(array: Floats | None) -> Any:
     return ffi.NULL if array is None else ffi.from_buffer(_DOUBLES, array)
 
 
+def transposed(stack: NDArray[Any]) -> Floats:
+    return stack.swapaxes(-1, -2)
+
+
 def floats(name: str, value: ArrayLike) -> Floats:
     """Copies only if it must. A masked element becomes NaN."""
     try:

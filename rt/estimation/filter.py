@@ -56,7 +56,8 @@ class Filter:
         self._matrices: dict[str, Floats] = {}
         self._x, self._P = np.zeros(states), np.zeros((states, states))
         kernel.x, kernel.P = pointer(self._x), pointer(self._P)
-        self._innovation, self._variance = np.full((2, measurements), np.nan)
+        self._innovation: Floats = np.full(measurements, np.nan)
+        self._variance = self._innovation.copy()
         kernel.innovation = pointer(self._innovation)
         kernel.innovation_variance = pointer(self._variance)
         self._verdicts = np.full(measurements, lib.CL_MEASUREMENT_MISSING, np.uint8)

@@ -23,10 +23,10 @@ _DIFFERENCED_TOLERANCE = 1e-8
 
 def observability_rank(filter: Filter, steps: int, U: ArrayLike | None = None) -> int:
     """The number of independent directions of the state that the measurements depend on."""
-    seen = np.vstack([sensitivity for _, sensitivity in _sensitivities(filter, steps, U)])
-    by_sensor = seen.reshape(steps, -1, seen.shape[1])
-    sizes = np.abs(by_sensor).max(axis=(0, 2), keepdims=True)
-    return len(_directions(filter, np.vstack(by_sensor / np.where(sizes > 0, sizes, 1)))[0])
+    seen = np.array([sensitivity for _, sensitivity in _sensitivities(filter, steps, U)])
+    by_sensor = np.abs(seen).max(axis=(0, 2), keepdims=True)
+    seen /= np.where(by_sensor > 0, by_sensor, 1)
+    return len(_directions(filter, seen.reshape(-1, seen.shape[-1]))[0])
 
 
 def fisher_information(filter: Filter, steps: int, U: ArrayLike | None = None) -> Floats:

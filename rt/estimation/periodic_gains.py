@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rt.core.errors import InputError
-from rt.estimation.arrays import Floats, NumericalError
+from rt.estimation.arrays import Floats, NumericalError, transposed
 from rt.estimation.periodic_plant import SampledPlant
 from rt.estimation.riccati import steady_prior
 
@@ -32,7 +32,7 @@ def full_state(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[
         raise InputError("the full_state design needs a square C that can be inverted")
     inverse = np.linalg.inv(plant.C)
     L = (plant.F - np.exp(-decay * plant.step) * np.eye(n)) @ inverse
-    direction = _T(inverse) @ plant.series.columns(plant.phasors * plant.A0[:, None])
+    direction = transposed(inverse) @ plant.series.columns(plant.phasors * plant.A0[:, None])
     return _adapting(L, direction * weights, plant.C @ _periodic_response(plant, L))
 
 
@@ -78,9 +78,9 @@ def riccati(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[flo
     def gains(gain: float) -> Gains:
         Q[:, n:, n:] = np.diag(gain**2 * walk)
         HP = H @ steady_prior(np.roll(F, 1, axis=0), H, np.roll(Q, 1, axis=0), R)
-        Kt = np.broadcast_to(np.linalg.solve(HP @ _T(H) + R, HP), (samples, p, n + d))
+        Kt = np.broadcast_to(np.linalg.solve(HP @ transposed(H) + R, HP), (samples, p, n + d))
         adaptation = Kt[..., n:] if turns is None else turns(Kt[..., n:], -np.arange(samples))
-        return Gains(plant.F @ _T(Kt[..., :n]), adaptation)
+        return Gains(plant.F @ transposed(Kt[..., :n]), adaptation)
 
     return gains
 
@@ -116,10 +116,6 @@ def fastest_gain(plant: SampledPlant, gains: Callable[[float], Gains]) -> float:
     return float(min(coarse * 2.0 ** np.linspace(-0.75, 0.75, 7), key=radius))
 
 
-def _T(stack: Floats) -> Floats:
-    return stack.swapaxes(-1, -2)
-
-
 def _adapting(L: Floats, direction: Floats, seen: Floats) -> Callable[[float], Gains]:
     """Scales ε so that a small `gain` is the quickest coefficient's decay per period."""
     unit = direction / _strongest((direction * seen).sum(axis=(0, 1)))
@@ -152,10 +148,10 @@ def _state_gain(plant: SampledPlant, decay: float) -> tuple[Floats, Floats, Floa
         raise NumericalError(
             f"C does not see a mode that is slower than the decay of {decay:.3g}; ask for less"
         ) from None
-    innovation = C @ P @ _T(C) + R
-    update = _T(np.linalg.solve(innovation, C @ P))
-    carried = F @ (P - update @ C @ P) @ _T(F)
-    noise = Q + (growth**2 - 1) * (carried + _T(carried)) / 2
+    innovation = C @ P @ transposed(C) + R
+    update = transposed(np.linalg.solve(innovation, C @ P))
+    carried = F @ (P - update @ C @ P) @ transposed(F)
+    noise = Q + (growth**2 - 1) * (carried + transposed(carried)) / 2
     L, noise, innovation = (
         np.repeat(stack, samples // period, axis=0) for stack in (F @ update, noise, innovation)
     )

@@ -23,7 +23,7 @@ class Series:
 
     def __init__(self, harmonics: NDArray[np.int64], period: float) -> None:
         self.harmonics = harmonics
-        self.frequencies = 2 * np.pi / period * harmonics
+        self.frequencies = np.asarray(2 * np.pi / period * harmonics, np.float64)
         # Harmonic 0 has no sine.
         self.kept = np.c_[np.ones(len(harmonics), bool), harmonics > 0]
 
@@ -96,7 +96,7 @@ def sample_plant(
     unknown = _Matrix("A0", A0, (n, None), samples)
     known = None if B is None else _Matrix("B", B, (n, None), samples)
     output = _Matrix("C", C, (None, n), samples)
-    starts = step * np.arange(samples)
+    starts = np.asarray(step * np.arange(samples), np.float64)
     F, forcing = _responses(dynamics, unknown, series.frequencies, starts, step)
     held = np.zeros((samples, n, 0))
     if known is not None:

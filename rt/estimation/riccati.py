@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from rt._kernels import ffi, lib
 from rt.core.errors import InputError
 from rt.estimation import arrays
-from rt.estimation.arrays import Floats
+from rt.estimation.arrays import Floats, transposed
 from rt.estimation.riccati_kernel import idle_solvers, new_solver
 
 _DOUBLES = ffi.typeof("double[]")
@@ -48,7 +48,7 @@ def lqr_gain(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Floats:
     """The K of u = −K x that minimises Σ x'Qx + u'Ru. Given any stack, it returns a stack."""
     problem = _checked(A, B, Q, R)
     a, b, _, r = stacks = arrays.common_period(**problem)
-    BX = _transposed(b) @ np.roll(_solve_stacks(stacks), -1, axis=0)
+    BX = transposed(b) @ np.roll(_solve_stacks(stacks), -1, axis=0)
     return _shaped_like(np.linalg.solve(r + BX @ b, BX @ a), problem)
 
 
@@ -64,13 +64,13 @@ def kalman_gain(F: ArrayLike, H: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Float
     model["R"] = arrays.covariances("R", R, model["H"].shape[-2])
     f, h, q, r = arrays.common_period(**model)
     HP = h @ steady_prior(f, h, q, r)
-    return _shaped_like(_transposed(np.linalg.solve(HP @ _transposed(h) + r, HP)), model)
+    return _shaped_like(transposed(np.linalg.solve(HP @ transposed(h) + r, HP)), model)
 
 
 def steady_prior(F: Floats, H: Floats, Q: Floats, R: Floats) -> Floats:
     """From stacks of one period, the settled covariance after each step's prediction."""
     # The filter's equation is the regulator's, transposed and backwards in time.
-    dual = (_transposed(F), _transposed(np.roll(H, 1, axis=0)), Q, np.roll(R, 1, axis=0))
+    dual = (transposed(F), transposed(np.roll(H, 1, axis=0)), Q, np.roll(R, 1, axis=0))
     return _solve_stacks([np.ascontiguousarray(stack[::-1]) for stack in dual], dual=True)[::-1]
 
 
@@ -137,10 +137,6 @@ def _solve_stacks(stacks: list[Floats], dual: bool = False) -> Floats:
     from rt.estimation.riccati_hard import solve_hard  # brings in SciPy
 
     return solve_hard(A, B, Q, R, dual)
-
-
-def _transposed(stack: Floats) -> Floats:
-    return stack.swapaxes(-1, -2)
 
 
 def _shaped_like(gains: Any, given: dict[str, Floats]) -> Floats:

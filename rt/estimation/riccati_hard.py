@@ -189,8 +189,8 @@ def _blame(problem: _Problem, dual: bool, solved: bool) -> str | None:
     n = A.shape[-1]
     M, reached, seen = np.eye(n), np.zeros((n, 0)), np.zeros((0, n))
     for k in range(len(A)):
-        seen = np.linalg.qr(np.vstack([seen, Q[k] @ M]), mode="r")
-        reached = np.linalg.qr(np.hstack([A[k] @ reached, B[k]]).T, mode="r").T
+        seen = _compressed(np.vstack([seen, Q[k] @ M]))
+        reached = _compressed(np.hstack([A[k] @ reached, B[k]]).T).T
         M = A[k] @ M
     if not all(np.isfinite(matrix).all() for matrix in (M, reached, seen)):
         return None
@@ -207,6 +207,11 @@ def _blame(problem: _Problem, dual: bool, solved: bool) -> str | None:
             fault = "Q puts no noise into it" if dual else "Q does not see it"
             return f"the {kind} at {_named(mode)} is on the unit circle and {fault}"
     return None
+
+
+def _compressed(rows: Floats) -> Any:
+    """At most a square of rows, which see what these do."""
+    return np.linalg.qr(rows, mode="r")
 
 
 def _hidden(M: Floats, C: Floats, mode: complex, tolerance: float) -> bool:
