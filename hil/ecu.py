@@ -1,5 +1,6 @@
 """The simulated ECU: a plant behind CAN frames and serial lines. Time is handed in."""
 
+import math
 import random
 from array import array
 from collections import Counter
@@ -202,7 +203,7 @@ class Ecu:
             counts[f"{name}: values held to their signal's range"] += (
                 sensor.saturated - sensor.unsent
             )
-        counts["times that an actuator timed out"] = self.timeouts
+        counts["times that a timeout moved an actuator to its fallback"] = self.timeouts
         return {f"simulated ECU: {reason}": count for reason, count in (+counts).items()}
 
     def _stimulate(self, time: int) -> None:
@@ -219,7 +220,7 @@ class Ecu:
         for actuator in self.actuators:
             if time >= actuator.deadline:
                 actuator.deadline = NEVER
-                if not actuator.stuck:
+                if not actuator.stuck and not math.isclose(actuator.read()[0], actuator.fallback):
                     actuator.write(actuator.fallback)
                     self.timeouts += 1
         self._actuator_due = min(actuator.deadline for actuator in self.actuators)

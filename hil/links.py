@@ -170,7 +170,7 @@ class Actuator:
         self.name = name
         with located("actuators"):
             self.write = terminals.writer(name)
-        self.unit = terminals.unit(name)
+        self.unit, self.read = terminals.unit(name), terminals.reader([name])
         with located(dotted("actuators", name)):
             self.bus, self.signal = network.signal(table.signal, table.bus)
             self.scale, self.offset = bridge(table.unit or self.signal.unit, self.unit)

@@ -56,7 +56,7 @@ def find_dbc(name: str, beside: Path) -> Path:
 
 def load_database(paths: Iterable[Path | str]) -> Database:
     """Warns of what cannot be read, and goes on. Of two messages of one name, the first holds."""
-    database = Database()
+    database, by_id = Database(), dict[tuple[int, bool], Message]()
     for path in dict.fromkeys(map(Path, paths)):
         notes: list[str] = []
         messages = _read_file(path, notes.append)
@@ -66,6 +66,8 @@ def load_database(paths: Iterable[Path | str]) -> Database:
         for message in messages:
             if database.messages.setdefault(message.name, message) is not message:
                 notes.append(f"a second message named {message.name} is left out")
+            elif (twin := by_id.setdefault((message.id, message.extended), message)) is not message:
+                notes.append(f"{twin.name} and {message.name} share an ID, so a frame gives both")
         if len(notes) > _MOST_WARNINGS:
             notes[_MOST_WARNINGS:] = [f"and {len(notes) - _MOST_WARNINGS} more warnings"]
         database.warnings += [f"{path}: {note}" for note in notes]

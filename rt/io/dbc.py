@@ -1,6 +1,7 @@
 """Reads databases through cantools, and saves what can be saved of a DBC file that it refuses."""
 
 import importlib.util
+import logging
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -58,6 +59,8 @@ def _cantools_database() -> Any:
             return getattr(package, name)
 
         vars(package)["__getattr__"] = finish_import
+    # Its notes would reach the terminal unasked. What matters of them is in our own warnings.
+    logging.getLogger("cantools").addHandler(logging.NullHandler())
     return import_module("cantools.database")
 
 

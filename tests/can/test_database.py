@@ -74,6 +74,7 @@ def test_any_encoding_gives_the_same_database(database, data):
         ("BO_ 257", ' SG_ Long : 0|128@1+ (1,0) [0|0] "" E', "128 bits"),
         ("BO_ 257", ' SG_ Heat : 8|8@1+ (1,0) [0|0] "" E', "twice"),
         ("BO_ 257", ' SG_ Orphan m3 : 8|8@1+ (1,0) [0|0] "" E', "Orphan"),
+        ("BO_ 257", "BO_ 256 Twin: 8 E", "First and Twin share an ID"),
         ("BO_ 257", "BO_ 300 First: 8 E", "second message named First"),
     ],
 )
@@ -107,6 +108,31 @@ def test_other_formats_are_told_by_their_content(database, reader, kind):
     text = getattr(cantools.database.load_string(GOOD, "dbc"), f"as_{kind}_string")()
     message = database(text, "export.txt").messages["Second"]
     assert reader(message).read(pack_frame(0, 257, b"\x0f\xa0\0\0")) == {"Speed": 1000}
+
+
+ARXML = """<?xml version="1.0" encoding="UTF-16"?>
+<AUTOSAR xmlns="http://autosar.org/schema/r4.0"><AR-PACKAGES><AR-PACKAGE>
+<SHORT-NAME>P</SHORT-NAME><ELEMENTS>
+<CAN-CLUSTER><SHORT-NAME>Bus</SHORT-NAME><CAN-CLUSTER-VARIANTS><CAN-CLUSTER-CONDITIONAL>
+ <PHYSICAL-CHANNELS><CAN-PHYSICAL-CHANNEL><SHORT-NAME>C</SHORT-NAME><FRAME-TRIGGERINGS>
+  <CAN-FRAME-TRIGGERING><SHORT-NAME>T</SHORT-NAME><IDENTIFIER>9</IDENTIFIER>
+   <FRAME-REF DEST="CAN-FRAME">/P/M</FRAME-REF></CAN-FRAME-TRIGGERING>
+ </FRAME-TRIGGERINGS></CAN-PHYSICAL-CHANNEL></PHYSICAL-CHANNELS>
+</CAN-CLUSTER-CONDITIONAL></CAN-CLUSTER-VARIANTS></CAN-CLUSTER>
+<CAN-FRAME><SHORT-NAME>M</SHORT-NAME><FRAME-LENGTH>2</FRAME-LENGTH><PDU-TO-FRAME-MAPPINGS>
+ <PDU-TO-FRAME-MAPPING><SHORT-NAME>A</SHORT-NAME><PDU-REF DEST="I-SIGNAL-I-PDU">/P/D</PDU-REF>
+ </PDU-TO-FRAME-MAPPING></PDU-TO-FRAME-MAPPINGS></CAN-FRAME>
+<I-SIGNAL-I-PDU><SHORT-NAME>D</SHORT-NAME><LENGTH>2</LENGTH><I-SIGNAL-TO-PDU-MAPPINGS>
+ <I-SIGNAL-TO-I-PDU-MAPPING><SHORT-NAME>B</SHORT-NAME><START-POSITION>4</START-POSITION>
+  <I-SIGNAL-REF DEST="I-SIGNAL">/P/S</I-SIGNAL-REF></I-SIGNAL-TO-I-PDU-MAPPING>
+</I-SIGNAL-TO-PDU-MAPPINGS></I-SIGNAL-I-PDU>
+<I-SIGNAL><SHORT-NAME>S</SHORT-NAME><LENGTH>8</LENGTH></I-SIGNAL>
+</ELEMENTS></AR-PACKAGE></AR-PACKAGES></AUTOSAR>"""
+
+
+def test_arxml_loads_in_the_encoding_that_it_declares(database, reader):
+    message = database(ARXML.encode("utf-16")).messages["M"]
+    assert reader(message).read(pack_frame(0, 9, b"\x21\x43")) == {"S": 0x32}
 
 
 @pytest.mark.parametrize(
