@@ -3,6 +3,7 @@
 import json
 import socket
 import statistics
+import struct
 import tempfile
 import threading
 import time
@@ -13,7 +14,7 @@ from typing import Any
 
 from benchmarks.browser import CHROMIUM, chromium, running
 from benchmarks.table import Row
-from benchmarks.xcp_master import A2l, RawMaster, Samples, connect, write_numbers
+from benchmarks.xcp_master import A2l, RawMaster, Samples, connect
 from rt.calibrate.web.client import RemoteRun
 from rt.record.folder import open_run
 
@@ -106,16 +107,17 @@ def _busy_run(app: Path, folder: Path) -> tuple[Checked, dict[str, list[float]]]
         _hang(run, a2l, stack)
         samples = Checked(a2l)
         master = stack.enter_context(connect(a2l, samples))
+        # When the loop's time was zero. It errs late, which can only lengthen a delay.
+        epoch = min(-1000 * master.getDaqClock().timestamp + time.monotonic_ns() for _ in range(50))
         samples.setup()
         samples.start()
         gain, end = 0.0, time.monotonic() + SECONDS
         while time.monotonic() < end:
             for way, times in asked.items():
                 gain += 1
-                # The loop's own clock, read before the request is even made.
-                times[gain] = 1000 * master.getDaqClock().timestamp
+                times[gain] = time.monotonic_ns() - epoch
                 if way == "XCP":
-                    write_numbers(master, a2l.addresses["waves.gain"], gain)
+                    master.shortDownload(a2l.addresses["waves.gain"], 0, struct.pack("<d", gain))
                 else:
                     run.change({"waves.gain": gain})
                 time.sleep(0.1)

@@ -76,7 +76,8 @@ def _inline(entries: Mapping[str, Any]) -> InlineTable:
 
 
 def _array(items: list[Any]) -> Array:
-    return tomlkit.item(items).multiline(isinstance(items[0], list))
+    array: Array = tomlkit.item(items)
+    return array.multiline(isinstance(items[0], list))
 
 
 def _replace_file(target: Path, text: str, original: Path, values: Values) -> None:

@@ -17,6 +17,7 @@ from tests.calibrate.rig import APP, DEMAND, PATIENT, NullModem, live_run, until
 def test_a_tuned_run_saves_and_replays_exactly(crankloop, tmp_path):
     with live_run(tmp_path, "--arm", "--xcp", "tcp://127.0.0.1:0") as run:
         a2l = A2l(run.folder / "app.a2l")
+        assert "STD_AXIS engine_speed" in a2l.text
         gain = a2l.addresses["boost.gain"]
         samples = Samples(a2l.daq_list("5 ms", ["demand", "steps"]))
 
@@ -59,6 +60,8 @@ def test_a_tuned_run_saves_and_replays_exactly(crankloop, tmp_path):
         assert (tmp_path / "app.toml").read_text() == saved + PATIENT
         assert "No difference" in crankloop("cal", "diff", "app.toml").out
         assert "4 -> 2" in crankloop("cal", "revert").out
+        assert run.post("save", {})[1]["saved"] == ["boost.gain", "boost.target"]
+        assert (tmp_path / "app.toml").read_text() == APP + PATIENT
         assert "no trip to leave" in crankloop("cal", "arm").err
         crankloop("cal", "safe")
         until(lambda: "tripped: the safe state was requested" in crankloop("cal", "status").out)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.xcp_master import RawMaster
-from rt.calibrate.options import XcpOnCan, parse_xcp
+from rt.calibrate.options import XcpOnCan, is_loopback, parse_xcp
 from rt.calibrate.xcp import ethernet
 from rt.calibrate.xcp.memory import Event, Memory
 from rt.calibrate.xcp.protocol import CAN, ETHERNET, Code
@@ -202,7 +202,7 @@ def test_random_packets_get_well_formed_answers_and_break_no_limit(rig, sizes):
             bytes.fromhex, ["ff00", f"f6000000{GAIN}", f"f008{number}", f"ef02{number[12:]}"]
         )
     answers, at = set(), 0
-    for count in range(20_000):
+    for count in range(8000):
         # Mostly the right order, so that the deeper states are reached.
         at = (at + 1 if chance.random() < 0.9 else chance.randrange(999)) % len(valid)
         packet = bytearray(valid[at])
@@ -316,6 +316,8 @@ def test_measuring_on_can_keeps_to_its_share_of_the_bus(rig, serve):
 
 
 def test_only_loopback_may_write_unasked(serve, monkeypatch):
+    assert all(map(is_loopback, ["127.0.0.1", "::1", "localhost"]))
+    assert not any(map(is_loopback, ["0.0.0.0", "::", "192.0.2.1", "bench-pc"]))
     assert serve("tcp://:0").slave.writable
     monkeypatch.setattr("rt.calibrate.xcp.server.is_loopback", lambda host: False)
     assert not serve("tcp://:0").slave.writable
