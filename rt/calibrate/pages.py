@@ -154,7 +154,7 @@ class Calibration:
 
     def _describe(self, before: Values, changes: Values) -> str:
         found = (
-            f"{place} {was} → {now}"
+            f"{place} {was} -> {now}"
             for name, new in changes.items()
             for place, was, now in differences(name, before[name], new, self.parameters[name].unit)
         )

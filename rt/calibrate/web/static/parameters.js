@@ -152,7 +152,7 @@ export class Parameters {
     for (const button of byId("pages").children) press(button, button.dataset.page === pages.active);
     byId("page-hint").hidden = pages.active === "working";
     const notes = pages.notes.map(({ time, client, text, accepted }) =>
-      make("li", {}, span("number quiet", formatTime(time)), span(accepted ? "" : "bad", accepted ? text : `Refused: ${text}`, span("quiet", ` · ${client.replace(/^the /, "")}`))));
+      make("li", {}, span("number quiet", formatTime(time)), span(accepted ? "" : "bad", accepted ? text.replaceAll(" -> ", " → ") : `Refused: ${text}`, span("quiet", ` · ${client.replace(/^the /, "")}`))));
     byId("notes").replaceChildren(...(notes.length ? notes.reverse() : [make("p", { className: "empty" }, "Nothing has been changed.")]));
     this.refresh();
   }
