@@ -174,8 +174,9 @@ class Meter:
     def flaw(self) -> str | None:
         """Why there is no figure."""
         names = " or ".join(filter(None, (self.signal.name, self.reference)))
-        if self.table.during and self.windows[-1][1] > self._time:
-            return f"the run ended before its window did, at {self.windows[-1][1] / 1e9:g} s"
+        start, end = self.windows[-1]
+        if (last := start if end == NEVER else end) > self._time:
+            return f"the run ended before {last / 1e9:g} s, which its window needs"
         if self.first_gap is not None:
             return f"{names} has no value at {self.first_gap / 1e9:g} s"
         if math.isnan(self.statistics.final):

@@ -91,18 +91,23 @@ def load_scenario(
     overrides = [*overrides] if seed is None else [*overrides, f"seed={seed}"]
     own = [each for each in overrides if split_override(each)[0][0] in _OWN_KEYS]
     table = read_table(path, own)
+
+    def folders(file: str) -> tuple[Path, ...]:
+        """A name that was typed after --set is first looked for where it was typed."""
+        return (Path(), path.parent) if any(file in each for each in own) else (path.parent,)
+
     with located(path):
         if "step" in table and "plant" not in table:
             raise InputError("this is an app, not a scenario; a scenario names it with 'app'")
         spec = validate(ScenarioFile, table)
         with located("app"):
-            app_path = find_beside(spec.app, path.parent, EXAMPLES_FOLDER)
+            app_path = find_beside(spec.app, *folders(spec.app), EXAMPLES_FOLDER)
     app_overrides = [*as_overrides(spec.set), *(each for each in overrides if each not in own)]
     app = load_app(app_path, app_overrides)
     files: dict[str, Path] = {}
 
     def find_file(file: str) -> Path:
-        return files.setdefault(file, find_beside(file, path.parent))
+        return files.setdefault(file, find_beside(file, *folders(file)))
 
     with located(path):
         make_plant = read_plant(spec.plant, find_file)
@@ -160,6 +165,9 @@ def _check(scenario: Scenario) -> None:
         with located(dotted("commands", number)):
             scenario.commands.append((table.at, read_command(table, scenario.app)))
     scenario.commands.sort(key=lambda command: command[0])
+    for time, _ in scenario.commands:
+        if time > (scenario.spec.duration or time):
+            scenario.warnings.append(f"the run ends before the command at {time / 1e9:g} s")
     Judge(scenario, ecu.faults)
 
 

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from rt.app.schema import Duration, Table
 from rt.app.spec import MessageTable, OpenTable
 from rt.core.errors import InputError
+from rt.core.store import NEVER
 from rt.core.units import nanoseconds
 
 SCENARIO_FORMAT = 1
@@ -25,7 +26,7 @@ def _windows(given: object) -> list[tuple[int, int]]:
     for pair in pairs:
         if not isinstance(pair, list) or len(pair) != 2:
             raise InputError('must be a start and an end, as in ["4 s", "5 s"], or a list of those')
-        start, end = map(read_time, pair)
+        start, end = read_time(pair[0]), NEVER if pair[1] == "end" else read_time(pair[1])
         if end <= start or (windows and start < windows[-1][1]):
             raise InputError(f"{pair} must end after it starts, and follow the window before it")
         windows.append((start, end))

@@ -103,7 +103,8 @@ def test_a_gap_leaves_no_figure_unless_it_is_allowed_or_before_the_first_value()
         ('signal = "plant.heat", minus = "setpoint", at_least = "-39 °C"', False, "-40 K at 0 s"),
         ('signal = "supervisor.state", during = [1, 1.5], equals = "controlling"', True, "'contr"),
         ('signal = "supervisor.state", equals = "tripped"', False, "wanted 'tripped'"),
-        ('signal = "setpoint", during = [3, 4], at_most = 99', False, "run ended before"),
+        ('signal = "setpoint", during = [1, "end"], at_most = 99', True, "40 degC"),
+        ('signal = "setpoint", during = [3, "end"], at_most = 99', False, "run ended before"),
         ('signal = "setpoint", during = [1, 4], at_most = 99', False, "run ended before"),
         (
             'signal = "setpoint", when = { signal = "command", below = -1 }, equals = 40',

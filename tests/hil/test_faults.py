@@ -133,7 +133,7 @@ def test_the_bench_ramps_and_explains_what_does_not_happen(bench):
     assert np.isfinite(bench.history("command").values).all()
 
 
-def test_a_users_own_test_gets_the_fixture_and_a_run_folder(scenario, tmp_path):
+def test_a_users_own_test_gets_the_fixture_and_a_run_folder(scenario, tmp_path, monkeypatch):
     scenario()
     (tmp_path / "test_mine.py").write_text(
         "def test_silence(hil_bench):\n"
@@ -142,8 +142,8 @@ def test_a_users_own_test_gets_the_fixture_and_a_run_folder(scenario, tmp_path):
         "    bench.inject('silence', message='Reading')\n"
         "    bench.wait_until_safe('50 ms')\n"
     )
-    plugins = ["--disable-plugin-autoload", "-p", "hil.pytest_plugin"]
-    command = [sys.executable, "-m", "pytest", *plugins, "--hil-out", "kept"]
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
+    command = [sys.executable, "-m", "pytest", "-p", "hil.pytest_plugin", "--hil-out", "kept"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert "1 passed" in done.stdout
     assert (tmp_path / "kept/test_mine-test_silence/report.html").is_file()

@@ -56,6 +56,14 @@ def test_each_form_of_stimulus_reaches_the_controller(scenario, tmp_path, stimul
     assert {time: at(setpoint, time) for time in expected} == pytest.approx(expected)
 
 
+def test_a_trace_named_in_an_override_is_found_in_the_working_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.csv").write_text("time,v [km/h]\n0,36\n1.5,36\n")
+    changes = ['stimulus.target_speed={trace="mine.csv"}', "checks=[]"]
+    speed = hil.run_scenario("ece", changes).signals["plant.target_speed"]
+    assert (speed.time[-1], speed.values[-1]) == pytest.approx((1.5, 10))
+
+
 def test_a_step_acts_on_the_plant_from_its_own_time_and_no_sooner(scenario):
     path = scenario("[stimulus]\npower = { steps = [[0, 0], [1, 1]] }")
     heat = hil.run_scenario(path, ["actuators={}", "plant.step=0.5 s"]).signals["plant.heat"]
