@@ -2,7 +2,7 @@
 
 import { byId, format, make, roundStep, setText, span } from "./dom.js";
 
-const TIMINGS = { lateness_us: "Lateness", compute_us: "Compute", latency_us: "Sensor to command" };
+const TIMINGS = { lateness_us: "Lateness", compute_us: "Compute", latency_us: "Input to output" };
 const count = (number) => number.toLocaleString("en");
 
 export class Cylinders {
