@@ -123,7 +123,7 @@ export class TableEditor {
     let [left, top] = [0, 0];
     for (const { column, row, element } of this.cells) {
       const weight = Math.max(0, 1 - Math.abs(column - across)) * Math.max(0, 1 - Math.abs(row - down));
-      element.classList.toggle("near", known && weight > 0);
+      element.classList.toggle("near", known && weight > 0.01);
       if (!weight) continue;
       const box = element.getBoundingClientRect();
       left += weight * (box.x + box.width / 2 - origin.x);
