@@ -1,14 +1,17 @@
+import gc
 import os
 import random
 import struct
+import weakref
 
 import numpy as np
 import pytest
 
 from rt.app.live.histogram import Histogram
-from rt.app.live.pacing import Arrivals, Overruns
+from rt.app.live.pacing import Arrivals, Overruns, collect_young_garbage
 from rt.app.live.rings import MessageRing
 from rt.app.live.shared import MS, Pulse
+from rt.app.live.system import Granted, how_to_grant
 
 
 def messages(count):
@@ -69,3 +72,28 @@ def test_a_stall_of_the_whole_machine_is_not_the_other_process_falling_silent():
     for now in range(1904, 2004, 4):
         pulse.look(beat=1900 * MS, now=now * MS)
     assert pulse.silence == 100 * MS
+
+
+def test_cycles_that_a_block_leaves_are_collected_while_the_collector_is_off():
+    class Node:
+        pass
+
+    gc.collect(1)
+    gc.disable()
+    try:
+        alive = weakref.WeakSet()
+        for _ in range(5000):
+            node = Node()
+            node.itself = node
+            alive.add(node)
+            collect_young_garbage()
+    finally:
+        gc.enable()
+    assert len(alive) < 500
+
+
+def test_what_the_system_refused_is_named_with_its_remedy():
+    assert how_to_grant(Granted(49, 1, True), 49, True) is None
+    assert how_to_grant(Granted(0, None, False), 0, False) is None
+    advice = how_to_grant(Granted(0, None, True), 49, True)
+    assert "rtprio 50" in advice and "memlock" not in advice

@@ -68,6 +68,7 @@ class Gateway:
         self._outlets = {outlet.address: outlet for outlet in outlets}
         self._commanding = {outlet.sender for outlet in outlets}
         self._pulse = Pulse()
+        self._stop_signals = frozenset(system.stop_signals())
         self._stop_seen = 0
         self._interrupted = self._told_of_recorder = False
 
@@ -126,7 +127,7 @@ class Gateway:
             wait = min([wait, *(outlet.safe_due - now for outlet in self._outlets.values())])
         if select.select([self._shared.bell_listener], [], [], max(wait, 0) / 1e9)[0]:
             with suppress(BlockingIOError):
-                if any(self._shared.bell_listener.recv(4096)):
+                if self._stop_signals.intersection(self._shared.bell_listener.recv(4096)):
                     self._shared.ask_to_stop()
         now = self._words[sh.GATEWAY_BEAT] = time.monotonic_ns()
         self._pass_commands(now)

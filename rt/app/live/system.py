@@ -18,7 +18,7 @@ from typing import Any
 FORKS = sys.platform == "linux"
 
 _MCL_CURRENT, _MCL_FUTURE = 1, 2
-_PR_SET_NAME, _PR_SET_TIMERSLACK = 15, 29
+_PR_SET_PDEATHSIG, _PR_SET_NAME, _PR_SET_TIMERSLACK = 1, 15, 29
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -54,7 +54,9 @@ def become_helper(name: str, on_stop: Callable[[], None]) -> None:
         if hasattr(signal, suspending):
             signal.signal(getattr(signal, suspending), signal.SIG_IGN)
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_NAME, name.encode(), 0, 0, 0)
+        libc = ctypes.CDLL(None)
+        libc.prctl(_PR_SET_NAME, name.encode(), 0, 0, 0)
+        libc.prctl(_PR_SET_PDEATHSIG, signal.SIGCONT, 0, 0, 0)  # a suspended orphan would stay
 
 
 def parent_is_alive() -> bool:
