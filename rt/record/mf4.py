@@ -5,6 +5,7 @@ blocks that we need ourselves: one sorted group of float64 channels for each tim
 """
 
 import struct
+from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -44,7 +45,9 @@ class _Group:
     channels: tuple[Channel, ...]
     rows: int = 0
     pending: bytearray = field(default_factory=bytearray)
-    blocks: list[tuple[int, int]] = field(default_factory=list)  # place in the file, data bytes
+    # Of its data blocks. Arrays, since a long run has many.
+    places: "array[int]" = field(default_factory=lambda: array("q"))
+    sizes: "array[int]" = field(default_factory=lambda: array("q"))
 
     @property
     def row_bytes(self) -> int:
@@ -52,10 +55,16 @@ class _Group:
 
 
 class Mf4Writer:
-    """`start_time` is in ns since 1970, UTC. The file can be read once it is closed."""
+    """`start_time` is in ns since 1970, UTC. The file can be read once it is closed.
 
-    def __init__(self, path: Path | str, start_time: int = 0) -> None:
+    It holds back `buffer` bytes at most; more gives fewer and larger blocks.
+    """
+
+    def __init__(
+        self, path: Path | str, start_time: int = 0, buffer: int = _BUFFERED_BYTES
+    ) -> None:
         self.start_time = start_time
+        self._most_buffered = buffer
         self._groups: list[_Group] = []
         self._texts: dict[str, int] = {"": 0}
         self._buffered = 0
@@ -81,9 +90,11 @@ class Mf4Writer:
         self._buffered += rows.nbytes
         if len(target.pending) >= _BLOCK_BYTES // 4:
             self._flush(target)
-        elif self._buffered > _BUFFERED_BYTES:
+        elif self._buffered > self._most_buffered:
+            usual = self._buffered // len(self._groups)
             for each in self._groups:
-                self._flush(each)
+                if len(each.pending) >= usual:
+                    self._flush(each)
 
     def close(self) -> None:
         if self._file.closed:
@@ -136,7 +147,8 @@ class Mf4Writer:
         most = max(_BLOCK_BYTES // group.row_bytes, 1) * group.row_bytes
         for start in range(0, len(pending), most):
             part = pending[start : start + most]
-            group.blocks.append((self._block(b"DT", [], part), len(part)))
+            group.places.append(self._block(b"DT", [], part))
+            group.sizes.append(len(part))
         self._buffered -= len(pending)
 
     def _write_group(self, group: _Group, following: int) -> int:
@@ -155,8 +167,8 @@ class Mf4Writer:
         return self._block(b"CN", [following, 0, name, 0, 0, 0, unit, comment], layout)
 
     def _write_list(self, group: _Group) -> int:
-        if len(group.blocks) < 2:
-            return group.blocks[0][0] if group.blocks else 0
-        places, sizes = zip(*group.blocks, strict=True)
+        places, sizes = group.places, group.sizes
+        if len(places) < 2:
+            return places[0] if places else 0
         offsets = np.cumsum([0, *sizes[:-1]]).astype("<u8").tobytes()
         return self._block(b"DL", [0, *places], struct.pack("<4xI", len(places)) + offsets)

@@ -21,6 +21,7 @@ from rt.record.mf4 import Channel, Mf4Writer
 Listener = Callable[[Group, Times, Array], None]
 
 _SYNC_SECONDS = 2.0
+_MF4_BUFFER_BYTES = 1 << 20  # fills within seconds, after which memory stays flat
 LOCK_WAIT = 8.0  # s; after the loop is killed, its recorder still completes the folder
 
 
@@ -161,7 +162,8 @@ class Recorder:
         return self.folder / f"{layout.SIGNALS}.part"
 
     def _rebuild_signals(self, spool: BlockReader) -> None:
-        self._mf4, self._mf4_groups = Mf4Writer(self._draft, self._start_time), []
+        self._mf4 = Mf4Writer(self._draft, self._start_time, _MF4_BUFFER_BYTES)
+        self._mf4_groups = []
         try:
             for block in spool.blocks():
                 if block.startswith(layout.SPOOLED_GROUP):

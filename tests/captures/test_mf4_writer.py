@@ -26,3 +26,16 @@ def test_asammdf_reads_back_values_units_and_nan(tmp_path):
         assert "1 = <on>" in mdf.get("state").comment
         np.testing.assert_array_equal(mdf.get("slow").samples, 2 * mdf.get("slow").timestamps)
         assert len(mdf.get("never")) == 0
+
+
+def test_a_small_buffer_puts_rows_on_disk_early_and_loses_none(tmp_path):
+    path, seconds = tmp_path / "a.mf4", np.arange(20_000) / 100
+    with Mf4Writer(path, buffer=4096) as writer:
+        fast, slow = (writer.add_group([Channel(name)]) for name in ("fast", "slow"))
+        for part in np.split(seconds, 200):
+            writer.append(fast, part, 2 * part)
+            writer.append(slow, part[:1], part[:1])
+        assert path.stat().st_size > 0.9 * 16 * len(seconds)
+    with MDF(path) as read:
+        assert np.array_equal(read.get("fast").samples, 2 * seconds)
+        assert np.array_equal(read.get("slow").samples, seconds[::100])
