@@ -1,5 +1,7 @@
 """The ECU's timer unit: stamps edges and fast sensor values, and packs them as bench.dbc says."""
 
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 from rt.io.frames import BRS, FD, pack_frame
@@ -32,27 +34,30 @@ class CaptureUnit:
         self._frames: list[tuple[int, bytes]] = []
         self._layout = _FLEXIBLE if fd else _CLASSIC
         self._channel = channel
-        self._edges: list[int] = []
+        self._edges: list[tuple[int, int]] = []
         self._values: list[int] = []
         self._edge_frames = self._value_frames = 0
         self._last_sent = 0
 
-    def add_edge(self, time: int, kind: int) -> None:
-        layout = self._layout
-        self._edges.append(kind | (time // TICK % (1 << layout.time_bits)) << 2)
-        if len(self._edges) == layout.edges:
-            payload = self._edge_frames % (1 << layout.sequence_bits)
-            for place, edge in enumerate(self._edges):
-                payload |= edge << layout.sequence_bits + place * (layout.time_bits + 2)
+    def add_edges(self, edges: Sequence[tuple[int, int]]) -> None:
+        """Takes (time, kind) in order of time."""
+        layout, waiting = self._layout, self._edges
+        waiting += edges
+        mask, width = (1 << layout.time_bits) - 1, layout.time_bits + 2
+        while len(waiting) >= layout.edges:
+            payload, shift = self._edge_frames % (1 << layout.sequence_bits), layout.sequence_bits
+            for time, kind in waiting[: layout.edges]:
+                payload |= (kind | (time // TICK & mask) << 2) << shift
+                shift += width
+            del waiting[: layout.edges]
             self._send(time, layout.edges_id, payload)
-            self._edges.clear()
             self._edge_frames += 1
             self._last_sent = time
 
     def keep_alive(self, time: int) -> None:
         """Fills a frame that has waited 5 ms with marks, which only tell the time."""
-        while time - self._last_sent >= 5_000_000:
-            self.add_edge(time, _MARK)
+        if time - self._last_sent >= 5_000_000:
+            self.add_edges([(time, _MARK)] * (self._layout.edges - len(self._edges)))
 
     def add_value(self, time: int, share: float) -> None:
         """Takes a fast sensor's reading, as a share, at even intervals."""
@@ -72,7 +77,7 @@ class CaptureUnit:
     def take_frames(self) -> list[bytes]:
         """All frames since the last call, in order of time."""
         frames, self._frames = self._frames, []
-        return [frame for _, frame in sorted(frames, key=lambda entry: entry[0])]
+        return [frame for _, frame in sorted(frames, key=itemgetter(0))]
 
     def _send(self, time: int, frame_id: int, payload: int) -> None:
         layout = self._layout

@@ -23,6 +23,8 @@ class CrankDiesel(Diesel):
     It sends its teeth itself, as `CrankEdges` or `CrankEdgesFd` of bench.dbc.
     """
 
+    default_step = "10 ms"
+
     fuel_trim = PlantInput("1", "share of `fuel` to add", per="cylinder", default=0.0)
     injection_angle = PlantInput("deg", "start of injection; negative is before TDC", default=-8.0)
     injector_error = PlantInput("1", "share that an injector adds", per="cylinder", default=0.0)
@@ -75,9 +77,10 @@ class CrankDiesel(Diesel):
     def turn(self, dt: float) -> None:
         """Advances the crank train, and hands its edges to the capture unit."""
         edges = self.train.advance(dt)
-        now, model_time, add_edge = self.time, self.train.model.time, self.capture.add_edge
-        for seconds, kind in edges:
-            add_edge(now - round(max(model_time - seconds, 0.0) * 1e9), kind)
+        now, end = self.time, self.train.model.time
+        self.capture.add_edges(
+            [(now - int((end - time) * 1e9) if time < end else now, kind) for time, kind in edges]
+        )
 
     def results(self) -> Mapping[str, Any]:
         return {"tooth_errors_deg": self.train.tooth_errors.round(5).tolist()}

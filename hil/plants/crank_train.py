@@ -1,6 +1,7 @@
 """The cylinders, shaft and toothed wheel of hil_crank.h, for an engine of any size."""
 
 import math
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from rt.core.ports import Array
 
 TOOTH: int = lib.HIL_EDGE_TOOTH
 CAM: int = lib.HIL_EDGE_CAM
+_EDGE = struct.Struct("di4x")
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class CrankTrain:
         self.cylinders: list[Any] = list(self.model.cylinder[0:count])
         for place, number in enumerate(build.firing_order):
             self.cylinders[number - 1].tdc = 4 * math.pi * place / count
+        self._edges = ffi.buffer(self.model.edges)
         self._torque_sum = np.frombuffer(ffi.buffer(self.model.torque_sum))
         self._torque_count = np.frombuffer(ffi.buffer(self.model.torque_count))
 
@@ -88,7 +91,7 @@ class CrankTrain:
         """Returns the sensors' edges as (seconds since the start, kind), in order of time."""
         model = self.model
         lib.hil_crank_advance(model, duration)
-        return sorted([(edge.time, edge.kind) for edge in model.edges[0 : model.edge_count]])
+        return sorted(_EDGE.iter_unpack(self._edges[: model.edge_count * _EDGE.size]))
 
     def take_torque_curve(self) -> Array:
         """The mean gas torque at every 6° of the cycle, since the last call."""

@@ -4,18 +4,21 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from rt.core.errors import InputError
 from rt.core.rows import Packed
-from rt.core.samples import SAMPLE_STRUCT
+from rt.core.samples import SAMPLE, SAMPLE_STRUCT
 from rt.core.store import NEVER
 from rt.core.units import conversion
 from rt.io.decoder import Decoder
 from rt.io.messages import Message, Signal
 
 SILENCE = 100_000_000  # ns without a frame, after which the rest are taken as lost
+_DISORDER = 20_000  # ns
 _MARK, _TOOTH, _CAM, _BACKWARDS = range(4)
 
 
@@ -146,26 +149,32 @@ class _Stream:
         self.sequence: int | None = None
         self.lost = self.repeated = 0
         self._values: list[float] = []
+        self._size = len(packing.signals)
+        self._indices = list(range(self._size))
 
     def frames(self, frames: Packed) -> list[tuple[int, bool, list[float]]]:
         """Each whole frame's arrival, whether it follows the last one, and its values."""
         whole = []
-        size, sequences = len(self.packing.signals), self.packing.sequences
-        values: list[float] = []
-        for time, value, index, first in SAMPLE_STRUCT.iter_unpack(self.decoder.decode(frames)):
-            if first:
-                values, missing = [math.nan] * size, size
-            values[index] = value
-            missing -= value == value or index > 1
-            if missing or values == self._values:
-                self.repeated += not missing
+        for arrival, values in self._decode(frames):
+            if values == self._values or values[0] != values[0]:
+                self.repeated += 1
                 continue
-            sequence = int(values[0])
-            skipped = 0 if self.sequence is None else (sequence - self.sequence - 1) % sequences
+            sequence, before = int(values[0]), self.sequence
+            skipped = 0 if before is None else (sequence - before - 1) % self.packing.sequences
             self.lost += skipped
-            whole.append((time, self.sequence is not None and not skipped, values))
+            whole.append((arrival, before is not None and not skipped, values))
             self.sequence, self._values = sequence, values
         return whole
+
+    def _decode(self, frames: Packed) -> Iterable[tuple[int, list[float]]]:
+        samples, size = np.frombuffer(self.decoder.decode(frames), SAMPLE), self._size
+        if samples["index"].tolist() == self._indices * (len(samples) // size):
+            values = samples["value"].reshape(-1, size).tolist()
+            return zip(samples["time"][::size].tolist(), values, strict=True)
+        # Some frame was too short, which the decoder has counted.
+        each_frame = np.split(samples, np.flatnonzero(samples["first"]))
+        whole = (np.sort(frame, order="index") for frame in each_frame if len(frame) == size)
+        return [(int(frame["time"][0]), frame["value"].tolist()) for frame in whole]
 
 
 class FrameFeed(EdgeFeed):
@@ -227,11 +236,14 @@ class FrameFeed(EdgeFeed):
             self._least_lag = self.offset = NEVER
         edges = self.runs[-1]
         for place in range(1, len(values), 2):
-            before, stamp = stamp, round(values[place + 1] * nanoseconds)
-            # The timer may stamp a cam edge and a tooth a moment out of order.
-            step = (stamp - before + 20_000) % wrap - 20_000
-            self.counts["timer wraps"] += step > stamp - before + wrap // 2
-            clock += step
+            before, stamp = stamp, int(values[place + 1] * nanoseconds + 0.5)
+            clock += stamp - before
+            # A cam edge and a tooth may be stamped a moment out of order.
+            if stamp < before - _DISORDER:
+                clock += wrap
+                self.counts["timer wraps"] += 1
+            elif stamp >= before + wrap - _DISORDER:
+                clock -= wrap
             kind = values[place]
             if kind == _TOOTH:
                 edges.append(clock)
@@ -242,8 +254,8 @@ class FrameFeed(EdgeFeed):
                 self.runs.append(edges := [])
         self.clock, self._stamp, self._arrived, self._silent = clock, stamp, arrival, False
         # The frame that came fastest shows the offset best, and both clocks drift.
-        self._least_lag = min(self._least_lag, arrival - clock)
-        self.offset = min(self.offset, arrival - clock)
+        if (lag := arrival - clock) < self._least_lag:
+            self._least_lag, self.offset = lag, min(self.offset, lag)
         if arrival >= self._window_ends:
             self.offset, self._least_lag = self._least_lag, NEVER
             self._window_ends = arrival + self._OFFSET_WINDOW
