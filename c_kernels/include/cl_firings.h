@@ -35,6 +35,7 @@ typedef struct {
     double average_cycles;
     double tooth_error; /* standard deviation, in radians */
     double least_drop; /* no smaller one is a misfire */
+    double demand;     /* the IMEP asked for, or any constant; a misfire must outweigh its changes */
 
     /* Results, by slot; NaN until they are known */
     double deviation[CL_FIRINGS_CYLINDERS];
@@ -52,7 +53,7 @@ typedef struct {
     uint8_t verdict[CL_FIRINGS_KEPT];
     double mean[CL_FIRINGS_CYLINDERS], cycles[CL_FIRINGS_CYLINDERS];
     int surprises[CL_FIRINGS_CYLINDERS];
-    double noise, noise_count, speed_squared, last_drop;
+    double noise, noise_count, speed_squared, last_drop, recent_demand, upset;
     int calm, waited;
 } cl_firings;
 

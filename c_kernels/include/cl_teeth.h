@@ -61,6 +61,7 @@ typedef struct {
     int at;             /* the last anchor: its index, */
     int64_t time, turn; /* its time, and the whole turns before it */
     double pace, span;  /* ns per degree up to it, and over how many degrees */
+    double trend;       /* how fast the pace has just been changing, for each degree */
     double speed;
     int doubted; /* since the last whole gap there was a fault that may have been misread */
 } cl_teeth;

@@ -34,7 +34,7 @@ void cl_firings_reset(cl_firings *self)
     }
     self->uncertainty = NAN;
     self->count = self->filled = self->calm = self->waited = 0;
-    self->in_phase = self->in_quadrature = self->load = self->last_drop = self->noise_count = 0.0;
+    self->in_phase = self->in_quadrature = self->load = self->last_drop = self->upset = self->noise_count = 0.0;
     self->noise = FIRST_NOISE;
     self->changes++;
 }
@@ -50,7 +50,10 @@ static double drop_of(cl_firings *self, int slot, int age, double habit)
     double after = level[age - 1];
     if (age == 2 && before - after > 0.5 * (before - level[age]))
         after = fmax(after, level[0]);
-    return fmin(before, after) - level[age];
+    /* After a misfire the work comes back at once; after a change of load it creeps. With few
+     * cylinders, the load has time to answer a misfire. */
+    double drop = fmin(before, after) - level[age];
+    return drop > fabs(before - after) || self->cylinders < 3 ? drop : 0.0;
 }
 
 static void judge(cl_firings *self, int slot, int age)
@@ -58,6 +61,7 @@ static void judge(cl_firings *self, int slot, int age)
     /* A misfire costs the whole IMEP. That is only roughly known, so it counts only up to a bound. */
     double sudden = fmax(fmax(self->least_drop, 6.0 * self->noise),
                          fmax(fmin(0.4 * self->load, 3.0 * BAR), 0.45 * self->last_drop));
+    sudden = fmax(sudden, self->upset);
     double lasting = fmax(fmax(sudden, 1.5 * self->least_drop), fmin(0.55 * self->load, 4.0 * BAR));
     double drop = drop_of(self, slot, age, 0.0), unusual = drop_of(self, slot, age, 1.0);
     double bias = self->tooth_bias * self->tooth_error * self->speed_squared;
@@ -148,6 +152,8 @@ static void add_firing(cl_firings *self, int slot, double speed)
     *verdict_ago(self, 0) = self->count < 3 ? FIRED : OPEN;
     self->speed_squared += (speed * speed - self->speed_squared) / fmin((double)self->count, 16.0);
     self->last_drop *= 1.0 - 0.3 / self->cylinders;
+    self->recent_demand += (self->demand - self->recent_demand) / fmin((double)self->count, 8.0);
+    self->upset = fmax(0.85 * self->upset, 1.5 * fabs(self->demand - self->recent_demand));
     if (self->count > 4 && *verdict_ago(self, 2) == OPEN)
         judge(self, slot, 2);
     if (self->count > 3)

@@ -82,7 +82,7 @@ static double cost_of_sync(const cl_teeth *self, int index)
     int first_time = self->syncs == 0, gaps_seen = 0, after_gap = 0;
     int gaps_needed = self->gaps ? self->gaps + first_time : 0;
     uint32_t needed = (uint32_t)self->teeth * (self->gaps || (self->even && !first_time) ? 1 : 2);
-    double cost = 0.0, later_pace = 0.0, later_span = 0.0;
+    double cost = 0.0, later_pace = 0.0, later_span = 0.0, roughest = 0.0, oddest_gap = 0.0;
     for (uint32_t age = 0; age <= needed || gaps_seen < gaps_needed || after_gap;) {
         uint32_t count = (uint32_t)self->wheel[index].behind;
         if (age + count + 1 >= self->kept)
@@ -96,11 +96,14 @@ static double cost_of_sync(const cl_teeth *self, int index)
             if (fit > 12.0 || changed > (apart > 1.5 * self->pitch || apart > 25.0 ? 0.9 : 0.55))
                 return HUGE_VAL;
             cost += fit;
+            roughest = count > 1 || after_gap ? roughest : fmax(roughest, changed);
         }
         after_gap = count > 1;
         if (after_gap) {
             double before = interval_ago(self, age + count) / self->pitch;
-            double contrast = gap_contrast(self, index, age, age ? sqrt(before * later_pace) : before);
+            double around = age ? sqrt(before * later_pace) : before;
+            double contrast = gap_contrast(self, index, age, around);
+            oddest_gap = fmax(oddest_gap, fabs(change(pace, around)) * (age ? 1.0 : 0.5));
             if (contrast == 0.0)
                 return HUGE_VAL;
             cost -= 40.0 * fmin(contrast, 1.5);
@@ -110,7 +113,8 @@ static double cost_of_sync(const cl_teeth *self, int index)
         later_span = span;
         age += count;
     }
-    return cost;
+    /* A gap of another size passes for a change of speed only if the speed is that rough. */
+    return oddest_gap < 0.06 + 3.0 * roughest ? cost : HUGE_VAL;
 }
 
 /* A quick look for a long interval where the newest gap should be. */
@@ -179,6 +183,7 @@ static size_t acquire(cl_teeth *self, cl_tooth *out)
     self->syncs++;
     self->pending = 0;
     self->doubted = 0;
+    self->trend = 0.0;
     self->at = best;
     self->time = edge_ago(self, 0);
     self->span = self->wheel[wrapped(self, best - behind)].reach;
@@ -231,8 +236,9 @@ static move best_move(const cl_teeth *self, const move *from, int depth)
             int faults = edges > next.teeth ? edges - next.teeth : next.teeth - edges;
             next.time = edge_ago(self, self->pending - (uint32_t)next.edge);
             next.pace = (double)(next.time - from->time) / next.span;
-            double likely = likely_change(from->pace, 0.5 * (from->span + next.span), 250.0);
-            next.leeway = likely + 0.5 * roughness;
+            double apart = 0.5 * (from->span + next.span);
+            next.leeway = likely_change(from->pace, apart, 250.0) +
+                          0.5 * fmax(roughness, fmin(self->trend * apart, 0.5));
             next.misfit = square(change(next.pace, from->pace) / next.leeway);
             /* Faults come in bursts, so all but the first are cheap. */
             next.cost = next.misfit + (faults ? FAULT_COST + faults - 1 : 0.0);
@@ -283,8 +289,11 @@ static size_t take(cl_teeth *self, const move *to, cl_tooth *out)
     if (stopping)
         return cl_teeth_stall(self, out);
     double *roughness = &self->wheel[to->index].roughness;
-    if (complete)
-        *roughness = fmax(0.7 * *roughness, fabs(change(to->pace, self->pace)));
+    if (complete) {
+        double changed = fabs(change(to->pace, self->pace));
+        *roughness = fmax(0.7 * *roughness, changed);
+        self->trend += 0.5 * (2.0 * changed / (to->span + self->span) - self->trend);
+    }
     int at_gap = self->wheel[self->at].ahead > 1;
     if (at_gap || !complete)
         self->doubted = !complete && (at_gap || self->doubted || to->leeway > 0.08);

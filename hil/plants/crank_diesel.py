@@ -32,7 +32,7 @@ class CrankDiesel(Diesel):
 
     cylinder_imep = Output("Pa", "gross IMEP of the last firing", per="cylinder")
     imep_deviation = Output("Pa", "the same, less the cylinders' mean", per="cylinder")
-    imep_spread = Output("1", "highest less lowest IMEP over their mean, over 25 cycles")
+    imep_spread = Output("1", "highest less lowest IMEP over their mean, over 25 cycles of load")
     cylinder_equivalence_ratio = Output("1", "of the last firing", per="cylinder")
     misfired = Output("1", "1 if the last firing failed", per="cylinder")
     combustion_phasing = Output("deg", "where half of the heat is released, the cylinders' mean")
@@ -121,7 +121,8 @@ class CrankDiesel(Diesel):
         self._cycles_seen = firings
         self.imep_deviation = self.cylinder_imep - sum(self.cylinder_imep.tolist()) / self.cylinders
         means = [sum(recent) / len(recent) for recent in self._recent_imep]
-        self.imep_spread = (max(means) - min(means)) / max(sum(means) / len(means), 1e4)
+        mean = sum(means) / len(means)
+        self.imep_spread = (max(means) - min(means)) / mean if mean > 1.5e5 else math.nan
         fired = [cylinder for cylinder in cylinders if cylinder.phasing == cylinder.phasing]
         count = len(fired) or math.nan
         self.combustion_phasing = math.degrees(sum(each.phasing for each in fired) / count)

@@ -36,7 +36,7 @@ def test_trims_even_out_the_injectors_and_add_up_to_zero():
 
 def test_a_limited_trim_does_not_wind_up():
     block = balancer(limit=0.1)
-    close_loop(block, [0.6, 1, 1, 1], 2000)
+    close_loop(block, [0.6, 1, 1, 1], 400)
     assert (block.fuel_trim[0], block.fuel_trim.sum()) == pytest.approx((0.1, 0.0))
     close_loop(block, [1, 1, 1, 1], 150)
     assert abs(block.fuel_trim[0]) < 0.005

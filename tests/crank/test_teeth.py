@@ -10,7 +10,9 @@ TURNS = 10
 
 
 def starting(angle):
-    return np.sqrt(200**2 + 900 * np.clip(angle - 1500, 0, 1500)) + 50 * np.sin(np.radians(2 * angle))
+    return np.sqrt(200**2 + 900 * np.clip(angle - 1500, 0, 1500)) + 50 * np.sin(
+        np.radians(2 * angle)
+    )
 
 
 @pytest.mark.parametrize("name", WHEELS, ids=str)

@@ -39,7 +39,9 @@ def true_deviation(log):
 
 
 def test_the_slider_crank_has_the_textbook_harmonics():
-    mechanics = Mechanics(4, 0.087, 0.092, 100.0, 14.0, 0.85, 0.2)  # a rod so long that it is a yoke
+    mechanics = Mechanics(
+        4, 0.087, 0.092, 100.0, 14.0, 0.85, 0.2
+    )  # a rod so long that it is a yoke
     second = mechanics.piston_phasors(np.array([2.0]))[0]
     assert second == pytest.approx(2j * 0.85 * 0.046**2, rel=1e-3)
     assert mechanics.mean_inertia == pytest.approx(0.2 + 2 * 0.85 * 0.046**2)
@@ -82,7 +84,9 @@ def test_neighbours_that_misfire_together_and_a_dead_cylinder_are_flagged():
     flagged = [np.nanmax(outcome.signals[f"misfire_{number}"][1]) for number in (1, 2, 3, 4)]
     assert flagged == [1, 0, 1, 1]
     assert outcome.last("misfire").tolist() == [0, 0, 0, 1]
-    assert outcome.last("imep_deviation") == pytest.approx(log.imep(5) - log.imep(5).mean(), abs=3e4)
+    assert outcome.last("imep_deviation") == pytest.approx(
+        log.imep(5) - log.imep(5).mean(), abs=3e4
+    )
 
 
 def test_steps_of_load_and_speed_are_neither_misfires_nor_imbalance():
@@ -92,7 +96,10 @@ def test_steps_of_load_and_speed_are_neither_misfires_nor_imbalance():
     log = simulate(DIESEL, Wheel(), lambda cycle: 1200 + 15 * cycle, imep, 60)
     outcome = observe(log, app_text(DIESEL))
     assert score_misfires(log, outcome)[2] == 0
-    assert max(np.nanmax(np.abs(outcome.signals[f"imep_deviation_{n}"][1])) for n in (1, 2, 3, 4)) < 2e4
+    assert (
+        max(np.nanmax(np.abs(outcome.signals[f"imep_deviation_{n}"][1])) for n in (1, 2, 3, 4))
+        < 2e4
+    )
 
 
 @pytest.mark.parametrize("name", ["1.2 L three", "2.2 L four", "2.5 L five"])
@@ -103,7 +110,9 @@ def test_without_a_cam_or_the_offset_only_the_numbering_is_lost(name, known):
     shares = np.where(np.arange(len(order)) == 1, 0.9, 1.0)
     wheel = gap_wheel(36, 1, gap_to_tdc=80.0, smear=(0.0, -1.3))
     log = simulate(build, wheel, 1300, 6, 28, shares=shares)
-    outcome = observe(ToothLog(log.teeth[40:], log.cam), app_text(build, f'wheel = "36-1"\n{known}'))
+    outcome = observe(
+        ToothLog(log.teeth[40:], log.cam), app_text(build, f'wheel = "36-1"\n{known}')
+    )
     found, true = outcome.last("imep_deviation")[order], true_deviation(log)[order]
     shifts = [0] if "cam" in known else range(len(order))
     assert min(np.abs(np.roll(found, shift) - true).max() for shift in shifts) < 0.08e5

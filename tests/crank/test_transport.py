@@ -56,7 +56,7 @@ def test_frames_carry_the_speed_and_the_sensor_across_timer_wraps(tmp_path, rpm,
 
 @pytest.mark.parametrize("lost", [1, 5, 16, 80])
 def test_lost_frames_give_nan_and_never_a_wrong_speed(tmp_path, lost):
-    ticks, seen = ticks_of_frames(1500, 20), 0
+    ticks, seen = ticks_of_frames(1500, 30), 0
     for frames in ticks[50:]:
         for frame in [frame for frame in frames if FRAME_STRUCT.unpack(frame)[1] == 0x110]:
             if (seen := seen + 1) <= lost:

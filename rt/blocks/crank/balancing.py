@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from rt.blocks.crank.mechanics import WORK_PER_FUEL
 from rt.blocks.crank.phase import NUMBERED, SYNC_STATES
 from rt.core.block import Block, Plot
 from rt.core.errors import InputError
 from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output, Port
 
-_WORK_PER_FUEL = 0.44 * 42.7e6  # J/kg; it only scales the loop's gain
 _CYCLES_SHOWN = 25.0
 
 
@@ -142,7 +142,7 @@ class Balancer(Block):
 
     def _imbalance(self) -> list[float] | None:
         """Each cylinder's excess as a share of the mean, if that can be believed."""
-        imep = self.fuel * _WORK_PER_FUEL * self.cylinders / self.displacement
+        imep = self.fuel * WORK_PER_FUEL * self.cylinders / self.displacement
         if not imep >= self.lowest_imep or 1.0 in self.misfire.tolist():
             return None
         if self.source == "torque":

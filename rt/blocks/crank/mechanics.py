@@ -21,6 +21,7 @@ SAMPLES = 120
 STEP = 4.0 * math.pi / SAMPLES
 RAD_PER_S = math.pi / 30.0  # in one rpm
 MOST_CYLINDERS = 12
+WORK_PER_FUEL = 0.44 * 42.7e6  # J/kg, roughly: it only scales gains and thresholds
 NEEDED_FACTS = ("cylinders", "bore", "stroke", "reciprocating_mass", "inertia")
 
 _FINE = np.radians(np.arange(-360.0, 360.0))

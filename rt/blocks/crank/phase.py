@@ -135,6 +135,7 @@ class Phase:
         self.sync = WHEEL
         self._wheel = wheel
         self._interval = 720.0 / (cylinders or 2)
+        self._odd = cylinders % 2 == 1
         self._gap_to_tdc = gap_to_tdc
         self._has_cam = has_cam
         self._finder = FiringPhase(mechanics, len(wheel.angles)) if mechanics else None
@@ -151,7 +152,7 @@ class Phase:
         if self._finder:
             self._finder.forget()
         # Where every turn has its firings at the same teeth, they need not be found again.
-        if self._wheel.repeats > 1 or 360.0 % self._interval > 1e-6:
+        if self._wheel.repeats > 1 or self._odd:
             self._found = None
         self._cycles = 0
         self._update()
@@ -164,7 +165,7 @@ class Phase:
 
     def add_cycle(self, speeds: Array, first_angle: float) -> None:
         self._cycles += 1
-        if self._finder and self.sync == WHEEL and self._found is None:
+        if self._finder and self.sync == WHEEL and self._found is None and not self._is_given():
             self._finder.add_cycle(speeds, first_angle)
             if self._offset_holds():
                 candidates = (self._gap_to_tdc or 0.0) + np.array([0.0, 360.0])
@@ -202,6 +203,10 @@ class Phase:
         """Whether gap_to_tdc fixes the angle within a turn, even without a cam."""
         return self._gap_to_tdc is not None and self._wheel.repeats == 1
 
+    def _is_given(self) -> bool:
+        """Whether it also points to a firing in either turn."""
+        return self._offset_holds() and not self._odd
+
     def _update(self) -> None:
         reference, offset = self.cam.reference, self._gap_to_tdc
         self.sync = FIRING
@@ -209,7 +214,7 @@ class Phase:
             self.origin, self.sync = reference + offset, NUMBERED
         elif reference is None and self._has_cam and self._cycles < self._CAM_PATIENCE:
             self.sync = WHEEL
-        elif offset is not None and self._offset_holds() and 360.0 % self._interval < 1e-6:
+        elif offset is not None and self._is_given():
             self.origin = offset
         elif self._found is None:
             self.sync = WHEEL

@@ -8,7 +8,7 @@ import numpy as np
 
 from rt._kernels import ffi, lib
 from rt.blocks.crank import torque_design
-from rt.blocks.crank.mechanics import RAD_PER_S, SAMPLES, Mechanics
+from rt.blocks.crank.mechanics import RAD_PER_S, SAMPLES, WORK_PER_FUEL, Mechanics
 from rt.core.block import Block, Plot
 from rt.core.errors import InputError
 from rt.core.params import Fact, Param
@@ -30,6 +30,7 @@ class TorqueObserver(Block):
 
     crank_speed = Input("rpm", "speed at each crank sample", per="sample")
     crank_angle = Input("deg", "from cylinder 1's firing TDC", per="sample")
+    fuel = Input("kg", "per stroke; keeps a step of load from passing for a misfire", optional=True)
     wheel_learned = Input("1", "1 leaves a tenth of `tooth_error`", optional=True)
 
     imep_deviation = Output("Pa", "IMEP less the cylinders' mean, averaged", per="cylinder")
@@ -47,7 +48,7 @@ class TorqueObserver(Block):
     average_cycles = Param(20.0, "1", "memory of the deviations and the curve", low=2.0, high=1e4)
     misfire_drop = Param(0.8e5, "Pa", "no smaller loss of IMEP is a misfire", low=1e3, high=5e6)
     tooth_error = Param(0.02, "deg", "deviation of the teeth before learning", low=0.0, high=1.0)
-    lowest_speed = Param(300.0, "rpm", "below it the outputs are NaN", low=30.0, high=5e3)
+    lowest_speed = Param(150.0, "rpm", "below it the outputs are NaN", low=30.0, high=5e3)
 
     cylinders: Fact[int] = Fact()
     firing_order: Fact[Sequence[int] | None] = Fact(optional=True)
@@ -77,29 +78,32 @@ class TorqueObserver(Block):
             design |= {"use_kalman": 1, "kalman": torque_design.design_kalman(mechanics)}
         else:
             design["fourier"] = torque_design.design_fourier(self.cylinders, self.harmonics)
-        self._chain: Any = ffi.new("cl_torque *", design)
-        self._firings = self._chain.firings
+        self.chain: Any = ffi.new("cl_torque *", design)
+        self._firings = self.chain.firings
         self._deviation = np.frombuffer(ffi.buffer(self._firings.deviation))
         self._misfire = np.frombuffer(ffi.buffer(self._firings.misfire))
+        self._imep_per_fuel = WORK_PER_FUEL / mechanics.swept_volume
         self._changes = 0
         self._last_deviation = self.imep_deviation
         self.retune()
 
     def retune(self) -> None:
-        self._chain.slowest = self.lowest_speed * RAD_PER_S
-        self._chain.average_cycles = self._firings.average_cycles = self.average_cycles
+        self.chain.slowest = self.lowest_speed * RAD_PER_S
+        self.chain.average_cycles = self._firings.average_cycles = self.average_cycles
         self._firings.least_drop = self.misfire_drop
         self._tell_tooth_error()
 
     def resume(self, gap: float) -> None:
-        self._chain.samples = 0
+        self.chain.samples = 0
 
     def step(self, dt: float) -> None:
         count = len(self.crank_speed)
         if len(self.gas_torque) != count:
             self.gas_torque, self.gas_torque_angle = np.empty((2, count))
+        if self.fuel == self.fuel:
+            self._firings.demand = self.fuel * self._imep_per_fuel
         lib.cl_torque_advance(
-            self._chain,
+            self.chain,
             ffi.from_buffer("double[]", self.crank_speed),
             ffi.from_buffer("double[]", self.crank_angle),
             count,
@@ -119,8 +123,8 @@ class TorqueObserver(Block):
         misfires = [self._firings.misfires[slot] for slot in self._slots]
         found: dict[str, Any] = {"firings_judged": self._firings.judged, "misfires": misfires}
         charts = []
-        if self._chain.curve_samples >= SAMPLES:
-            curve = np.array(list(self._chain.curve))
+        if self.chain.curve_samples >= SAMPLES:
+            curve = np.array(list(self.chain.curve))
             charts.append(
                 {
                     "title": "Gas torque over the cycle, less its mean, at the end of the run",
