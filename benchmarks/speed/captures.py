@@ -18,7 +18,10 @@ from asammdf.blocks.v4_constants import BUS_TYPE_CAN, SOURCE_BUS
 from can.io.mf4 import STD_DTYPE
 
 from benchmarks.table import Row, best_seconds
+from rt.app.captures.decoding import Decoding
+from rt.core.samples import SAMPLE
 from rt.io.captures import FrameSource, open_source
+from rt.io.captures.joined import JoinedCaptures
 from rt.io.captures.writers import FRAME_WRITERS
 from rt.io.database import load_database
 from rt.io.decoder import Decoder
@@ -97,8 +100,8 @@ def our_rate(path: Path, dbc: Path) -> float:
     def work() -> None:
         source = open_source(path)
         assert isinstance(source, FrameSource)
-        columns = (c for frames in source.chunks() for c in decoder.decode_columns(frames).values())
-        assert sum(len(values) for _, values in columns) == OUR_FRAMES * len(FIELDS)
+        decoded = sum(len(decoder.decode(frames)) for frames in source.chunks())
+        assert decoded == OUR_FRAMES * len(FIELDS) * SAMPLE.itemsize
 
     return OUR_FRAMES / best_seconds(work, 7)
 
@@ -124,9 +127,6 @@ def asammdf_extraction(path: Path, dbc: Path, out: Path) -> Callable[[], None]:
 
 
 def our_extraction(path: Path, dbc: Path, out: Path) -> Callable[[], object]:
-    from rt.app.captures.decoding import Decoding
-    from rt.io.captures.joined import JoinedCaptures
-
     def work() -> object:
         decoding = Decoding(JoinedCaptures.open([path]), {None: load_database([dbc])})
         return decoding.write(out, lambda share: None)

@@ -69,6 +69,8 @@ static cl_line_kind read_log_data(span rest, cl_frame *frame) {
             frame->flags |= bits & 2 ? CL_FRAME_ESI : 0;
             most = 64;
         }
+        if (take_hex_run(&rest, 2, 8, frame->data)) length = 8;
+        else memset(frame->data, 0, 8);
         while (size_of(rest) >= 2 && length < most) {
             unsigned high = digit_of(rest.at[0]), low = digit_of(rest.at[1]);
             if ((high | low) < 16) {

@@ -88,6 +88,22 @@ static inline bool take_number(span *text, unsigned base, uint32_t *value) {
     return true;
 }
 
+/* The usual case, with no branch for each byte: `count` pairs of hexadecimal digits, which end a
+ * word. With a `stride` of 3, a space leads each. Writes to `bytes` even if it returns false. */
+static inline bool take_hex_run(span *text, size_t stride, size_t count, uint8_t *bytes) {
+    const char *at = text->at;
+    size_t size = stride * count;
+    if (size_of(*text) < size || (size_of(*text) > size && !is_blank(at[size]))) return false;
+    unsigned faults = 0;
+    for (size_t i = 0; i < count; i++, at += stride) {
+        unsigned high = digit_of(at[stride - 2]), low = digit_of(at[stride - 1]);
+        faults |= high | low | (stride == 3 && *at != ' ' ? 16u : 0u);
+        bytes[i] = (uint8_t)(high << 4 | low);
+    }
+    if (faults < 16) text->at = at;
+    return faults < 16;
+}
+
 static inline bool is_number(span word, unsigned base, uint32_t *value) {
     return take_number(&word, base, value) && is_empty(word);
 }

@@ -1,3 +1,4 @@
+#include "cl_little_endian.h"
 #include "cl_scan.h"
 
 const uint8_t cl_scan_digits[256] = {
@@ -16,11 +17,26 @@ static bool take_exponent(span *text, int *scale) {
     return true;
 }
 
+/* Eight decimal digits at once, as lanes of one word. */
+static bool take_eight_digits(span *text, uint64_t *value) {
+    const uint64_t zeros = 0x3030303030303030u, tops = 0xF0F0F0F0F0F0F0F0u;
+    if (size_of(*text) < 8) return false;
+    uint64_t word = read_u64((const uint8_t *)text->at);
+    if ((word & tops) != zeros || ((word + 0x0606060606060606u) & tops) != zeros) return false;
+    word -= zeros;
+    word = (word * 10 + (word >> 8)) & 0x00FF00FF00FF00FFu;
+    word = (word * 100 + (word >> 16)) & 0x0000FFFF0000FFFFu;
+    *value = (word * 10000 + (word >> 32)) & 0xFFFFFFFFu;
+    text->at += 8;
+    return true;
+}
+
 bool cl_scan_fixed(span *text, int scale, int64_t *value) {
     span rest = *text;
     bool negative = take(&rest, '-');
     uint64_t sum = 0;
     if (is_empty(rest) || digit_of(*rest.at) > 9) return false;
+    take_eight_digits(&rest, &sum);
     for (; rest.at < rest.end && digit_of(*rest.at) < 10; rest.at++) {
         if (sum > MAX_STAMP / 10) return false;
         sum = sum * 10 + digit_of(*rest.at);
@@ -69,15 +85,9 @@ bool cl_scan_stamp(cl_log_reader *self, int64_t stamp) {
 
 bool cl_scan_bytes(const cl_log_reader *self, span *line, cl_frame *frame) {
     span rest = *line;
-    for (unsigned i = 0; i < frame->length; i++) {
-        if (!self->decimal && size_of(rest) >= 4 && rest.at[0] == ' ' && rest.at[3] == ' ') {
-            unsigned high = digit_of(rest.at[1]), low = digit_of(rest.at[2]);
-            if ((high | low) < 16) {
-                frame->data[i] = (uint8_t)(high << 4 | low);
-                rest.at += 3;
-                continue;
-            }
-        }
+    const unsigned length = frame->length;
+    if (!self->decimal && take_hex_run(line, 3, length, frame->data)) return true;
+    for (unsigned i = 0; i < length; i++) {
         span word = next_word(&rest);
         uint32_t value;
         if (!is_number(word, self->decimal ? 10 : 16, &value) || value > 255) return false;

@@ -66,7 +66,7 @@ def read_lines(source: Source, size: int = READ_BYTES) -> Generator[bytes, None,
     rest, old_mac, begun = b"", None, False
     for block in _narrow_blocks(source, size):
         if old_mac is None:
-            old_mac = block.count(b"\r") > 4 * block.count(b"\n")
+            old_mac = block.count(b"\r", 0, 1 << 16) > 4 * block.count(b"\n", 0, 1 << 16)
         if old_mac:
             block = block.replace(b"\r", b"\n")
         first, last = block.find(b"\n"), block.rfind(b"\n") + 1
