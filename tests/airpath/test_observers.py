@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from rt.blocks.airpath.observers import AdiabaticObserver, IsothermalObserver
-from rt.blocks.airpath.pressure_trend import PressureTrend
 from tests.airpath.manifold_truth import STEP, Engine, observe
 
 both = pytest.mark.parametrize("observer", [IsothermalObserver, AdiabaticObserver])
@@ -123,9 +122,22 @@ def test_the_adiabatic_observer_learns_the_maps_error(map_error, litres, every, 
     assert estimate["volumetric_efficiency_error"][-1] == pytest.approx(-0.9 * map_error, abs=0.007)
 
 
-def test_a_held_ramp_of_pressure_gives_its_slope_and_level():
-    trend, errors = PressureTrend(1e5 - 1e-4), []
-    for step in range(1, 400):
-        trend.advance(1e5 + 2e4 * (step // 50) * 0.5, 0.2, 0.01)
-        errors.append((trend.slope - 2e4, trend.level - 1e5 - 2e4 * step * 0.01))
-    assert np.abs(errors[100:]).max() < 1e-3
+def test_a_ramp_of_pressure_that_is_read_twice_a_second_gives_the_flow_of_a_smooth_one():
+    engine = Engine()
+    signals = {name: np.full(800, values[0]) for name, values in engine.run(STEP).items()}
+    signals["intake_pressure"] = 1.3e5 + 2e4 * STEP * np.arange(800)
+    held = signals["intake_pressure"][np.arange(800) // 100 * 100]
+    held[0] -= 0.01  # shows that the sensor is fine, however slow
+    smooth, _ = observe(IsothermalObserver(**engine.facts()), signals)
+    slow, _ = observe(IsothermalObserver(**engine.facts()), signals | {"intake_pressure": held})
+    assert slow["egr_flow"][200:] == pytest.approx(smooth["egr_flow"][200:], rel=0.002)
+
+
+@both
+def test_an_infinite_reading_gives_nan_for_that_step_only(observer):
+    engine = Engine()
+    signals = engine.run(3)
+    signals["air_flow"][400] = math.inf
+    estimate, truth = observe(observer(**engine.facts()), signals)
+    assert np.flatnonzero(np.isnan(estimate["egr_flow"])).tolist() == [200]
+    assert estimate["egr_flow"][201] == pytest.approx(truth["egr_flow"][201], rel=0.02)

@@ -1,12 +1,13 @@
 """The air and EGR flows that the engine can take, and the nearest of them to any other pair."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from rt.blocks.airpath.manifold import clip
 
 
-class FeasibleFlows(NamedTuple):
+@dataclass(slots=True)
+class FeasibleFlows:
     """lowest ≤ air + egr ≤ highest, and 0 ≤ egr ≤ share · (air + egr): a trapezium."""
 
     lowest: float
@@ -21,7 +22,7 @@ class FeasibleFlows(NamedTuple):
         """The nearest feasible pair: the pair itself, or the nearest point of the four edges."""
         if self.holds(air, egr):
             return air, egr
-        lowest, highest, share = self
+        lowest, highest, share = self.lowest, self.highest, self.share
         fresh = 1.0 - share
         along = clip((air * fresh + egr * share) / (fresh**2 + share**2), lowest, highest)
         edges = [(clip(air, lowest, highest), 0.0), (along * fresh, along * share)]

@@ -8,7 +8,6 @@ from rt.core.params import Fact
 from rt.core.ports import Input
 
 GAS_CONSTANT = 287.05
-HEAT_CAPACITY_RATIO = 1.4
 STOICHIOMETRIC_RATIO = 14.5
 RUNNING_SPEED = 300.0
 """Below this many rpm the engine is stopped or cranking, and the air path is left at rest."""
@@ -25,12 +24,8 @@ def lag_share(dt: float, time_constant: float) -> float:
 
 def gas_density(pressure: float, temperature: float) -> float:
     # The floors keep a dead sensor from dividing by zero.
-    return max(pressure, 1e3) / (GAS_CONSTANT * max(temperature, 150.0))
-
-
-def swept_rate(displacement: float, engine_speed: float) -> float:
-    """The volume that a four-stroke engine's pistons sweep in a second."""
-    return displacement * max(engine_speed, 0.0) / 120.0
+    pressure = pressure if pressure > 1e3 else 1e3
+    return pressure / (GAS_CONSTANT * (temperature if temperature > 150.0 else 150.0))
 
 
 def mix_burned_gas(
@@ -54,6 +49,6 @@ class ManifoldBlock(Block):
     volumetric_efficiency = Fact[Map]()
 
     def pumped_volume(self, pressure: float) -> float:
-        """The volume of manifold gas that the cylinders draw in a second, by the map."""
+        """The volume of manifold gas that a four-stroke engine draws in a second, by the map."""
         efficiency = self.volumetric_efficiency(self.engine_speed, pressure)
-        return efficiency * swept_rate(self.displacement, self.engine_speed)
+        return efficiency * self.displacement * self.engine_speed / 120.0

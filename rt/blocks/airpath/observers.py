@@ -1,26 +1,17 @@
-"""Observers of the EGR flow and the burned gas rate, after Chauvin's thesis, section 4.5."""
+"""Observers of the EGR flow and the burned gas rate. The method is in cl_manifold.h."""
 
+import math
 from collections.abc import Sequence
 from typing import ClassVar
 
-from rt.blocks.airpath.efficiency import EfficiencyFilter
-from rt.blocks.airpath.egr_flow import EgrFlowFilter
-from rt.blocks.airpath.manifold import (
-    HEAT_CAPACITY_RATIO,
-    ManifoldBlock,
-    clip,
-    gas_density,
-    mix_burned_gas,
-    swept_rate,
-)
-from rt.blocks.airpath.pressure_trend import PressureTrend
+from rt._kernels import ffi, lib
+from rt.blocks.airpath.manifold import ManifoldBlock
 from rt.core.block import Plot
 from rt.core.lookup import Axis, Curve
 from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
 
 _LINEAR_VALVE = Curve(Axis("position", "1", (0.0, 1.0), "egr_position"), (0.0, 1.0))
-_UNSEATING = 0.005  # of the valve's travel, over which the flow fades in above `shut_below`
 _LONGEST_GAP = 1.0  # s without input, after which the filters start afresh
 
 
@@ -51,47 +42,45 @@ class IsothermalObserver(ManifoldBlock):
     )
 
     def start(self) -> None:
-        self._trend: PressureTrend | None = None
-        self._filter: EgrFlowFilter | None = None
-        self._rate = 0.0
+        self._state = ffi.new("cl_manifold *")
+        self.retune()
+
+    def retune(self) -> None:
+        state = self._state
+        state.volume, state.bandwidth = self.manifold_volume, self.bandwidth
+        state.shut_below = self.shut_below
 
     def resume(self, gap: float) -> None:
-        self._trend = None
+        self._state.has_pressure = False
         if gap > _LONGEST_GAP:
-            self._filter = None
+            self._state.has_flow = False
 
     def step(self, dt: float) -> None:
-        if self._trend is None:
-            self._trend = PressureTrend(self.intake_pressure)
-        swept = swept_rate(self.displacement, max(self.engine_speed, 1.0))
-        self._trend.advance(self.intake_pressure, self.manifold_volume / swept, dt)
-        pressure = max(self._trend.level, 1e3)
-        density = gas_density(pressure, self.intake_temperature)
-        unseated = clip((self.egr_position - self.shut_below) / _UNSEATING, 0.0, 1.0)
-        area = unseated * self.egr_area(self.egr_position)
-        air = max(self.air_flow, 0.0)
-        balance = self.balance(pressure, self._trend.slope, density, air, unseated, dt)
+        self._advance(dt, 0.0, 0.0)
 
-        is_first = self._filter is None
-        if self._filter is None:
-            self._filter = EgrFlowFilter(balance, area, self.aspirated_flow, pressure)
-        flow = self._filter.advance(
-            balance, area, self.aspirated_flow, pressure, self.bandwidth, dt
+    def _advance(self, dt: float, air_temperature: float, egr_temperature: float) -> None:
+        state, speed, pressure = self._state, self.engine_speed, self.intake_pressure
+        failed = lib.cl_manifold_advance(
+            state,
+            dt,
+            self.displacement * speed / 120.0,
+            self.volumetric_efficiency(speed, pressure),
+            pressure,
+            self.intake_temperature,
+            self.air_flow,
+            self.egr_position,
+            self.egr_area(self.egr_position),
+            self.exhaust_burned_fraction,
+            air_temperature,
+            egr_temperature,
         )
-        self.egr_flow = unseated * flow
-        self.egr_capacity = self._filter.capacity
-        exhaust = clip(self.exhaust_burned_fraction, 0.0, 1.0)
-        # With no history, the best guess is the steady state: that of a manifold with no mass.
-        mass = 0.0 if is_first else density * self.manifold_volume
-        self._rate = mix_burned_gas(self._rate, air, self.egr_flow, exhaust, mass, dt)
-        self.burned_gas_rate = self._rate
-
-    def balance(
-        self, pressure: float, slope: float, density: float, air: float, unseated: float, dt: float
-    ) -> float:
-        """Sets the aspirated flow, and returns the EGR flow that would close the balance."""
-        self.aspirated_flow = self.pumped_volume(pressure) * density
-        return self.aspirated_flow + self.manifold_volume * density * slope / pressure - air
+        if failed:
+            self.counts["steps with an infinite input"] += 1
+            self.egr_flow = self.egr_capacity = math.nan
+            self.aspirated_flow = self.burned_gas_rate = math.nan
+            return
+        self.egr_flow, self.egr_capacity = state.egr_flow, state.egr_capacity
+        self.aspirated_flow, self.burned_gas_rate = state.aspirated_flow, state.burned_gas_rate
 
 
 class AdiabaticObserver(IsothermalObserver):
@@ -108,36 +97,10 @@ class AdiabaticObserver(IsothermalObserver):
         Plot("Error of the efficiency map", "%", ("volumetric_efficiency_error",)),
     )
 
-    def start(self) -> None:
-        super().start()
-        self._efficiency = EfficiencyFilter()
+    def retune(self) -> None:
+        super().retune()
+        self._state.adaptation_time = self.adaptation_time
 
-    def balance(
-        self, pressure: float, slope: float, density: float, air: float, unseated: float, dt: float
-    ) -> float:
-        swept = swept_rate(self.displacement, self.engine_speed) * density
-        aspirated = self.pumped_volume(pressure) * density + self._efficiency.error * swept
-        stored = self.manifold_volume * density * slope / pressure
-        by_mass = aspirated + stored - air
-        # The manifold's temperature cancels here, so its sensor's lag does not reach the flow.
-        temperature = max(self.intake_temperature, 150.0)
-        air_temperature = max(self.air_temperature, 150.0)
-        egr_temperature = max(self.egr_temperature, 150.0)
-        heat_out = (aspirated + stored / HEAT_CAPACITY_RATIO) * temperature
-        by_energy = (heat_out - air * air_temperature) / egr_temperature
-
-        if swept > 0.0:
-            fresh = clip(air / max(aspirated, 1e-9), 0.0, 1.0)
-            # With the valve shut the mass balance alone must close; else both must agree.
-            self._efficiency.advance(
-                mismatch=(unseated * by_energy - by_mass) / swept,
-                sensitivity=1.0 - unseated * temperature / egr_temperature,
-                temperature=temperature,
-                inflow_temperature=egr_temperature + fresh * (air_temperature - egr_temperature),
-                flow=swept,
-                time_constant=self.adaptation_time,
-                dt=dt,
-            )
-        self.volumetric_efficiency_error = self._efficiency.error
-        self.aspirated_flow = max(aspirated, 0.0)
-        return by_energy
+    def step(self, dt: float) -> None:
+        self._advance(dt, self.air_temperature, self.egr_temperature)
+        self.volumetric_efficiency_error = self._state.efficiency.error

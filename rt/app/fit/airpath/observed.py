@@ -47,6 +47,7 @@ def _estimate(
     block = task.build()
     values = vars(block)
     values.update(settings)
+    block.retune()
     table = np.column_stack(list(inputs.values()))
     flow = np.full(len(table), np.nan)
     last = -1
