@@ -4,24 +4,27 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from rt.blocks.airpath.feasible import FeasibleFlows
+from rt._kernels import ffi, lib
 from rt.blocks.airpath.planner import Planner
-from rt.blocks.airpath.trajectory import Trajectory, shortest_step
 from rt.core.errors import InputError
 from tests.airpath.manifold_truth import Engine, R
+
+
+def at_rest(value):
+    return ffi.new("cl_trajectory *", {"value": value, "target": value})
 
 
 def follow(path, seconds, dt=0.001):
     rows = []
     for _ in range(round(seconds / dt)):
-        path.advance(dt)
+        lib.cl_trajectory_advance(path, dt)
         rows.append((path.value, path.slope))
     return np.array(rows).T
 
 
 def test_a_step_from_rest_is_the_thesis_cubic():
-    path = Trajectory(1.0)
-    path.aim(3.0, 0.5)
+    path = at_rest(1.0)
+    lib.cl_trajectory_aim(path, 3.0, 0.5)
     values, slopes = follow(path, 0.7)
     s = np.minimum(np.arange(1, 701) / 500, 1)
     assert values == pytest.approx(1 + 2 * s**2 * (3 - 2 * s))
@@ -30,10 +33,10 @@ def test_a_step_from_rest_is_the_thesis_cubic():
 
 @pytest.mark.parametrize("target", [-1.0, 0.6, 2.0])
 def test_replanning_keeps_value_and_slope_and_does_not_pass_the_target(target):
-    path = Trajectory(0.0)
-    path.aim(1.0, 1.0)
+    path = at_rest(0.0)
+    lib.cl_trajectory_aim(path, 1.0, 1.0)
     before = follow(path, 0.5)[:, -1]
-    path.aim(target, 1.0)
+    lib.cl_trajectory_aim(path, target, 1.0)
     values, slopes = follow(path, 1.1)
     assert (values[0], slopes[0]) == pytest.approx(before, abs=0.03)
     assert values[-1] == target
@@ -42,7 +45,7 @@ def test_replanning_keeps_value_and_slope_and_does_not_pass_the_target(target):
 
 @pytest.mark.parametrize("margin", [0.002, 0.1, 1.0, 20.0])
 def test_the_shortest_step_uses_up_exactly_its_margin(margin):
-    duration = shortest_step(-1.0, margin, 0.3)
+    duration = lib.cl_shortest_step(-1.0, margin, 0.3)
     s = np.linspace(0, 1, 20001)
     needed = s**2 * (3 - 2 * s) + 0.3 * 6 * s * (1 - s) / duration
     assert needed.max() - 1 == pytest.approx(margin, rel=1e-3)
@@ -51,11 +54,12 @@ def test_the_shortest_step_uses_up_exactly_its_margin(margin):
 def test_the_projection_agrees_with_a_quadratic_programme():
     rng = np.random.default_rng(0)
     for point in rng.uniform(-3, 6, (60, 2)):
-        limits = FeasibleFlows(1.0, 3.0, rng.choice([0.0, 0.3, 0.9]))
-        rows = np.array([[1, 1], [-1, -1], [0, 1], [limits.share, limits.share - 1]])
+        share = rng.choice([0.0, 0.3, 0.9])
+        rows = np.array([[1, 1], [-1, -1], [0, 1], [share, share - 1]])
         slack = {"type": "ineq", "fun": lambda u, rows=rows: rows @ u - [1, -3, 0, 0]}
         best = minimize(lambda u, p=point: sum((u - p) ** 2), [2, 0], constraints=slack, tol=1e-12)
-        assert limits.project(*point) == pytest.approx(best.x, abs=1e-4)
+        flows = lib.cl_project_flows(*point, 1.0, 3.0, share)
+        assert (flows.air, flows.egr) == pytest.approx(best.x, abs=1e-4)
 
 
 def planned(pressure, rate, exhaust=0.8, speed=1500.0, seconds=4.0, dt=0.002, **settings):

@@ -13,7 +13,7 @@ _SEATING_TIME = 0.05  # s
 
 
 def _egr_share(air: float, egr: float) -> float:
-    return min(egr / (air + egr), 0.95) if air > 0.0 and egr > 0.0 else 0.0
+    return clip(egr / (air + egr), 0.0, 0.95) if air > 0.0 and egr > 0.0 else 0.0
 
 
 class EgrLoop(Block):

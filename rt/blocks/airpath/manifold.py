@@ -28,16 +28,6 @@ def gas_density(pressure: float, temperature: float) -> float:
     return pressure / (GAS_CONSTANT * (temperature if temperature > 150.0 else 150.0))
 
 
-def mix_burned_gas(
-    rate: float, air_flow: float, egr_flow: float, exhaust: float, mass: float, dt: float
-) -> float:
-    """The burned gas rate of a manifold that holds `mass`, after `dt` with both inflows held."""
-    inflow = air_flow + egr_flow
-    if inflow <= 0.0:
-        return rate
-    return rate + lag_share(dt, mass / inflow) * (exhaust * egr_flow / inflow - rate)
-
-
 class ManifoldBlock(Block):
     """What the blocks that model the manifold have in common."""
 

@@ -1,25 +1,21 @@
-"""Motion planning for the manifold, after Chauvin's thesis, section 4.6."""
+"""Plans the manifold's pressure and burned gas rate. The method is in cl_planner.h."""
 
-import math
-
-from rt.blocks.airpath.feasible import FeasibleFlows
+from rt._kernels import ffi, lib
 from rt.blocks.airpath.manifold import (
     RUNNING_SPEED,
     STOICHIOMETRIC_RATIO,
     ManifoldBlock,
-    clip,
     gas_density,
-    lag_share,
-    mix_burned_gas,
 )
-from rt.blocks.airpath.trajectory import Trajectory, shortest_step
 from rt.core.block import Plot
-from rt.core.errors import InputError
+from rt.core.errors import InputError, Trip
 from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
 
-_CLEAN_EXHAUST = 0.02  # burned fraction below which recirculating changes nothing
-_LEAST_MARGIN = 0.25  # of a step: any nearer to a limit, a feasible cubic is needlessly slow
+_SETTINGS = (
+    *("misfire_limit", "highest_egr_share", "lowest_pressure", "highest_pressure"),
+    *("filling_share", "exhaust_lag", "shortest_time", "pressure_time", "burned_gas_time"),
+)
 
 
 class Planner(ManifoldBlock):
@@ -61,102 +57,41 @@ class Planner(ManifoldBlock):
     )
 
     def start(self) -> None:
-        self.retune()
-        self._pressure = self._rate = Trajectory(0.0)
+        self._state = ffi.new("cl_planner *")
+        self._state.volume = self.manifold_volume
+        self._pressure, self._burned_gas = self._state.pressure, self._state.burned_gas
         self._is_planning = False
+        self.retune()
 
     def retune(self) -> None:
         if self.lowest_pressure >= self.highest_pressure:
             raise InputError("lowest_pressure must be below highest_pressure")
+        for name in _SETTINGS:
+            setattr(self._state, name, getattr(self, name) or 0.0)
 
     def resume(self, gap: float) -> None:
         self._is_planning = False
 
     def step(self, dt: float) -> None:
-        is_running = self.engine_speed >= RUNNING_SPEED
+        state, is_running = self._state, self.engine_speed >= RUNNING_SPEED
         if not (self._is_planning and is_running):
-            self._pressure = Trajectory(max(self.intake_pressure, self.lowest_pressure))
-            self._rate = Trajectory(self.burned_gas_rate)
-            self._products_seen = math.nan
+            lib.cl_planner_rest(state, self.intake_pressure, self.burned_gas_rate)
         self._is_planning = is_running
         if is_running:
-            self._plan(dt)
-        else:
-            self.air_flow_plan = self.egr_flow_plan = self.flow_margin = 0.0
-        self.pressure_plan = self._pressure.value
-        self.burned_gas_plan = self._rate.value
-
-    def _plan(self, dt: float) -> None:
-        pressure, rate = self._pressure, self._rate
-        pumped = max(self.pumped_volume(pressure.value), 1e-9)
-        flush_time = self.manifold_volume / pumped
-        per_pascal = gas_density(1e5, self.intake_temperature) / 1e5
-        steady = per_pascal * pumped
-        exhaust = self.exhaust_burned_fraction + self._unseen_products(steady, dt)
-        exhaust = clip(exhaust, _CLEAN_EXHAUST, 1.0)
-        share = min(self.highest_egr_share, self.misfire_limit / exhaust)
-        if exhaust == _CLEAN_EXHAUST:
-            share = 0.0
-        self._move_pressure(flush_time, dt)
-        rate_before = rate.value
-        self._aim_rate(flush_time, exhaust)
-        rate.advance(dt)
-
-        # The model, inverted: (4.24) of the thesis.
-        mass = per_pascal * pressure.value * self.manifold_volume
-        total = steady * (pressure.value + flush_time * pressure.slope)
-        wanted = egr = (rate.value * total + mass * rate.slope) / exhaust
-        if self.burned_gas_time is None:
-            # Where the cubic is too steep, the step takes longer, and the pressure keeps its plan.
-            egr = clip(wanted, 0.0, share * total)
-        limits = FeasibleFlows(steady * self.lowest_pressure, steady * self.highest_pressure, share)
-        air, egr = self.air_flow_plan, self.egr_flow_plan = limits.project(total - egr, egr)
-        self.flow_margin = limits.margin(air, egr)
-        if egr != wanted:
-            # The plan goes where the feasible flows lead, and is replanned from there.
-            rate.value = mix_burned_gas(rate_before, air, egr, exhaust, mass, dt)
-            rate.slope = (exhaust * egr - (air + egr) * rate.value) / mass
-            rate.aim(rate.target, self.shortest_time)
-
-    def _unseen_products(self, flow_per_pascal: float, dt: float) -> float:
-        """What a change of fuel has added to the exhaust, and the sensor has yet to show."""
-        if math.isnan(self.fuel):
-            return 0.0
-        strokes = self.cylinders * self.engine_speed / 120.0
-        charge = max(flow_per_pascal * self.intake_pressure / strokes, 1e-9)
-        products = (1.0 + STOICHIOMETRIC_RATIO) * self.fuel / charge
-        if math.isnan(self._products_seen):
-            self._products_seen = products
-        self._products_seen += lag_share(dt, self.exhaust_lag) * (products - self._products_seen)
-        return products - self._products_seen
-
-    def _move_pressure(self, flush_time: float, dt: float) -> None:
-        plan, before = self._pressure, self._pressure.value
-        target = clip(self.pressure_setpoint, self.lowest_pressure, self.highest_pressure)
-        if target != plan.target or (target != before and not plan.remaining):
-            # A smooth step's slope peaks at 1.5 times its mean.
-            change = abs(target - plan.target) / min(target, before)
-            automatic = max(1.5 * change * flush_time / self.filling_share, self.shortest_time)
-            plan.aim(target, self.pressure_time or automatic)
-        plan.advance(dt)
-        # A set point that moves by many small steps must not outrun the turbocharger either.
-        steepest = self.filling_share * before / flush_time
-        if self.pressure_time is None and abs(plan.slope) > steepest:
-            plan.slope = clip(plan.slope, -steepest, steepest)
-            plan.value = clip(plan.value, before - steepest * dt, before + steepest * dt)
-            plan.aim(target, self.shortest_time)
-
-    def _aim_rate(self, flush_time: float, exhaust: float) -> None:
-        plan = self._rate
-        target = clip(self.burned_gas_setpoint, 0.0, self.misfire_limit)
-        if target == plan.target and (plan.remaining or target == plan.value):
-            return
-        change = target - plan.target
-        # What is recirculated comes round again, so the exhaust will have risen by as much.
-        exhaust_then = min(exhaust + target - plan.value, 1.0)
-        highest = min(self.misfire_limit, self.highest_egr_share * exhaust_then)
-        margin = highest - target if change > 0.0 else target
-        if margin < _LEAST_MARGIN * abs(change):
-            change = 0.0  # the plan runs along the limit instead
-        automatic = max(shortest_step(change, margin, flush_time), self.shortest_time)
-        plan.aim(target, self.burned_gas_time or automatic)
+            pumped = self.pumped_volume(self._pressure.value)
+            density = gas_density(self.intake_pressure, self.intake_temperature)
+            charge = pumped * density * 120.0 / (self.cylinders * self.engine_speed)
+            if lib.cl_planner_advance(
+                state,
+                dt,
+                self.pressure_setpoint,
+                self.burned_gas_setpoint,
+                pumped,
+                gas_density(1e5, self.intake_temperature) / 1e5,
+                self.exhaust_burned_fraction,
+                (1.0 + STOICHIOMETRIC_RATIO) * self.fuel / charge,
+            ):
+                raise Trip("an input is infinite, so there is no plan")
+        self.pressure_plan, self.burned_gas_plan = self._pressure.value, self._burned_gas.value
+        self.air_flow_plan, self.egr_flow_plan = state.air_flow, state.egr_flow
+        self.flow_margin = state.margin
