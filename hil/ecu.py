@@ -70,7 +70,7 @@ class Ecu:
             if polled and instrument.poll:
                 instrument.due = NEVER
         if app.crank is not None:
-            plant.channel = getattr(app.crank, "channel", None) or 0
+            plant.channel = app.crank.channel
 
         self.lines: list[tuple[str, int, bytes]] = []
         """What the instruments said, as (name, time, bytes), for the caller to take away."""

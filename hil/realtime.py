@@ -36,7 +36,7 @@ def run_in_real_time(scenario: Scenario, out: Path | None, options: ServiceOptio
     """For the main thread. Buses and instruments are the ECU's, whatever the app names."""
     check_new(out)
     near, far = multiprocessing.Pipe()
-    process = system.start_process(_run_ecu, scenario.path, scenario.overrides, far)
+    process = system.start_process(_run_ecu, scenario.path, scenario.overrides, far, near)
     far.close()
     try:
         try:
@@ -67,9 +67,10 @@ def run_in_real_time(scenario: Scenario, out: Path | None, options: ServiceOptio
     return Result(known | outcome.summary, outcome.folder)
 
 
-def _run_ecu(path: Path, overrides: Sequence[str], pipe: Connection) -> None:
+def _run_ecu(path: Path, overrides: Sequence[str], pipe: Connection, other_end: Connection) -> None:
     """Says how to reach it, waits for time 0, sends the truth, and ends with its summary."""
     system.become_helper("crankloop-ecu", lambda: None)
+    other_end.close()  # so that the pipe ends, and with it this process, once the run's are gone
     try:
         scenario = load_scenario(path, overrides)
         server = EcuServer(scenario, {})
@@ -78,14 +79,10 @@ def _run_ecu(path: Path, overrides: Sequence[str], pipe: Connection) -> None:
         return
     with closing(server), suppress(OSError, EOFError):
         pipe.send(server.overrides)
-        while not pipe.poll(0.1):
-            if not system.parent_is_alive():
-                return
         if (epoch := pipe.recv()) is not None:
             pipe.send(_serve(scenario, server, epoch, pipe))
             # The ports stay until the gateway has sent its last frames and let go.
-            while not pipe.poll(0.1) and system.parent_is_alive():
-                pass
+            pipe.poll(None)
 
 
 def _serve(scenario: Scenario, server: EcuServer, epoch: int, pipe: Connection) -> dict[str, Any]:
@@ -105,7 +102,7 @@ def _serve(scenario: Scenario, server: EcuServer, epoch: int, pipe: Connection) 
         truth_due = now + _TRUTH_EVERY
         times, values = ecu.take_truth()
         pipe.send((times[times <= duration], values[times <= duration]))
-        return not pipe.poll() and (system.parent_is_alive() or now < duration)
+        return not pipe.poll()
 
     server.on_frames = on_frames if checks else None
     try:

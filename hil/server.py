@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from hil.ecu import Ecu
+from hil.ecu import Ecu, PlantFailure
 from hil.scenario import Scenario
-from hil.wires import AdapterBus, SerialWire, SlcanBus, by_channel
+from hil.wires import AdapterBus, SerialWire, SlcanBus, ToothPort, by_channel
 from rt.app.live import system
 from rt.app.schema import dotted
 from rt.core.errors import located
@@ -48,6 +48,10 @@ class EcuServer:
             for name in app.live.instruments:
                 self.wires[name] = SerialWire()
                 stack.callback(self.wires[name].port.close)
+            self.teeth = ToothPort() if app.crank and app.crank.stream else None
+            if self.teeth:
+                stack.callback(self.teeth.port.close)
+            self._senders = {x.channel: x.send for x in (*self.buses.values(), self.teeth) if x}
             self.close = stack.pop_all().close
 
     @property
@@ -61,6 +65,8 @@ class EcuServer:
         keys |= {
             dotted("instrument", name, "port"): x.port.address for name, x in self.wires.items()
         }
+        if self.teeth:
+            keys["crank.port"] = self.teeth.port.address
         return [f"{key}={_as_written(value)}" for key, value in keys.items()]
 
     def serve(self, epoch: int, go_on: Callable[[int], bool]) -> None:
@@ -86,7 +92,9 @@ class EcuServer:
     def _exchange(self, until: int, now: int) -> None:
         ecu, buses = self.ecu, list(self.buses.values())
         for channel, frames in by_channel(ecu.advance(until)).items():
-            buses[channel].send(frames)
+            if channel not in self._senders:
+                raise PlantFailure(f"the plant sends on bus {channel}, which the app does not have")
+            self._senders[channel](frames)
         for bus in buses:
             if arrived := bus.receive(now):
                 if self.on_frames:

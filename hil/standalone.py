@@ -78,6 +78,8 @@ def _announce(scenario: Scenario, server: EcuServer) -> None:
         console.print(f"bus {name}: {bus.options['interface']} on {bus.options['channel']}")
     for name, wire in server.wires.items():
         console.print(f"instrument {name}: on {wire.port.address}")
+    if server.teeth:
+        console.print(f"teeth: on {server.teeth.port.address}")
     sets = [
         word for each in (*scenario.app_overrides, *server.overrides) for word in ("--set", each)
     ]

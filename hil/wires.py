@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from rt.core.errors import InputError
+from rt.io import edge_stream
 from rt.io.frames import FRAME_STRUCT, pack_frame
 from rt.io.slcan import RawFrame, SlcanParser, format_line
 
@@ -143,6 +144,19 @@ class SlcanBus:
 
     def close(self) -> None:
         self._wire.port.close()
+
+
+class ToothPort:
+    """The serial stream of teeth that an app's `[crank]` may name."""
+
+    channel = edge_stream.CHANNEL
+
+    def __init__(self) -> None:
+        self._wire = SerialWire()
+        self.port = self._wire.port
+
+    def send(self, frames: list[tuple[int, int, bytes]]) -> None:
+        self._wire.write(b"".join(edge_stream.frame_message(id_, data) for id_, _, data in frames))
 
 
 class AdapterBus:

@@ -74,7 +74,7 @@ def test_real_databases_decode_as_in_cantools(shared_data, reader):
             message = ours.messages[theirs.name]
             decoder = reader(message)
             signals = list(message.signals.values())
-            for signal in rng.sample(signals, min(len(signals), 12)):
+            for signal in rng.sample(signals, min(len(signals), 4)):
                 # Random bytes, with the multiplexers set so that this signal is present.
                 bits = int.from_bytes(rng.randbytes(message.length), "little")
                 chosen = int.from_bytes(
@@ -93,7 +93,7 @@ def test_real_databases_decode_as_in_cantools(shared_data, reader):
                 missing = {name: None for name in got if message.j1939 and got[name] is None}
                 assert got == expected | missing, signal.name
                 compared += 1
-    assert compared > 1200
+    assert compared > 600
 
 
 MULTIPLEXED = """

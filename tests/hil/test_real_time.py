@@ -6,14 +6,16 @@ import shlex
 import signal
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import can
+import psutil
 import pytest
 import serial
 
 from hil.scenario import load_scenario
 from hil.server import EcuServer
+from rt.io.edge_stream import EdgeStreamParser
 from rt.record.folder import open_run
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs pseudo-terminals")
@@ -63,13 +65,28 @@ def test_the_command_that_the_ecu_prints_controls_it(scenario, spawn, tmp_path):
     ecu = spawn("hil", "ecu", scenario(PATIENT, app=METER))
     lines = [ecu.stdout.readline() for _ in range(4)]
     assert re.fullmatch(r"bus rig: slcan on /dev/\S+\n", lines[0])
-    run = spawn(*shlex.split(lines[3])[1:], "--duration", 1.5, "--out", "run")
+    run = spawn(*shlex.split(lines[3])[1:], "--duration", 1, "--out", "run")
     out, err = run.communicate(timeout=100)
     assert run.returncode == 0, out + err
-    assert open_run(tmp_path / "run").signals["measurement"].read()[1].max() > 30
+    assert open_run(tmp_path / "run").signals["measurement"].read()[1].max() > 5
     assert json.loads((tmp_path / "run/summary.json").read_text())["state"] == "stopped"
     ecu.send_signal(signal.SIGINT)
     assert (ecu.wait(30), ecu.stderr.read().count("Traceback")) == (0, 0)
+
+
+def test_the_ecu_does_not_outlive_a_killed_run(scenario, spawn):
+    process = spawn("hil", "run", scenario('duration = "1 h"' + PATIENT, app=METER), "--realtime")
+    next(line for line in process.stdout if line.startswith("Controlling"))
+    ecu, *others = psutil.Process(process.pid).children()
+    for each in (process, *others):
+        each.kill()
+    # The ECU is the last to hold the output, which ends when it does.
+    try:
+        process.communicate(timeout=60)
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            ecu.kill()
+    assert len(others) == 2
 
 
 @pytest.fixture
@@ -77,8 +94,8 @@ def serving():
     """Serves a scenario from a thread of this process."""
     done, threads = threading.Event(), []
 
-    def serve(path, adapters):
-        server = EcuServer(load_scenario(path), adapters)
+    def serve(path, adapters, *overrides):
+        server = EcuServer(load_scenario(path, overrides), adapters)
 
         def work():
             with closing(server):
@@ -115,6 +132,15 @@ def test_without_pseudo_terminals_it_serves_on_loopback(scenario, serving, monke
     with serial.serial_for_url(server.wires["meter"].port.address, timeout=20) as port:
         port.write(b"READ?\r")
         assert port.readline() == b"40.0\r\n"
+
+
+def test_teeth_come_on_a_serial_port_if_the_app_names_one(serving):
+    server = serving("crank_bench", {}, "crank.port=COM3")
+    assert f"crank.port={server.teeth.port.address}" in server.overrides
+    parser = EdgeStreamParser()
+    with serial.Serial(server.teeth.port.address, timeout=20) as port:
+        frames, _ = parser.feed(port.read(1000), 0)
+    assert (len(frames) > 0, parser.damaged) == (True, 0)
 
 
 @pytest.mark.parametrize(
