@@ -74,7 +74,8 @@ static bool read_cell(cl_log_reader *self, char column, span cell, span rest, cl
     int64_t stamp;
     uint32_t number;
     switch (column) {
-    case 's': return cl_scan_fixed(&cell, 9, &stamp) && is_empty(cell) && cl_scan_stamp(self, stamp);
+    case 's':
+        return cl_scan_fixed(&cell, 9, &stamp) && is_empty(cell) && cl_scan_stamp(self, stamp);
     case 'u': return parse_microseconds(cell, &stamp) && cl_scan_stamp(self, stamp);
     case 'I': return is_hex(cell, &number) && set_id(frame, number, false);
     case 'x': return read_flag(cell, CL_FRAME_EXTENDED, frame);

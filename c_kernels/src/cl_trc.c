@@ -60,7 +60,8 @@ static cl_line_kind read_field(cl_log_reader *self, char column, span word, cl_f
         if (!is_number(word, 10, &number)) return CL_LINE_MALFORMED;
         if (!fd && number > 15) return CL_LINE_EVENT; /* a J1939 message, put together */
         good = number <= (column == 'L' ? 15u : 64u);
-        if (good) frame->length = column == 'l' && fd ? (uint8_t)number : length_of_code(number, fd);
+        if (good)
+            frame->length = column == 'l' && fd ? (uint8_t)number : length_of_code(number, fd);
         break;
     default: break;
     }

@@ -30,7 +30,8 @@ static const struct {
      " 0.1 2 ErrorFrame\n 0.1 1 Name Tx r 8 Length = 1 ID = 77x\n"
      " 0.1 CANFD 1 Rx 12 N 1 0 9 12 0 1 2 3 4 5 6 7 8 9 A B 1 2 3000 0\n"
      "base dec timestamps absolute\n 9 1 291 Rx d 15 1 2 3 4 5 6 7 255\n 9 1 Statistic: D 0\n"},
-    {CL_LOG_TRC, "NOtIlD", 3, ";x\n 1) 1.0 Rx 0100 2 01 02\n 2) 2.0 Tx 0100 8 RTR\n 3) 3 Error 0\n"},
+    {CL_LOG_TRC, "NOtIlD", 3,
+     ";x\n 1) 1.0 Rx 0100 2 01 02\n 2) 2.0 Tx 0100 8 RTR\n 3) 3 Error 0\n"},
     {CL_LOG_TRC, "NOTBIdRLD", 2,
      " 1 1.000 FB 2 18FEF100 Rx - 9 0 1 2 3 4 5 6 7 8 9 A B\n 2 2.0 ST 1 - Rx - 4 0 0 0 8\n"
      " 3 3.0 RR 1 0704 Rx - 1\n"},
