@@ -24,10 +24,10 @@ TUNING_SEEDS, JUDGING_SEEDS = range(100, 108), range(20)
 
 # kp and ki. The paper's loops work in strokes and in shares of the target.
 GAINS = {
-    "raw": (0.003, 0.04),
-    "moving average": (0.04, 0.03),
-    "Kalman": (0.04, 0.04),
-    "adaptive Kalman": (0.04, 0.04),
+    "raw": (0.00463, 0.056),
+    "moving average": (0.0087, 0.03),
+    "Kalman": (0.0487, 0.056),
+    "adaptive Kalman": (0.0286, 0.04),
     "observer": (0.1, 2.0),
 }
 FILTERS = {

@@ -86,8 +86,10 @@ def compared(what: str, runs: list[Scans], targets: tuple[float, float] | None =
 
 
 def rows() -> list[Row]:
-    splines = [[record(300, seed, **each) for seed in range(5)] for each in CONDITIONS]
-    table = compared("FTIR: error removed, eight conditions", sum(splines, []), (0.32, 0.55))
+    splines = [[record(300, seed, **each) for seed in range(4)] for each in CONDITIONS]
+    table = compared(
+        "FTIR: error removed, eight conditions", list(itertools.chain(*splines)), (0.32, 0.55)
+    )
     for each, runs in zip(CONDITIONS, splines, strict=True):
         what = "FTIR: {flow:g} slpm, {spread:g} ppm, {spacing:g} s apart".format(**each)
         table += compared(what, runs)

@@ -123,9 +123,10 @@ class Kalman(Block):
         variance = self._meter.variance if noise is None else noise * noise
         self._spread += self._growth(dt, variance)
         innovation = self.measurement - self._level
-        if self.adaptive and known and variance > 0 and math.isfinite(self._spread):
-            if self._detector.alarmed(innovation / math.sqrt(variance * (1 + self._spread))):
-                self._spread += 1 + innovation * innovation / variance
+        expected = math.sqrt(variance * (1 + self._spread))
+        judged = self.adaptive and known and 0 < expected < math.inf
+        if judged and self._detector.alarmed(innovation / expected):
+            self._spread += 1 + innovation * innovation / variance
         if math.isfinite(self._spread):
             self._spread /= 1 + self._spread
             self._level += self._spread * innovation

@@ -1,4 +1,4 @@
-"""Exhaust back-pressure behind a butterfly valve: an observer that knows the valve, and its loop."""
+"""Exhaust back-pressure before a butterfly valve: an observer that knows the valve, and a loop."""
 
 import math
 

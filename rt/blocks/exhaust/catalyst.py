@@ -87,17 +87,17 @@ class Catalyst(Block):
         return Brick(capacity=self.fresh_capacity, **{name: getattr(self, name) for name in names})
 
     def start(self) -> None:
-        self._filter = ffi.new("cl_catalyst *")
-        self._results = self._filter.results
+        self.kernel = ffi.new("cl_catalyst *")
+        self._results = self.kernel.results
         self.retune()
-        lib.cl_catalyst_start(self._filter, self.first_capacity or self.fresh_capacity)
+        lib.cl_catalyst_start(self.kernel, self.first_capacity or self.fresh_capacity)
         if self.resume_from:
-            read_memory(self.resume_from).restore(self._filter)
+            read_memory(self.resume_from).restore(self.kernel)
 
     def retune(self) -> None:
         if self.worn_below >= self.mid_life_below:
             raise InputError("worn_below must be less than mid_life_below")
-        settings = self._filter.settings
+        settings = self.kernel.settings
         settings.brick = self.brick().for_kernel()[0]
         settings.storage_noise = [self.storage_noise_1, self.storage_noise_2, self.storage_noise_3]
         settings.class_limits = [self.mid_life_below, self.worn_below]
@@ -106,7 +106,7 @@ class Catalyst(Block):
 
     def step(self, dt: float) -> None:
         lib.cl_catalyst_step(
-            self._filter,
+            self.kernel,
             dt,
             self.exhaust_flow,
             self.catalyst_temperature,
@@ -133,9 +133,9 @@ class Catalyst(Block):
             ["Share of a fresh catalyst's", f"{capacity / self.fresh_capacity:.0%}"],
             ["Verdict", VERDICTS[int(verdict)]],
         ]
-        spent = zip(STATES, self._filter.seconds, strict=True)
+        spent = zip(STATES, self.kernel.seconds, strict=True)
         rows += [[f"Time with status {name} (s)", round(time, 1)] for name, time in spent if time]
         return {"tables": [{"title": "Catalyst", "rows": rows}]}
 
     def files(self) -> Mapping[str, str]:
-        return {"catalyst.json": Memory.of(self._filter).text()}
+        return {"catalyst.json": Memory.of(self.kernel).text()}
