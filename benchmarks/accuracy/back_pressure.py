@@ -28,7 +28,7 @@ GAINS = {
     "moving average": (0.0087, 0.03),
     "Kalman": (0.0487, 0.056),
     "adaptive Kalman": (0.0286, 0.04),
-    "observer": (0.1, 2.0),
+    "observer": (0.1, 1.4),
 }
 FILTERS = {
     "raw": lambda: MovingAverage(samples=1),
@@ -61,7 +61,7 @@ def observer_loop(kp: float, ki: float, **settings) -> Loop:
     # What a user would know of the valve: each figure is 10% to 25% off the plant's.
     observer = BackPressureObserver(stroke_time=11.0, valve_lag=0.25, play=0.016, filling_time=0.5)
     control = BackPressureControl(kp=kp, ki=ki, stroke_time=11.0, **settings)
-    lead = DeadBand(play=0.016, low=0.0, high=1.0)
+    lead = DeadBand(low=0.0, high=1.0)
     for block in (observer, control, lead):
         block.start()
     control.pressure_setpoint = TARGET
@@ -74,7 +74,7 @@ def observer_loop(kp: float, ki: float, **settings) -> Loop:
         for name in ("coming_pressure", "coming_pressure_std", "valve_gain"):
             setattr(control, name, getattr(observer, name))
         control.step(PERIOD)
-        lead.command = control.valve_demand
+        lead.command, lead.present_play = control.valve_demand, observer.valve_play
         lead.step(PERIOD)
         return lead.compensated_command
 

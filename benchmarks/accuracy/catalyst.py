@@ -125,6 +125,7 @@ def trade() -> list[Row]:
         block = started(capacity_noise=noise)
         sure = np.diag([0.0, 0.1, 0.1, 1e-6, 1e-6])
         Memory(np.array([np.log(1.3 * log.capacity), 0, 0, 0, 0]), sure).restore(block.kernel)
+        block.kernel.count = 1  # without its rivals, as in the paper
         error = estimate(log.sensors, block)[:, 2] / log.capacity - 1
         reached = np.flatnonzero(np.abs(error) < 0.05)
         when = f"after {reached[0] * STEP:.0f} s" if len(reached) else "not in 1500 s"

@@ -59,10 +59,13 @@ typedef struct {
     double work[1536]; /* for cl_filter */
 } cl_catalyst;
 
-/* Starts from a guess of the capacity, in mol/m^3, that may be wrong by a factor of five. To go on
- * from an earlier drive, then write the first filter's states and set `count` to 1.
+/* Starts from a guess of the capacity, in mol/m^3, that may be wrong by a factor of five.
  * Set `settings` first. Returns CL_BAD_ARGUMENT unless the guess is positive and finite. */
 cl_status cl_catalyst_start(cl_catalyst *self, double capacity);
+
+/* After cl_catalyst_start, goes on from an earlier drive: takes the five states after the shares,
+ * and their covariance. The rivals start as outsiders, in case the catalyst was changed. */
+void cl_catalyst_resume(cl_catalyst *self, const double *states, const double *covariance);
 
 /* Advances by `dt` seconds and takes the rear reading, which may be NaN. Flow is in kg/s and
  * temperature in K. A step of over half a second is a gap: the shares are then forgotten.

@@ -16,8 +16,8 @@
 
 #define USUAL_STEP 0.01
 #define BLIND_NOISE 0.1        /* of a share in 1 s, while the model does not hold */
-#define BREAKTHROUGH_DOUBT 0.5 /* relative error of the lambda that gets through the brick */
-#define CHILL_NOISE 12.0       /* a cold front keeps its oxygen, and would pass for lost capacity */
+#define BREAKTHROUGH_DOUBT 0.4 /* relative error of the lambda that gets through the brick */
+#define CHILL_NOISE 9.0        /* a cold front keeps its oxygen, and would pass for lost capacity */
 #define OUTLIER 3.0            /* deviations, beyond which a reading counts for less */
 #define SURPRISE_TIME 30.0     /* s */
 #define LASTING 0.3            /* s for which an error of the model lasts, as evidence */

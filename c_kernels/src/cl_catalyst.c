@@ -6,6 +6,7 @@
 #define RECOVERY 0.5      /* s in which a lagging sensor comes back from plain air */
 #define HEAT_CAPACITY 400.0 /* of a cubic metre of brick, in kg of gas */
 #define LOST 12.0         /* log likelihood behind the leader */
+#define OUTSIDER 9.0
 #define AGREED 0.04       /* difference of log capacity */
 #define SHORTEST_CONTEST 30.0 /* s */
 #define TOO_SURPRISED 1.5
@@ -37,6 +38,17 @@ cl_status cl_catalyst_start(cl_catalyst *self, double capacity)
         forget(self->filters, k, k < CELLS ? 0.5 : k == CAPACITY ? log(capacity) : 0.0);
     start_rivals(self);
     return CL_OK;
+}
+
+void cl_catalyst_resume(cl_catalyst *self, const double *states, const double *covariance)
+{
+    const size_t kept = N - CELLS;
+    memcpy(self->filters[0].x + CELLS, states, kept * sizeof *states);
+    for (size_t k = 0; k < kept; k++)
+        memcpy(self->filters[0].P + (CELLS + k) * N + CELLS, covariance + k * kept,
+               kept * sizeof *covariance);
+    start_rivals(self);
+    for (size_t rival = 1; rival < self->count; rival++) self->filters[rival].score = -OUTSIDER;
 }
 
 static void hold_contest(cl_catalyst *self, double dt)

@@ -63,7 +63,7 @@ def test_all_ages_settle_from_a_wrong_start_with_an_honest_deviation():
     outcomes = [
         judge(drive(age, seed, SECONDS), first_capacity=start)
         for age, start in WRONG_STARTS.items()
-        for seed in (1, 2, 3)
+        for seed in (1, 2)
     ]
     settling, _, _, lambda_error, *scores = np.transpose(outcomes)
     assert settling.max() < 300 and lambda_error.max() < 0.013

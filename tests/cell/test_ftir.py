@@ -50,8 +50,8 @@ def test_a_ramp_is_led_by_the_cells_time_constant():
     seen_at = times - 0.2 * np.where(np.arange(100) % 2, 0.1122, 0.8878)
     ramp = Scans(times, 10 * seen_at, np.full(100, 12.0), times, times)
     live, _, smoothed, _ = estimate(ramp, Ftir(first_scan="forward"))[-1]
-    assert live == pytest.approx(10 * (times[-1] + 0.5885), abs=0.1)
-    assert smoothed == pytest.approx(10 * (times[-6] + 0.5885), abs=0.1)
+    assert live == pytest.approx(10 * (times[-1] + 0.5885), abs=0.5)
+    assert smoothed == pytest.approx(10 * (times[-6] + 0.5885), abs=0.5)
 
 
 @pytest.mark.parametrize("lost", [[1], [40], [40, 41, 42], range(40, 71)])

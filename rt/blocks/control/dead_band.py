@@ -16,6 +16,7 @@ class DeadBand(Block):
     """
 
     command = Input(ANY, "where the driven part should be")
+    present_play = Input("like command", "takes the place of `play`", optional=True)
     compensated_command = Output("like command", "for the actuator")
     play = Param(0.0, "like command", "the whole dead-band; too little is safer", low=0)
     threshold = Param(None, "like command", "least turn; by default a tenth of the play", low=0)
@@ -23,7 +24,7 @@ class DeadBand(Block):
     high = Param(math.inf, "like command", "highest output")
 
     def start(self) -> None:
-        self._direction = 0.0
+        self._direction = self._lead = 0.0
         self._furthest = math.nan
         self.retune()
 
@@ -33,10 +34,16 @@ class DeadBand(Block):
 
     def step(self, dt: float) -> None:
         moved = self.command - self._furthest
-        threshold = self.play / 10 if self.threshold is None else self.threshold
+        play = self.present_play if self.present_play >= 0 else self.play
+        threshold = play / 10 if self.threshold is None else self.threshold
         if math.isnan(moved):
             self._furthest = self.command
         elif moved * self._direction > 0 or abs(moved) > threshold:
+            if moved * self._direction <= 0:
+                # A play that is corrected between turns must not move the actuator.
+                self._lead += math.copysign(play if self._direction else play / 2, moved)
             self._furthest, self._direction = self.command, math.copysign(1.0, moved)
-        led = self._furthest + self._direction * self.play / 2
+        led = self._furthest + self._lead
+        if not self.low < self.command < self.high:
+            led = self.command  # a command at a limit must reach it, whatever the lead has become
         self.compensated_command = min(max(led, self.low), self.high)

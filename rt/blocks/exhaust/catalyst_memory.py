@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rt._kernels import ffi, lib
+from rt._kernels import lib
 from rt.blocks.exhaust.storage import CELLS
 from rt.core.errors import InputError, located
 from rt.core.ports import Array
@@ -26,25 +26,21 @@ class Memory:
 
     @classmethod
     def of(cls, kernel: Any) -> "Memory":
-        states, covariance = _views(kernel)
-        return cls(states.copy(), covariance * max(1.0, kernel.filters[0].surprise))
+        leader = kernel.filters[0]
+        covariance = np.reshape(list(leader.P), (lib.CL_CATALYST_STATES, -1))[CELLS:, CELLS:]
+        covariance *= max(1.0, leader.surprise)
+        if kernel.count > 1:  # undecided between rivals, the capacity is less sure than any of them
+            covariance[0, 0] = max(covariance[0, 0], (kernel.results[3] / math.exp(leader.x[CELLS])) ** 2)
+        return cls(np.array(list(leader.x)[CELLS:]), covariance)
 
     def restore(self, kernel: Any) -> None:
-        states, covariance = _views(kernel)
-        kernel.count = 1
-        states[:] = self.states
-        covariance[:] = self.covariance + np.diag(BETWEEN_DRIVES**2)
+        covariance = self.covariance + np.diag(BETWEEN_DRIVES**2)
+        lib.cl_catalyst_resume(kernel, self.states.tolist(), covariance.ravel().tolist())
 
     def text(self) -> str:
         states = dict(zip(NAMES, self.states.tolist(), strict=True))
         saved = {"format": FORMAT, "states": states, "covariance": self.covariance.tolist()}
         return json.dumps(saved, indent=1) + "\n"
-
-
-def _views(kernel: Any) -> tuple[Array, Array]:
-    states = np.frombuffer(ffi.buffer(kernel.filters[0].x))
-    covariance = np.frombuffer(ffi.buffer(kernel.filters[0].P)).reshape(lib.CL_CATALYST_STATES, -1)
-    return states[CELLS:], covariance[CELLS:, CELLS:]
 
 
 def read_memory(path: Path) -> Memory:

@@ -19,6 +19,8 @@ from rt.core.ports import Array
 
 LEAST_DOUBT = 0.1
 """Of a time constant, in judging spikes: a model a little off must not cost good readings."""
+WIDE_DOUBT = 0.4
+"""In asking whether the spikes just after an onset are rather a wrong time constant."""
 DESORPTION_DOUBT = 0.05
 LONGEST_LOG_STEP = 0.7
 PASSES = 6
@@ -73,6 +75,7 @@ class Sorption:
         self._rejected = np.zeros(0, dtype=bool)
         self._closed_outliers = 0
         self._onset_doubt = 0.0
+        self._other_shifts = np.zeros(count)
         self._earlier: Leftover | None = None
         self._flush: Leftover | None = None
         self.onset: float | None = None
@@ -130,22 +133,40 @@ class Sorption:
         for _ in range(PASSES):
             before = self._states.copy()
             means, variances, design, bent = self._linearise(rows)
-            fit = robust_fit(
-                design,
-                rows[:, 1] - bent - design @ means,
-                rows[:, 2],
-                variances,
-                self._history.open_count,
-                self._given_noise,
-            )
+            values = rows[:, 1] - bent - design @ means
+            fit = self._fit(rows, design, values, variances)
             self._rejected = fit.rejected
             if fit.noise > 0:
                 self._noise = fit.noise
             found = means + fit.states
             if self._relinearise(before, found, design):
                 break
-        self.estimate = self._report(rows, design, bent, found, fit) if fit.noise > 0 else None
+        self.estimate = None
+        if fit.noise > 0:
+            self._second_opinion(rows, design, values, variances, fit)
+            self.estimate = self._report(rows, design, bent, found, fit)
         return self.estimate
+
+    def _fit(self, rows: Array, design: Array, values: Array, variances: Array) -> RobustFit:
+        open_rows = self._history.open_count
+        return robust_fit(design, values, rows[:, 2], variances, open_rows, self._given_noise)
+
+    def _second_opinion(
+        self, rows: Array, design: Array, values: Array, variances: Array, fit: RobustFit
+    ) -> None:
+        """Notes how far the shifts would move if early spikes were true readings instead."""
+        if self.onset is None or self._flush:
+            return
+        ages = rows[-len(fit.rejected) :, 0] - self.onset
+        if ages[0] > 0:
+            return  # the first readings are closed, and so is the question
+        self._other_shifts = np.zeros(len(self._nominal))
+        if (fit.rejected & (ages > 0) & (ages < 3 * self._nominal.min())).any():
+            widened = variances.copy()
+            widened[self._log] *= np.maximum(WIDE_DOUBT / self._doubts.clip(LEAST_DOUBT), 1) ** 2
+            other = self._fit(rows, design, values, widened)
+            if other.rejected.sum() < fit.rejected.sum() and other.noise < 1.5 * fit.noise:
+                self._other_shifts = (other.states - fit.states)[self._shift]
 
     def _linearise(self, rows: Array) -> tuple[Array, Array, Array, Array]:
         """The prior's means and variances (over the noise's), the design, and its offset."""
@@ -216,6 +237,7 @@ class Sorption:
             states = states - gain @ logs
             covariance = covariance - gain @ covariance[log] + gain @ doubt @ gain.T
             logs, log_stds = np.zeros(len(logs)), self._doubts
+        covariance[shift, shift] += np.outer(self._other_shifts, self._other_shifts)
         open_ended = np.diag(fit.covariance)[shift] > DIFFUSE / 100
         time_constants = self._nominal * np.exp(np.clip(logs, -5, 5))
         return Estimate(
