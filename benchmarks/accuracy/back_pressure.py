@@ -28,7 +28,7 @@ GAINS = {
     "moving average": (0.0087, 0.03),
     "Kalman": (0.0487, 0.056),
     "adaptive Kalman": (0.0286, 0.04),
-    "observer": (0.1, 1.4),
+    "observer": (0.01, 1.4),
 }
 FILTERS = {
     "raw": lambda: MovingAverage(samples=1),

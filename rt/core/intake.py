@@ -45,6 +45,7 @@ class _Inlet:
         largest = math.nextafter(math.inf, 0.0)
         self.low, self.high = max(route.low, -largest), min(route.high, largest)
         self.spacings = deque[int](maxlen=_SPACINGS_KEPT) if route.timeout is None else None
+        self.usual: int | None = None
         self.firm = route.firm
         self.last_time: int | None = None
         self.not_available = f"{route.signal} was not available"
@@ -53,8 +54,9 @@ class _Inlet:
     def learn(self, spacing: int) -> None:
         if self.spacings is not None:
             self.spacings.append(spacing)
-            usual = sorted(self.spacings)[len(self.spacings) // 2]
-            self.track.timeout = max(5 * usual, SHORTEST_TIMEOUT)
+            if spacing != self.usual:  # one more of the median leaves it where it is
+                self.usual = sorted(self.spacings)[len(self.spacings) // 2]
+                self.track.timeout = max(5 * self.usual, SHORTEST_TIMEOUT)
 
 
 class Intake:

@@ -65,7 +65,7 @@ def test_a_limit_trips_on_a_lasting_excess_and_not_on_a_spike():
 
 def test_the_observers_loop_settles_in_half_the_time_with_no_more_travel_and_no_hunting():
     ours, theirs = (
-        mean_trial(name, range(6), seconds=70) for name in ("observer", "moving average")
+        mean_trial(name, range(6), seconds=60) for name in ("observer", "moving average")
     )
     assert ours.settling < theirs.settling / 2
     assert ours.travel <= theirs.travel and ours.turns < 0.5

@@ -122,7 +122,8 @@ def test_a_gap_forgets_the_storage_but_not_the_capacity():
     block, log = started(), drive("worn", 1, SECONDS)
     estimate(log.sensors[:15_000], block)
     block.downstream_lambda = math.nan
-    block.step(30.0)
+    block.resume(30.0)
+    block.step(0.01)
     assert block.oxygen_storage_std > 0.15
     capacity = estimate(log.sensors[18_000:], block)[:, 2]
     assert capacity == pytest.approx(17.5, rel=0.06)

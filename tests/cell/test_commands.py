@@ -41,8 +41,20 @@ def test_the_ftir_sees_each_scan_of_a_table_once_at_any_rate(tmp_path, rate):
     assert run.signals["inlet_concentration"].values[-1] == pytest.approx(expected, abs=0.1)
 
 
+def test_the_ftir_counts_the_scans_of_a_gap_and_of_a_missing_flow(tmp_path):
+    scans = ftir.record(50, seed=0)
+    scans.flows[30] = np.nan
+    columns = np.delete([scans.times, *[scans.readings] * 2, scans.flows], range(10, 17), axis=1)
+    run = rt.replay(
+        EXAMPLES / "ftir.toml", table(tmp_path / "a.csv", "time,c2h2,ch4,flow", columns)
+    )
+    assert run.summary["dropped"]["ftir: lost scans"] == 8
+    assert run.signals["scan_direction"].values[-1] == 1
+
+
 def test_analytes_replay_from_a_table(tmp_path):
-    columns = np.transpose(list(analytes.readings(0)))
+    """The gap makes the inputs stale, and its time must still count."""
+    columns = np.delete(np.transpose(list(analytes.readings(0))), range(24, 31), axis=1)
     path = table(tmp_path / "counter.csv", "time,frequency,exposed", columns)
     run = rt.replay(EXAMPLES / "analytes.toml", path)
     assert run.signals["toluene_concentration"].values[-1] == pytest.approx(500, rel=0.03)

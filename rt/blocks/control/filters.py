@@ -114,8 +114,13 @@ class Kalman(Block):
         self._level = math.nan
         self._spread = math.inf  # the variance over R, so that R may change under it
         self._spacing = math.inf
+        self._gap = 0.0
+
+    def resume(self, gap: float) -> None:
+        self._gap += gap
 
     def step(self, dt: float) -> None:
+        dt, self._gap = dt + self._gap, 0.0
         # Scalar algebra is faster here than a call into the matrix kernels.
         self._meter.add(self.measurement)
         known = self.measurement_noise is not None or self._meter.count >= NoiseMeter.NEEDED

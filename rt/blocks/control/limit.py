@@ -27,9 +27,6 @@ class Limit(Block):
         if self.low >= self.high:
             raise InputError(f"low, {self.low:g}, must be below high, {self.high:g}")
 
-    def resume(self, gap: float) -> None:
-        self._outside -= gap  # nothing is known of the gap, so it must not count as time outside
-
     def step(self, dt: float) -> None:
         outside = not self.low <= self.measurement <= self.high
         self.exceeded = float(outside)

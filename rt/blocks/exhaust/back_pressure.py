@@ -87,7 +87,7 @@ class BackPressureObserver(Block):
         self._afresh = True
 
     def resume(self, gap: float) -> None:
-        self._afresh = self._afresh or gap > 2 * self.filling_time
+        self._afresh = True
 
     def step(self, dt: float) -> None:
         if not abs(self.back_pressure) < 1e9:
@@ -109,7 +109,9 @@ class BackPressureObserver(Block):
             kalman.Q[GAIN, GAIN] = GAIN_WANDER**2 * abs(closing)
             P[:GAIN, :GAIN] *= 1.0 if known else max(1.0, noise / kalman.R[0, 0])
             kalman.R[0, 0] = noise
-            kalman.step(self.back_pressure, (closing, crossed, -math.expm1(-dt / self.filling_time)))
+            kalman.step(
+                self.back_pressure, (closing, crossed, -math.expm1(-dt / self.filling_time))
+            )
             innovation = kalman.innovation[0]
             if self._detector.alarmed(innovation / math.sqrt(kalman.innovation_variance[0])):
                 P[:GAIN, :GAIN] += noise + innovation**2
@@ -164,7 +166,7 @@ class BackPressureControl(Block):
     valve_demand = Output("1", "opening; pass it through `control.dead_band`")
     resting = Output("1", "whether the loop has let go", values=("no", "yes"))
 
-    kp = Param(0.1, "1", "share of the error that is put right at once", low=0)
+    kp = Param(0.01, "1", "share of the error that is put right at once", low=0)
     ki = Param(1.4, "1/s", "share that is put right in a second", low=0)
     tolerance = Param(0.015, "1", "relative error that wakes the loop", low=0)
     caution = Param(2.0, "1", "standard deviations by which it stays short while unsure", low=0)
@@ -178,7 +180,6 @@ class BackPressureControl(Block):
     def start(self) -> None:
         self._law = PiLaw()
         self._law.integral = self._demand = 1.0
-        self.resting = 0.0
         self._rests = False
 
     def step(self, dt: float) -> None:

@@ -104,6 +104,10 @@ class Catalyst(Block):
         for name in _SETTINGS:
             setattr(settings, name, getattr(self, name))
 
+    def resume(self, gap: float) -> None:
+        unknown = math.nan
+        lib.cl_catalyst_step(self.kernel, gap, unknown, unknown, unknown, unknown)
+
     def step(self, dt: float) -> None:
         lib.cl_catalyst_step(
             self.kernel,

@@ -30,7 +30,9 @@ class Memory:
         covariance = np.reshape(list(leader.P), (lib.CL_CATALYST_STATES, -1))[CELLS:, CELLS:]
         covariance *= max(1.0, leader.surprise)
         if kernel.count > 1:  # undecided between rivals, the capacity is less sure than any of them
-            covariance[0, 0] = max(covariance[0, 0], (kernel.results[3] / math.exp(leader.x[CELLS])) ** 2)
+            covariance[0, 0] = max(
+                covariance[0, 0], (kernel.results[3] / math.exp(leader.x[CELLS])) ** 2
+            )
         return cls(np.array(list(leader.x)[CELLS:]), covariance)
 
     def restore(self, kernel: Any) -> None:

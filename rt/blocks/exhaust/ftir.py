@@ -102,10 +102,14 @@ class Ftir(Block):
         self._scan = -1
         self._tracked = 0
         self._afresh = True
-        self._last_flow = self._usual_flow = 0.0
+        self._last_flow = self._usual_flow = self._gap = 0.0
         self._believed = self._clock.log_odds
 
+    def resume(self, gap: float) -> None:
+        self._gap += gap
+
     def step(self, dt: float) -> None:
+        dt, self._gap = dt + self._gap, 0.0
         if self._scan >= 0 and dt <= 0:
             self.counts["readings with a repeated time"] += 1
             return

@@ -113,13 +113,17 @@ class Analytes(Block):
             baseline_span=self._span,
         )
         self._shortest = time_constants.min()
-        self._time = self._changed = 0.0
+        self._time = self._changed = self._gap = 0.0
         self._spacings: deque[float] = deque(maxlen=15)
         self._exposed = False
         self._exposures: deque[dict[str, Any]] = deque(maxlen=1000)
         self.status, self.ready = BASELINE, 0.0
 
+    def resume(self, gap: float) -> None:
+        self._gap += gap
+
     def step(self, dt: float) -> None:
+        dt, self._gap = dt + self._gap, 0.0
         if not math.isfinite(self.frequency):
             self._time += dt
             self.counts["infinite readings"] += 1
