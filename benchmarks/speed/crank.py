@@ -90,21 +90,18 @@ def kalman_in_c(design, energies):
 
 def kernel_rows() -> Iterator[Row]:
     edges = ffi.new("int64_t[]", simulate(Build(), Wheel(), 1500, 6, 30).teeth.tolist())
-    wheel = parse_wheel("60-2")
-    decoders = [ToothDecoder(wheel) for _ in range(15)]
-    for decoder in decoders:
-        decoder.reserve(2 * len(edges))
-        decoder.align(114.0)
-    fresh, taken = iter(decoders), []
+    decoder = ToothDecoder(parse_wheel("60-2"))
+    decoder.align(114.0)
 
     def decode():
-        decoder = next(fresh)
+        decoder.interrupt(stall=False)
         decoder.feed(edges)
-        taken.append(decoder.take()[1])
+        return decoder.take()[1]
 
-    decoding = best_seconds(decode, len(decoders)) / len(taken[0].speed)
+    samples = decode()
+    speed, angle = (each[np.argmin(samples.angle) :].copy() for each in (samples.speed, samples.angle))
+    decoding = best_seconds(decode, 25) / len(samples.speed)
     yield Row("Teeth to 6° samples, for each sample", f"{decoding * 1e9:.0f} ns")
-    speed, angle = (each[np.argmin(taken[0].angle) :] for each in (taken[0].speed, taken[0].angle))
     chains = 0.0
     for method, in_c, in_numpy in (
         ("fourier", fourier_in_c, fourier_in_numpy),
@@ -115,7 +112,7 @@ def kernel_rows() -> Iterator[Row]:
         energies = np.resize(list(block.chain.half_inertia), len(speed)) * (speed * RAD_PER_S) ** 2
         np.testing.assert_allclose(in_c(design, energies), in_numpy(design, energies), atol=1e-4)
         ours = best_seconds(lambda: in_c(design, energies), 25) / len(speed)  # noqa: B023
-        theirs = best_seconds(lambda: in_numpy(design, energies)) / len(speed)  # noqa: B023
+        theirs = best_seconds(lambda: in_numpy(design, energies[:600]), 25) / 600  # noqa: B023
         yield Row(
             f"Torque observer, {method}, for each sample",
             f"{ours * 1e9:.1f} ns, {theirs / ours:.0f} times faster",

@@ -2,8 +2,8 @@
  *
  * A firing's work, less the load's, is a weighted sum of the energy around it. A misfire is a
  * firing that does much less than those before and after it, so a change of load is none.
- * Deviations are averaged only while one cycle is like the last. A pattern of them that tooth errors
- * could mimic at the present speed is faded out, and shows in the uncertainty instead.
+ * Deviations are averaged only while one cycle is like the last. A pattern of them that tooth
+ * errors could mimic at the present speed is faded out, and shows in the uncertainty instead.
  *
  * The caller owns the struct, zeroes it and writes its design. Work is given as IMEP, in Pa.
  * A `slot` is a cylinder's position in the firing order, from 0. Nothing allocates. */
@@ -21,26 +21,27 @@ typedef struct {
     /* Design */
     int cylinders, taps;
     int due[CL_PLACES]; /* 1 + the slot whose window ends at this place, or 0 */
-    double weights[CL_FIRINGS_CYLINDERS][CL_FIRINGS_TAPS];       /* oldest first */
+    double weights[CL_FIRINGS_CYLINDERS][CL_FIRINGS_TAPS]; /* oldest first */
     /* Orthonormal patterns of deviation; the size of each from the slots' mean works, which undoes
-     * what the weights blur; and what tooth errors add to it, over their size and the speed squared. */
+     * what the weights blur; and what tooth errors add to it, over their size and the speed
+     * squared. */
     double pattern[CL_FIRINGS_CYLINDERS][CL_FIRINGS_CYLINDERS];
     double unmix[CL_FIRINGS_CYLINDERS][CL_FIRINGS_CYLINDERS];
     double pattern_bias[CL_FIRINGS_CYLINDERS];
-    double cosine[CL_PLACES], sine[CL_PLACES];                   /* of the firing order */
-    double load_scale, load_offset; /* from that order's work to a rough IMEP */
-    double tooth_bias;              /* the same for one work */
+    double cosine[CL_PLACES], sine[CL_PLACES]; /* of the firing order */
+    double load_scale, load_offset;            /* from that order's work to a rough IMEP */
+    double tooth_bias;                         /* the same for one work */
 
     /* Tuning, which may change at any time */
     double average_cycles;
     double tooth_error; /* standard deviation, in radians */
-    double least_drop; /* no smaller one is a misfire */
-    double demand;     /* the IMEP asked for, or any constant; a misfire must outweigh its changes */
+    double least_drop;  /* no smaller one is a misfire */
+    double demand; /* the IMEP asked for, or any constant; a misfire must outweigh its changes */
 
     /* Results, by slot; NaN until they are known */
     double deviation[CL_FIRINGS_CYLINDERS];
-    double misfire[CL_FIRINGS_CYLINDERS]; /* 1 or 0, of its last firing */
-    double uncertainty;                   /* standard deviation of a deviation */
+    double misfire[CL_FIRINGS_CYLINDERS];            /* 1 or 0, of its last firing */
+    double uncertainty;                              /* standard deviation of a deviation */
     uint32_t misfires[CL_FIRINGS_CYLINDERS], judged; /* totals, which a reset leaves */
     uint32_t changes;                                /* rises whenever a result does change */
 

@@ -21,7 +21,7 @@
 /* A filter over angle that undoes the shaft between the cylinders and the wheel. Since the shaft
  * works in time, there is one set of taps for every `spacing` of speed from zero up. */
 typedef struct {
-    double spacing;                                           /* rad/s */
+    double spacing;                                            /* rad/s */
     double taps[CL_TRANSMISSION_SPEEDS][CL_TRANSMISSION_TAPS]; /* oldest first */
     double window[2 * CL_TRANSMISSION_TAPS];
     int newest;
@@ -49,7 +49,8 @@ void cl_fourier_torque_reset(cl_fourier_torque *self, double energy);
 
 /* Replaces `count` finite energies by their estimates, and writes the torque at each.
  * Costs O(count * harmonics). */
-void cl_fourier_torque_advance(cl_fourier_torque *self, double *energy, size_t count, double *torque);
+void cl_fourier_torque_advance(cl_fourier_torque *self, double *energy, size_t count,
+                               double *torque);
 
 /* The state is the squared speed, then the torque from two samples ahead to three ago, which is a
  * random walk. Its gains are those of the periodic Kalman filter, for each place. */

@@ -2,6 +2,8 @@
 
 #include <math.h>
 
+#include "cl_bounds.h"
+
 #define BAR 1e5
 #define FIRST_NOISE (0.15 * BAR)
 #define USUAL_PATTERN (1.0 * BAR)
@@ -34,13 +36,15 @@ void cl_firings_reset(cl_firings *self)
     }
     self->uncertainty = NAN;
     self->count = self->filled = self->calm = self->waited = 0;
-    self->in_phase = self->in_quadrature = self->load = self->last_drop = self->upset = self->noise_count = 0.0;
+    self->in_phase = self->in_quadrature = self->load = self->last_drop = self->upset =
+        self->noise_count = 0.0;
     self->noise = FIRST_NOISE;
     self->changes++;
 }
 
 /* How far the firing of this age is below those around it. `habit` is 1 to allow for each
- * cylinder's usual deviation, or 0. The second firing after it stands in for a first that failed. */
+ * cylinder's usual deviation, or 0. The second firing after it stands in for a first that failed.
+ */
 static double drop_of(cl_firings *self, int slot, int age, double habit)
 {
     double level[5];
@@ -49,20 +53,22 @@ static double drop_of(cl_firings *self, int slot, int age, double habit)
     double before = level[age + 1 + (*verdict_ago(self, age + 1) == FAILED)];
     double after = level[age - 1];
     if (age == 2 && before - after > 0.5 * (before - level[age]))
-        after = fmax(after, level[0]);
+        after = greater(after, level[0]);
     /* After a misfire the work comes back at once; after a change of load it creeps. With few
      * cylinders, the load has time to answer a misfire. */
-    double drop = fmin(before, after) - level[age];
-    return drop > fabs(before - after) || self->cylinders < 3 ? drop : 0.0;
+    double drop = lesser(before, after) - level[age];
+    return drop > 1.5 * fabs(before - after) || self->cylinders < 3 ? drop : 0.0;
 }
 
 static void judge(cl_firings *self, int slot, int age)
 {
-    /* A misfire costs the whole IMEP. That is only roughly known, so it counts only up to a bound. */
-    double sudden = fmax(fmax(self->least_drop, 6.0 * self->noise),
-                         fmax(fmin(0.4 * self->load, 3.0 * BAR), 0.45 * self->last_drop));
-    sudden = fmax(sudden, self->upset);
-    double lasting = fmax(fmax(sudden, 1.5 * self->least_drop), fmin(0.55 * self->load, 4.0 * BAR));
+    /* A misfire costs the whole IMEP. That is only roughly known, so it counts only up to a bound.
+     */
+    double sudden = greater(greater(self->least_drop, 6.0 * self->noise),
+                            greater(lesser(0.4 * self->load, 3.0 * BAR), 0.45 * self->last_drop));
+    sudden = greater(sudden, self->upset);
+    double lasting =
+        greater(greater(sudden, 1.5 * self->least_drop), lesser(0.55 * self->load, 4.0 * BAR));
     double drop = drop_of(self, slot, age, 0.0), unusual = drop_of(self, slot, age, 1.0);
     double bias = self->tooth_bias * self->tooth_error * self->speed_squared;
     int failed = (unusual > sudden && drop > 0.5 * sudden) || drop > lasting + 5.0 * bias;
@@ -76,7 +82,7 @@ static void judge(cl_firings *self, int slot, int age)
     self->misfires[slot] += (uint32_t)failed;
     self->judged++;
     if (failed)
-        self->last_drop = fmax(self->last_drop, drop);
+        self->last_drop = greater(self->last_drop, drop);
 }
 
 /* From the change of two neighbours over one cycle, which has no imbalance and no ramp in it. */
@@ -86,9 +92,10 @@ static void learn_noise(cl_firings *self)
     for (int each = 0; each < 4 && self->noise_count >= FIRINGS_TO_LEARN_NOISE; each++)
         if (*verdict_ago(self, ages[each]) == FAILED && self->calm < n + 4)
             return;
-    double change = work_ago(self, 2) - work_ago(self, 3) - work_ago(self, n + 2) + work_ago(self, n + 3);
-    self->noise_count = fmin(self->noise_count + 1.0, 60.0);
-    double seen = fmin(0.63 * fabs(change), 3.0 * self->noise + 0.01 * BAR);
+    double change =
+        work_ago(self, 2) - work_ago(self, 3) - work_ago(self, n + 2) + work_ago(self, n + 3);
+    self->noise_count = lesser(self->noise_count + 1.0, 60.0);
+    double seen = lesser(0.63 * fabs(change), 3.0 * self->noise + 0.01 * BAR);
     self->noise += (seen - self->noise) / (self->noise_count + 2.0);
 }
 
@@ -96,15 +103,17 @@ static void publish(cl_firings *self)
 {
     double fewest = HUGE_VAL;
     for (int slot = 0; slot < self->cylinders; slot++)
-        fewest = fmin(fewest, self->cycles[slot]);
+        fewest = lesser(fewest, self->cycles[slot]);
     if (fewest < 2.0 && isnan(self->uncertainty))
         return;
     double variance = self->noise * self->noise / fewest;
     for (int slot = 0; slot < self->cylinders; slot++)
         self->deviation[slot] = 0.0;
     for (int each = 0; each < self->cylinders - 1; each++) {
-        double size = 0.0, bias = self->pattern_bias[each] * self->tooth_error * self->speed_squared;
-        double trust = USUAL_PATTERN * USUAL_PATTERN / (USUAL_PATTERN * USUAL_PATTERN + bias * bias);
+        double size = 0.0,
+               bias = self->pattern_bias[each] * self->tooth_error * self->speed_squared;
+        double trust =
+            USUAL_PATTERN * USUAL_PATTERN / (USUAL_PATTERN * USUAL_PATTERN + bias * bias);
         for (int slot = 0; slot < self->cylinders; slot++)
             size += self->unmix[each][slot] * self->mean[slot];
         for (int slot = 0; slot < self->cylinders; slot++)
@@ -118,7 +127,8 @@ static void publish(cl_firings *self)
 static void average(cl_firings *self, int slot)
 {
     int n = self->cylinders, half = n / 2;
-    int steady = fabs(work_ago(self, 0) - work_ago(self, n)) < fmax(7.0 * self->noise, 0.3 * BAR);
+    int steady =
+        fabs(work_ago(self, 0) - work_ago(self, n)) < greater(7.0 * self->noise, 0.3 * BAR);
     self->calm = steady ? self->calm + (self->calm < CL_FIRINGS_KEPT) : 0;
     self->waited = self->calm > n ? 0 : self->waited + (self->waited < LONGEST_WAIT * n);
     if (self->calm <= n && self->waited < LONGEST_WAIT * n)
@@ -129,15 +139,15 @@ static void average(cl_firings *self, int slot)
     slot = slot_ago(self, slot, half);
     double news = work_ago(self, half) - sum / n - self->mean[slot];
     /* Two surprises in a row are a real change, which makes the past worthless. */
-    int surprised = self->calm > n && fabs(news) > fmax(4.0 * self->noise, 0.1 * BAR);
+    int surprised = self->calm > n && fabs(news) > greater(4.0 * self->noise, 0.1 * BAR);
     self->surprises[slot] = surprised ? self->surprises[slot] + 1 : 0;
     if (self->surprises[slot] == 2) {
         for (int other = 0; other < n; other++) {
-            self->cycles[other] = fmin(self->cycles[other], 0.5);
+            self->cycles[other] = lesser(self->cycles[other], 0.5);
             self->surprises[other] = 0;
         }
     }
-    self->cycles[slot] = fmin(self->cycles[slot] + 1.0, self->average_cycles);
+    self->cycles[slot] = lesser(self->cycles[slot] + 1.0, self->average_cycles);
     self->mean[slot] += news / self->cycles[slot];
     publish(self);
 }
@@ -150,10 +160,11 @@ static void add_firing(cl_firings *self, int slot, double speed)
         work += self->weights[slot][tap] * energy[tap];
     self->work[++self->count % CL_FIRINGS_KEPT] = work;
     *verdict_ago(self, 0) = self->count < 3 ? FIRED : OPEN;
-    self->speed_squared += (speed * speed - self->speed_squared) / fmin((double)self->count, 16.0);
+    self->speed_squared +=
+        (speed * speed - self->speed_squared) / lesser((double)self->count, 16.0);
     self->last_drop *= 1.0 - 0.3 / self->cylinders;
-    self->recent_demand += (self->demand - self->recent_demand) / fmin((double)self->count, 8.0);
-    self->upset = fmax(0.85 * self->upset, 1.5 * fabs(self->demand - self->recent_demand));
+    self->recent_demand += (self->demand - self->recent_demand) / lesser((double)self->count, 8.0);
+    self->upset = greater(0.85 * self->upset, 1.5 * fabs(self->demand - self->recent_demand));
     if (self->count > 4 && *verdict_ago(self, 2) == OPEN)
         judge(self, slot, 2);
     if (self->count > 3)
@@ -171,7 +182,8 @@ void cl_firings_add(cl_firings *self, int place, double energy, double speed)
     self->in_phase += gained * self->cosine[place];
     self->in_quadrature += gained * self->sine[place];
     if (place == CL_PLACES - 1) {
-        self->load = self->load_scale * hypot(self->in_phase, self->in_quadrature) + self->load_offset;
+        self->load =
+            self->load_scale * hypot(self->in_phase, self->in_quadrature) + self->load_offset;
         self->in_phase = self->in_quadrature = 0.0;
     }
     /* Each energy is kept twice, so that the window is always in one piece. */

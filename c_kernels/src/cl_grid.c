@@ -2,6 +2,8 @@
 
 #include <math.h>
 
+#include "cl_bounds.h"
+
 #define STEP 6.0
 #define RPM_NS_PER_STEP 1e9
 
@@ -57,9 +59,9 @@ static size_t fill(cl_grid *self, const cl_grid_samples *out, size_t written)
         /* A polynomial can run backwards on a coarse wheel in cranking. The bounds keep it within
          * a speed of a quarter to four times the stretch's mean, from both ends. */
         double done = (end - from) * pace, left = (to - end) * pace;
-        double earliest = fmax(0.25 * done, done - 3.0 * left);
-        double latest = fmin(4.0 * done, done + 0.75 * left);
-        double ended = start + fmin(fmax(time_at(self, end) - start, earliest), latest);
+        double earliest = greater(0.25 * done, done - 3.0 * left);
+        double latest = lesser(4.0 * done, done + 0.75 * left);
+        double ended = start + lesser(greater(time_at(self, end) - start, earliest), latest);
         if (self->started && written < out->room && ended > self->begun) {
             int64_t place = self->sample % CL_GRID_PER_CYCLE;
             out->time[written] = self->time + (int64_t)(0.5 * (self->begun + ended));

@@ -3,6 +3,8 @@
 #include <math.h>
 #include <string.h>
 
+#include "cl_bounds.h"
+
 #define UNKNOWN INT64_MIN
 #define RPM_NS_PER_DEGREE (1e9 / 6.0) /* speed times pace */
 #define GAP_PITCHES 1.4               /* a longer interval is a gap */
@@ -50,7 +52,7 @@ static double likely_change(double pace, double apart, double acceleration)
 {
     double seconds_per_radian = pace * 57.3e-9, radians = apart / 57.3;
     double gained = acceleration * radians * seconds_per_radian * seconds_per_radian;
-    return 0.015 + 0.02 * radians + fmin(gained, acceleration / 3000.0) + 2000.0 / (pace * apart);
+    return 0.015 + 0.02 * radians + lesser(gained, acceleration / 3000.0) + 2000.0 / (pace * apart);
 }
 
 static double square(double value)
@@ -67,16 +69,17 @@ static double gap_contrast(const cl_teeth *self, int from, uint32_t age, double 
     for (int step = 1; step <= count; step++) {
         double interval = interval_ago(self, age + (uint32_t)(count - step));
         if (self->wheel[wrapped(self, from + step)].after_gap)
-            gap = fmin(gap, interval);
+            gap = lesser(gap, interval);
         else
-            other = fmax(other, interval);
+            other = greater(other, interval);
     }
-    return fmax(gap, other) > 1.2 * pace * self->pitch && gap > 0.67 * other ? gap / other : 0.0;
+    return greater(gap, other) > 1.2 * pace * self->pitch && gap > 0.67 * other ? gap / other : 0.0;
 }
 
 /* Acquisition */
 
-/* The cost of taking the newest edge for anchor `index`, or HUGE_VAL if the last turn refutes it. */
+/* The cost of taking the newest edge for anchor `index`, or HUGE_VAL if the last turn refutes it.
+ */
 static double cost_of_sync(const cl_teeth *self, int index)
 {
     int first_time = self->syncs == 0, gaps_seen = 0, after_gap = 0;
@@ -96,17 +99,17 @@ static double cost_of_sync(const cl_teeth *self, int index)
             if (fit > 12.0 || changed > (apart > 1.5 * self->pitch || apart > 25.0 ? 0.9 : 0.55))
                 return HUGE_VAL;
             cost += fit;
-            roughest = count > 1 || after_gap ? roughest : fmax(roughest, changed);
+            roughest = count > 1 || after_gap ? roughest : greater(roughest, changed);
         }
         after_gap = count > 1;
         if (after_gap) {
             double before = interval_ago(self, age + count) / self->pitch;
             double around = age ? sqrt(before * later_pace) : before;
             double contrast = gap_contrast(self, index, age, around);
-            oddest_gap = fmax(oddest_gap, fabs(change(pace, around)) * (age ? 1.0 : 0.5));
+            oddest_gap = greater(oddest_gap, fabs(change(pace, around)) * (age ? 1.0 : 0.5));
             if (contrast == 0.0)
                 return HUGE_VAL;
-            cost -= 40.0 * fmin(contrast, 1.5);
+            cost -= 40.0 * lesser(contrast, 1.5);
             gaps_seen++;
         }
         later_pace = pace;
@@ -209,13 +212,13 @@ static int shows_its_gaps(const cl_teeth *self, const move *from, const move *to
     if (to->teeth == 1)
         return 1;
     if (edges == to->teeth)
-        return gap_contrast(self, from->index, age, fmin(from->pace, to->pace)) > 0.0;
+        return gap_contrast(self, from->index, age, lesser(from->pace, to->pace)) > 0.0;
     /* One glitch in a gap can look like the tooth that is missing. */
     if (edges == to->teeth + 1 && !self->doubted)
         return 1;
     double longest = 0.0;
     for (int edge = 0; edge < edges; edge++)
-        longest = fmax(longest, interval_ago(self, age + (uint32_t)edge));
+        longest = greater(longest, interval_ago(self, age + (uint32_t)edge));
     return longest > 1.2 * to->pace * self->pitch;
 }
 
@@ -238,7 +241,7 @@ static move best_move(const cl_teeth *self, const move *from, int depth)
             next.pace = (double)(next.time - from->time) / next.span;
             double apart = 0.5 * (from->span + next.span);
             next.leeway = likely_change(from->pace, apart, 250.0) +
-                          0.5 * fmax(roughness, fmin(self->trend * apart, 0.5));
+                          0.5 * greater(roughness, lesser(self->trend * apart, 0.5));
             next.misfit = square(change(next.pace, from->pace) / next.leeway);
             /* Faults come in bursts, so all but the first are cheap. */
             next.cost = next.misfit + (faults ? FAULT_COST + faults - 1 : 0.0);
@@ -248,7 +251,7 @@ static move best_move(const cl_teeth *self, const move *from, int depth)
                 next.cost += WORST_FIT;
             if (depth && next.cost < best.cost) {
                 move after = best_move(self, &next, depth - 1);
-                next.cost += fmin(after.cost, WORST_FIT);
+                next.cost += lesser(after.cost, WORST_FIT);
             }
             if (next.cost < best.cost)
                 best = next;
@@ -272,7 +275,8 @@ static size_t lose(cl_teeth *self, cl_tooth *out)
 static int is_in_place(cl_teeth *self, int index, int64_t time, const move *to)
 {
     cl_wheel_tooth *tooth = &self->wheel[index];
-    double angle = angle_between(self, self->at, index) + tooth->error - self->wheel[self->at].error;
+    double angle =
+        angle_between(self, self->at, index) + tooth->error - self->wheel[self->at].error;
     double bend = (to->pace - self->pace) / (to->span + self->span);
     double due = angle * (to->pace + bend * (angle - to->span));
     double smear = ((double)(time - self->time) - due) / (to->pace * self->pitch);
@@ -285,13 +289,13 @@ static size_t take(cl_teeth *self, const move *to, cl_tooth *out)
 {
     uint32_t age = self->pending - (uint32_t)to->edge;
     int complete = to->edge == to->teeth && to->teeth == self->wheel[self->at].ahead;
-    int stopping = to->pace * fmax(self->speed / 5.0, SLOWEST_RPM) > RPM_NS_PER_DEGREE;
+    int stopping = to->pace * greater(self->speed / 5.0, SLOWEST_RPM) > RPM_NS_PER_DEGREE;
     if (stopping)
         return cl_teeth_stall(self, out);
     double *roughness = &self->wheel[to->index].roughness;
     if (complete) {
         double changed = fabs(change(to->pace, self->pace));
-        *roughness = fmax(0.7 * *roughness, changed);
+        *roughness = greater(0.7 * *roughness, changed);
         self->trend += 0.5 * (2.0 * changed / (to->span + self->span) - self->trend);
     }
     int at_gap = self->wheel[self->at].ahead > 1;
@@ -367,7 +371,7 @@ static int is_doubled(const cl_teeth *self, int64_t time)
     if (!self->kept)
         return 0;
     double interval = (double)(time - edge_ago(self, 0));
-    double usual = self->kept > 2 ? fmin(interval_ago(self, 0), interval_ago(self, 1)) : 0.0;
+    double usual = self->kept > 2 ? lesser(interval_ago(self, 0), interval_ago(self, 1)) : 0.0;
     return interval <= DOUBLED * usual;
 }
 
@@ -387,7 +391,7 @@ size_t cl_teeth_feed(cl_teeth *self, const int64_t *edges, size_t count, cl_toot
         self->pending++;
         written += self->synced ? track(self, out + written) : acquire(self, out + written);
         if (self->synced) {
-            double pace = fmax(self->pace, RPM_NS_PER_DEGREE / self->speed);
+            double pace = greater(self->pace, RPM_NS_PER_DEGREE / self->speed);
             double patience = 3.0 * self->longest_reach + (MOST_LOST + 1) * self->pitch;
             self->deadline = time + (int64_t)(pace * patience);
         }
@@ -421,7 +425,7 @@ static double median_interval(const cl_teeth *self)
         for (int other = 0; other < self->teeth; other++)
             no_longer += angle_between(self, wrapped(self, other - 1), other) <= interval;
         if (2 * no_longer >= self->teeth)
-            median = fmin(median, interval);
+            median = lesser(median, interval);
     }
     return median;
 }
@@ -475,7 +479,7 @@ cl_status cl_teeth_init(cl_teeth *self, const double *angles, size_t teeth)
         int next = wrapped(self, index + tooth->ahead);
         self->wheel[next].behind = tooth->ahead;
         tooth->reach = angle_between(self, index, next);
-        self->longest_reach = fmax(self->longest_reach, tooth->reach);
+        self->longest_reach = greater(self->longest_reach, tooth->reach);
         self->gaps += tooth->ahead > 1;
     }
     return CL_OK;

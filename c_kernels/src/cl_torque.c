@@ -3,6 +3,8 @@
 #include <math.h>
 #include <string.h>
 
+#include "cl_bounds.h"
+
 #define RAD_PER_S 0.10471975511965977 /* in one rpm; also the radians in a sample */
 #define STEP RAD_PER_S
 #define MIDDLE (CL_TRANSMISSION_TAPS / 2)
@@ -15,7 +17,7 @@ double cl_transmission_invert(cl_transmission *self, double speed)
     self->newest = self->newest + 1 < CL_TRANSMISSION_TAPS ? self->newest + 1 : 0;
     self->window[self->newest] = self->window[self->newest + CL_TRANSMISSION_TAPS] = speed;
     const double *window = self->window + self->newest + 1;
-    double place = fmin(window[MIDDLE] / self->spacing, CL_TRANSMISSION_SPEEDS - 1.001);
+    double place = lesser(window[MIDDLE] / self->spacing, CL_TRANSMISSION_SPEEDS - 1.001);
     const double *slower = self->taps[(int)place], *faster = self->taps[(int)place + 1];
     double low = 0.0, high = 0.0;
     for (int tap = 0; tap < CL_TRANSMISSION_TAPS; tap++) {
@@ -33,7 +35,8 @@ void cl_fourier_torque_reset(cl_fourier_torque *self, double energy)
     self->slope = self->torque = 0.0;
 }
 
-void cl_fourier_torque_advance(cl_fourier_torque *self, double *energy, size_t count, double *torque)
+void cl_fourier_torque_advance(cl_fourier_torque *self, double *energy, size_t count,
+                               double *torque)
 {
     for (size_t sample = 0; sample < count; sample++) {
         double innovation = energy[sample] - self->energy;
@@ -112,7 +115,7 @@ static void observe(cl_torque *self, int place, double speed, double *torque, do
     if (age < SETTLING)
         return;
     place = earlier(place, self->use_kalman ? CL_TORQUE_KALMAN_LAG : 0);
-    double cycles = fmin(floor(self->curve_samples / CL_PLACES) + 1.0, self->average_cycles);
+    double cycles = lesser(floor(self->curve_samples / CL_PLACES) + 1.0, self->average_cycles);
     self->curve_samples += 1.0;
     self->curve[place] += (estimate - self->curve[place]) / cycles;
     *torque = estimate;

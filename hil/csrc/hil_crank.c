@@ -74,7 +74,8 @@ static void open_exhaust(hil_cylinder *gas)
     gas->exhaust.mass = gas->mass + gas->injected;
     gas->exhaust.pressure = gas->pressure;
     gas->exhaust.temperature = gas->pressure * gas->volume / (GAS_CONSTANT * gas->exhaust.mass);
-    gas->exhaust.burned_fraction = (gas->mass * gas->burned_fraction + products) / gas->exhaust.mass;
+    gas->exhaust.burned_fraction =
+        (gas->mass * gas->burned_fraction + products) / gas->exhaust.mass;
     gas->exhaust.equivalence_ratio = gas->injected * STOICHIOMETRIC_RATIO / air;
     gas->misfired = gas->injected > 0.0 && !gas->ignited;
     gas->phasing = gas->half_burned_at;
@@ -210,7 +211,8 @@ static void sense_wheel(hil_crank *self)
 {
     while (self->wheel_angle >= angle_of_tooth(self, self->next_tooth))
         add_edge(self, angle_of_tooth(self, self->next_tooth++), HIL_EDGE_TOOTH);
-    while (self->wheel_speed < 0.0 && self->wheel_angle < angle_of_tooth(self, self->next_tooth - 1))
+    while (self->wheel_speed < 0.0 &&
+           self->wheel_angle < angle_of_tooth(self, self->next_tooth - 1))
         add_edge(self, angle_of_tooth(self, --self->next_tooth), HIL_EDGE_BACKWARDS);
     if (self->wheel_angle >= self->cam_angle + CYCLE * (double)self->next_cam)
         add_edge(self, self->cam_angle + CYCLE * (double)self->next_cam++, HIL_EDGE_CAM);

@@ -5,7 +5,7 @@
  * carries the toothed wheel and the dynamometer. The manifolds are inputs.
  *
  * Units are SI and angles are in radians from cylinder 1's firing TDC. The caller owns the struct:
- * zero it, write the settings and inputs, call hil_crank_start, then change inputs between steps. */
+ * zero it, write the settings and inputs, call hil_crank_start, then change inputs at will. */
 #ifndef HIL_CRANK_H
 #define HIL_CRANK_H
 

@@ -97,7 +97,7 @@ class ToothAngle(AngleSource):
         if not len(times):
             return Motion(firings, cycles, scalars=scalars)
         times = self._local(times, now)
-        arrays["crank_time"] = times * 1e-9
+        arrays["crank_time"] = np.multiply(times, 1e-9, dtype=np.float64)
         return Motion(firings, cycles, times, arrays, scalars)
 
     def next_due(self) -> int:
@@ -196,7 +196,7 @@ class ToothAngle(AngleSource):
         phase = self._phase
         if self._feed.cam_edges:
             self._place_cam_edges(teeth)
-        self._last_tooth = teeth.item(-1)[:2]
+        self._last_tooth = teeth["time"].item(-1), teeth["angle"].item(-1)
         for first, speeds in self._cycles.add(new):
             self._spectrum.add_cycle(speeds, self._origin + 6.0 * first)
             phase.add_cycle(speeds, self._origin + 6.0 * first)

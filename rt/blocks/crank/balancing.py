@@ -40,7 +40,7 @@ class Balancer(Block):
     misfires, the fuel is cut, or the cylinders' numbers are not certain. They are never NaN.
     """
 
-    default_rate = "10 ms"
+    default_rate = "20 ms"
     plots = (Plot("Fuel trims", "%", ["fuel_trim"]),)
 
     engine_speed = Input("rpm", "engine speed", optional=True)

@@ -103,7 +103,8 @@ class Mechanics:
         pressure = np.cumsum(heat * volume ** (_POLYTROPIC - 1.0)) / volume**_POLYTROPIC
         blowdown = np.clip(1.0 - (_FINE - _EXHAUST_OPENS) / (math.pi - _EXHAUST_OPENS), 0.0, 1.0)
         torque = pressure * blowdown * self.lever(_FINE)
-        return np.interp(angle, _FINE, torque / (torque.sum() * math.radians(1.0)), 0.0, 0.0)
+        torque /= torque.sum() * math.radians(1.0)
+        return np.asarray(np.interp(angle, _FINE, torque, 0.0, 0.0))
 
     def combustion_phasors(self, orders: Array) -> Phasors:
         """Of all cylinders at firing orders, for each pascal of IMEP."""

@@ -37,7 +37,7 @@ class ToothDecoder:
         self._samples_per_tooth = int(self.state.longest_reach / 6.0) + 1
         self._count = 0
         self._teeth: Teeth = np.empty(0, TOOTH)
-        self.reserve(256)
+        self._reserve(256)
 
     def set_errors(self, errors: Array) -> None:
         """Each tooth's true angle less its nominal one, in degrees."""
@@ -49,7 +49,7 @@ class ToothDecoder:
 
     def feed(self, edges: Sequence[int]) -> None:
         if (needed := self._count + len(edges) + lib.CL_TEETH_PENDING + 1) > len(self._teeth):
-            self.reserve(2 * needed)
+            self._reserve(2 * needed)
         self._count += lib.cl_teeth_feed(self.state, edges, len(edges), self._first + self._count)
 
     def interrupt(self, *, stall: bool) -> None:
@@ -63,7 +63,7 @@ class ToothDecoder:
         time, number, angle, speed = self._samples
         return self._teeth[:count], Samples(time[:made], number[:made], angle[:made], speed[:made])
 
-    def reserve(self, teeth: int) -> None:
+    def _reserve(self, teeth: int) -> None:
         self._teeth = np.resize(self._teeth, teeth)
         self._first = ffi.cast("cl_tooth *", self._teeth.ctypes.data)
         room = 2 * teeth * self._samples_per_tooth

@@ -21,7 +21,8 @@ _EDGE_JITTER = math.radians(0.001)
 
 def half_inertia(mechanics: Mechanics) -> Array:
     """Averaged over each sample, as the speed is."""
-    return 0.5 * mechanics.inertia_at(np.add.outer(_ANGLES, STEP * np.array([-0.29, 0.29]))).mean(1)
+    early, late = (mechanics.inertia_at(_ANGLES + side * STEP) for side in (-0.29, 0.29))
+    return 0.25 * (early + late)
 
 
 def design_transmission(mechanics: Mechanics) -> Design:

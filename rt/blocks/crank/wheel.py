@@ -15,7 +15,7 @@ from rt.core.ports import Array
 MOST_TEETH: int = lib.CL_TEETH_MOST
 _GAP_PITCHES = 1.4
 # Wheels whose gaps are not evenly spread: the pitches that are missing.
-_UNEVEN = {(36, 2, 2, 2): (13, 14, 31, 32, 34, 35)}
+_UNEVEN: dict[tuple[int, ...], Sequence[int]] = {(36, 2, 2, 2): (13, 14, 31, 32, 34, 35)}
 
 
 @dataclass(frozen=True)
