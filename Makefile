@@ -1,44 +1,55 @@
 PYTHON ?= python3
 RUN := .venv/bin/python -m
-C_FILES := $(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
+# Python compiles the few modules that are used as it goes, far sooner than pip compiles them all.
+INSTALL := $(RUN) pip install --quiet --disable-pip-version-check --no-compile --editable
+BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
+	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
 
-.PHONY: demo test lint bench validate build clean
+.PHONY: demo test lint types pytest bench validate docs clean
 .DEFAULT_GOAL := demo
 
 include c_kernels/checks.mk
 
-demo: build
+demo: .venv/built
 	.venv/bin/crankloop demo
 
-test: lint c-test
-	$(RUN) pytest -n 2
+# The C is checked while pip downloads, and the types while pytest starts.
+test:
+	$(MAKE) --no-print-directory -j2 lint c-test
+	$(MAKE) --no-print-directory -j2 types pytest
 
-lint: .venv/dev build c-warnings
+lint: .venv/dev c-warnings
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
-	$(RUN) mypy
 	.venv/bin/lint-imports
 
+types: .venv/dev
+	$(RUN) mypy
+
+pytest: .venv/dev
+	$(RUN) pytest -q -n 2
+
 # ONLY=name runs one file of benchmarks/.
-bench: .venv/dev build
+bench: .venv/dev
 	$(RUN) benchmarks speed $(ONLY)
 
-validate: .venv/dev build
+validate: .venv/dev
 	$(RUN) benchmarks accuracy $(ONLY)
 
-build: .venv/built
+docs: .venv/dev
+	.venv/bin/crankloop blocks --markdown > docs/blocks.md
+	$(RUN) benchmarks.pictures
 
 .venv/bin/python:
 	$(PYTHON) -m venv .venv
 
-# A new .venv gets the dev extra in the same pip run when the goal needs it, to compile only once.
-.venv/dev: pyproject.toml | .venv/bin/python
-	$(RUN) pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	touch $@ .venv/built
-
-.venv/built: pyproject.toml setup.py c_kernels/build.py $(C_FILES) | .venv/bin/python
-	$(RUN) pip install --quiet --disable-pip-version-check --editable .
+.venv/built: $(BUILD_FILES) | .venv/bin/python
+	$(INSTALL) .
 	touch $@
+
+.venv/dev: $(BUILD_FILES) | .venv/bin/python
+	$(INSTALL) '.[dev]'
+	touch $@ .venv/built
 
 clean:
 	rm -rf .venv build dist *.egg-info rt/*.so hil/*.so

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import hil
 from rt.record.folder import open_run
 
 BLOCK = """
@@ -58,3 +59,14 @@ def test_a_fault_in_the_c_names_its_line(crankloop, app, tmp_path):
     assert outcome.status == 2
     assert "doubler.c does not compile: doubler.c:5:" in outcome.err
     assert outcome.err.count("\n") == 1
+
+
+def test_the_example_kernel_agrees_with_numpy(crankloop, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    assert crankloop("init", "--example", "own_kernel").status == 0
+    signals = hil.run_scenario("scenario.toml", ["duration=1"]).signals
+    speeds, swings = (signals[name].values for name in ("crank_speed", "speed_swing"))
+    speeds = speeds[np.isfinite(speeds)]
+    cycles = speeds[: len(speeds) // 120 * 120].reshape(-1, 120)
+    assert set(swings[np.isfinite(swings)]) == set(np.ptp(cycles, axis=1))
+    assert len(cycles) > 8
