@@ -5,7 +5,7 @@ INSTALL := $(RUN) pip install --quiet --disable-pip-version-check --no-compile -
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
 	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
 
-.PHONY: demo test lint types pytest bench validate docs clean
+.PHONY: demo test lint types bench validate docs clean
 .DEFAULT_GOAL := demo
 
 include c_kernels/checks.mk
@@ -13,10 +13,10 @@ include c_kernels/checks.mk
 demo: .venv/built
 	.venv/bin/crankloop demo
 
-# The C is checked while pip downloads, and the types while pytest starts.
+# The C is checked while pip downloads.
 test:
-	$(MAKE) --no-print-directory -j2 lint c-test
-	$(MAKE) --no-print-directory -j2 types pytest
+	$(MAKE) --no-print-directory -j2 lint types c-test
+	$(RUN) pytest -q -n 2
 
 lint: .venv/dev c-warnings
 	$(RUN) ruff check .
@@ -25,9 +25,6 @@ lint: .venv/dev c-warnings
 
 types: .venv/dev
 	$(RUN) mypy
-
-pytest: .venv/dev
-	$(RUN) pytest -q -n 2
 
 # ONLY=name runs one file of benchmarks/.
 bench: .venv/dev

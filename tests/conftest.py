@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -8,6 +9,10 @@ import pytest
 from rt.cli.main import main
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+# A fault of ours must fail a test, and not pass for a refusal of bad input.
+os.environ["CRANKLOOP_TRACEBACK"] = "1"
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The entry point: gathers the commands, and turns bad input into one sentence and status 2."""
 
+import os
 import pkgutil
 import sys
 from importlib import import_module
@@ -34,4 +35,12 @@ def main() -> None:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         print(f"error: {place}{error.strerror or error}", file=sys.stderr)
+        sys.exit(2)
+    except Exception as error:
+        if os.environ.get("CRANKLOOP_TRACEBACK"):
+            raise
+        from rt.core.failures import describe
+
+        advice = "this is a fault in crankloop, and CRANKLOOP_TRACEBACK=1 shows where"
+        print(f"error: {describe(error)}; {advice}", file=sys.stderr)
         sys.exit(2)
