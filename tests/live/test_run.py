@@ -74,8 +74,13 @@ def test_ctrl_c_ends_with_safe_values_a_whole_folder_and_nothing_left(
     assert crankloop("replay", "run").status == 0
 
 
-def test_a_silent_sensor_trips_it_and_its_return_does_not_undo_that(start, ecu):
-    run = start(timeout="0.5 s")
+def test_a_full_disk_does_not_trip_it_but_a_silent_sensor_does_for_good(start, ecu):
+    def fill_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
+
+    run = start(timeout="1 s", preexec_fn=fill_disk)
+    await_warning(run, "unrecorded")
+    ecu.hears(100)
     ecu.level = None
     ecu.hears(SAFE)
     ecu.level = 60
@@ -83,7 +88,7 @@ def test_a_silent_sensor_trips_it_and_its_return_does_not_undo_that(start, ecu):
     run.terminate()
     status, text = ended(run)
     assert (status, phases(ecu)) == (1, [100, SAFE])
-    assert "level timed out" in text
+    assert "level timed out" in text and "ticks were lost" in text
 
 
 def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
@@ -166,17 +171,6 @@ def test_an_adapter_that_comes_back_gets_safe_values_and_a_kill_of_all_is_recove
     assert phases(ecu) == [100, SAFE]
     assert crankloop("replay", "run").status == 0
     assert open_run(tmp_path / "run").signals["level"].read()[1][-1] == 60
-
-
-def test_a_full_disk_costs_the_recording_and_not_the_control(start, ecu):
-    run = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000)))
-    await_warning(run, "unrecorded")
-    ecu.level = 60
-    ecu.hears(120)
-    run.terminate()
-    status, text = ended(run)
-    assert status == 1
-    assert "ticks were lost" in text
 
 
 SECOND_BUS_AND_INSTRUMENT = """
