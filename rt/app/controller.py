@@ -29,9 +29,10 @@ class Controller:
         self.newest_input = 0
         """The time of the last frame that gave a sample."""
         self.idle_skips = 0
-        self.store = Store(app.layout)
+        copies = [link.signals for task in app.tasks for link in task.reads if link.delayed]
+        self.store = Store(app.layout, sum(map(len, [*copies, *(x.drives for x in app.outputs)])))
         for name, value in app.constants.items():
-            self.store.write(self.store.track(name), 0, [value])
+            self.store.set(name, 0, value)
         outlets = [Outlet(x.period, x.drives, x.encoder().encode, self.store) for x in app.outputs]
         self.outlets = Outlets(outlets, self.store, armed=armed)
         self.supervisor = self.outlets.supervisor
@@ -48,10 +49,10 @@ class Controller:
     def tick(self, now: int, frames: Packed = b"", samples: Packed = b"") -> bytes:
         """Takes the frames and the samples of columns that arrived; returns the frames to send."""
         frames, samples = bytes(frames), bytes(samples)
-        arrived: Packed = samples
+        arrived = samples
         if frames and (decoded := self.decoder.decode(frames)):
             self.newest_input = SAMPLE_STRUCT.unpack_from(decoded, -SAMPLE_STRUCT.size)[0]
-            arrived = bytes(decoded) + samples if samples else decoded
+            arrived = decoded.tobytes() + samples
         self.now = now
         self.scheduler.tick(now, arrived, frames, samples)
         sent = self.outlets.tick(now)
@@ -132,15 +133,16 @@ class Controller:
         """All that was lost, rejected or limited so far, by reason."""
         counts = Counter(self.decoder.dropped())
         counts.update(
-            {f"samples in which {k}": n for k, n in self.scheduler.intake.rejected.items()}
+            {f"samples in which {k}": n for k, n in self.scheduler.intake.rejected().items()}
         )
-        counts.update({f"times that {k}": n for k, n in self.store.gaps.items()})
+        counts.update({f"times that {k}": n for k, n in self.store.gaps().items()})
         counts.update({f"frames in which {k}": n for k, n in self.outlets.limited.items()})
         if self.scheduler.angle:
             counts.update(self.scheduler.angle.dropped())
         for task in self.scheduler.tasks:
             counts.update({f"{task.name}: {k}": n for k, n in task.block.counts.items()})
             counts[f"steps in which {task.name} raised an exception"] = task.failures
+            counts[f"times that {task.name} asked for the safe state"] = task.trips
         counts["stretches of over ten minutes without input, skipped"] = self.idle_skips
         return {reason: int(count) for reason, count in counts.items() if count}
 

@@ -70,12 +70,11 @@ def _costs(task: Task, plan: TaskPlan) -> dict[str, Any]:
 def _warnings(controller: "Controller") -> Iterator[str]:
     store = controller.store
     for source in controller.app.sources:
-        if not store.track(source.name).updates:
+        if not store.track(source.name).state.updates:
             yield f"the input '{source.name}' never arrived from {source.origin}"
     for task in controller.scheduler.tasks:
         if not task.steps:
-            started = task.track.stamp or task.track.times
-            cause = task.track.cause if started else f"its rate, '{task.kind}', never came due"
+            cause = task.track.blanked_cause or f"its rate, '{task.kind}', never came due"
             yield f"the block '{task.name}' never stepped: {cause}"
     if controller.supervisor.state is not State.DISARMED:
         for name, signal in controller.outlets.never_valid():

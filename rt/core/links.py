@@ -4,7 +4,7 @@ That code is generated for each block: a loop over its ports took longer than mo
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableSequence, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +40,7 @@ def output_array(block: Block, port: str, size: int) -> Array:
 
 
 def make_reader(
-    block: Block, values: list[float], reads: Sequence[tuple[Link, Sequence[int]]]
+    block: Block, values: Sequence[float], reads: Sequence[tuple[Link, Sequence[int]]]
 ) -> Callable[[], int | None]:
     """From links with their slots: sets the inputs, or returns a required slot that is NaN."""
     checks, copies = [], []
@@ -61,16 +61,19 @@ def make_reader(
     return _define(lines, block=block, values=values, array=np.array, inf=math.inf)
 
 
-def make_collector(block: Block, writes: Sequence[Link]) -> Callable[[], list[float]]:
-    """Gives the block's row: its outputs, less those with a value for each crank sample."""
-    terms = [
-        f"*output_array(block, {link.port!r}, {len(link.signals)}).tolist()"
+def make_writer(
+    block: Block, values: MutableSequence[float], writes: Sequence[tuple[Link, Sequence[int]]]
+) -> Callable[[], None]:
+    """Puts the outputs in their slots, but for those with a value for each crank sample."""
+    lines = [
+        f"{', '.join(f'values[{slot}]' for slot in slots)}, = "
+        f"output_array(block, {link.port!r}, {len(slots)}).tolist()"
         if link.per
-        else f"float(block.{link.port})"
-        for link in writes
+        else f"values[{slots[0]}] = block.{link.port}"
+        for link, slots in writes
         if link.per != "sample"
     ]
-    return _define([f"return [{', '.join(terms)}]"], block=block, output_array=output_array)
+    return _define([*lines, "return None"], block=block, values=values, output_array=output_array)
 
 
 def _define(lines: Sequence[str], **names: Any) -> Callable[[], Any]:

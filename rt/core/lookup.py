@@ -101,8 +101,16 @@ class Map:
         return [value for row in self.values for value in row]
 
     def __call__(self, x: float, y: float) -> float:
-        top, bottom, down = self.x.locate(x)
-        left, right, across = self.y.locate(y)
+        rows, columns = self.x.points, self.y.points
+        if rows[0] <= x < rows[-1] and columns[0] <= y < columns[-1]:
+            # The usual case, without the cost of two calls.
+            bottom, right = bisect_right(rows, x), bisect_right(columns, y)
+            top, left = bottom - 1, right - 1
+            down = (x - rows[top]) / (rows[bottom] - rows[top])
+            across = (y - columns[left]) / (columns[right] - columns[left])
+        else:
+            top, bottom, down = self.x.locate(x)
+            left, right, across = self.y.locate(y)
         first, second = self.values[top], self.values[bottom]
         start = first[left] + across * (first[right] - first[left])
         end = second[left] + across * (second[right] - second[left])

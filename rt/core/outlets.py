@@ -1,6 +1,7 @@
 """What leaves the controller: each output's signal within its limits, or else its safe value."""
 
 import math
+import struct
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -59,6 +60,8 @@ class Outlet:
         self.lines = [_Line(drive, store) for drive in drives]
         self.encode = encode
         self.track = store.track(drives[0].name)
+        self.record = struct.Struct(f"{len(drives)}d").pack_into
+        self.offset = 8 * self.track.start
         self.due = 0
 
 
@@ -93,7 +96,9 @@ class Outlets:
     def tick(self, now: int) -> bytes:
         """The frames to send. A disarmed run only records what it would have sent."""
         state = self.supervisor.state
-        if state is _WAITING or (state is _CONTROLLING and (self._store.lost or now >= self.due)):
+        if state is _WAITING or (
+            state is _CONTROLLING and (now >= self.due or self._store.state.lost)
+        ):
             self._watch(now)
         if now < self.due:
             return b""
@@ -104,7 +109,8 @@ class Outlets:
                 row = [self._command(line, outlet.period / 1e9) for line in outlet.lines]
                 if state is not _DISARMED:
                     frames += outlet.encode(now, row)
-                self._store.write(outlet.track, now, row)
+                outlet.record(self._store.values, outlet.offset, *row)
+                self._store.write(outlet.track, now)
             if outlet.due < due:
                 due = outlet.due
         self.due = due
@@ -152,4 +158,4 @@ class Outlets:
         self._record_state(now)
 
     def _record_state(self, now: int) -> None:
-        self._store.write(self._store.track(STATE_SIGNAL), now, [float(self.supervisor.state)])
+        self._store.set(STATE_SIGNAL, now, self.supervisor.state)

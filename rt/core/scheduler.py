@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from rt._kernels import lib
 from rt.core.angle import CYCLE_DEGREES, HIGHEST_SPEED, SAMPLE_DEGREES, AngleSource, Motion
-from rt.core.intake import Intake, Route, Sample
+from rt.core.intake import Intake, Route
 from rt.core.rates import ANGLE_RATES
 from rt.core.rows import Packed
 from rt.core.samples import SAMPLE_STRUCT
@@ -12,6 +13,8 @@ from rt.core.store import NEVER, Store
 from rt.core.task import Task, TaskPlan
 from rt.core.units import Conversion
 
+_take = lib.cl_store_take
+_SAMPLE_SIZE = SAMPLE_STRUCT.size
 _STOPPED_SPEED = 60.0  # rpm; slower than any starter turns an engine
 _SHORTEST_STALL = 250_000_000  # ns
 _TEETH_TIMEOUT = 1_000_000_000  # ns; behind the tooth decoder's own watch for a stall
@@ -38,17 +41,16 @@ class Scheduler:
         angle: AnglePlan | None,
         on_fault: Callable[[int, str], None],
     ) -> None:
-        self.intake = Intake(routes, store)
         self.tasks = [Task(plan, store, on_fault) for plan in plans]
         self.angle = angle.build() if angle else None
         self._step = step
         self._store = store
+        self._state = store.state
         self._delayed = [pair for task in self.tasks for pair in task.delayed]
         self._periods = {task.period for task in self.tasks if task.kind == "period"}
         self._periodic_due = 0 if self._periods else NEVER
         self._sampled = [task for task in self.tasks if task.kind == "sample"]
-        triggers = {task.trigger for task in self._sampled}
-        self._triggers = {route.index for route in routes if store.track(route.signal) in triggers}
+        self.intake = Intake(routes, store, {task.trigger for task in self._sampled})
         self._speed = 0.0
         if angle:
             self._set_up_angle(angle)
@@ -60,7 +62,7 @@ class Scheduler:
         self._watched = [store.slots[name] for name in plan.watches]
         self._angle_tracks = {name: store.track(name) for name in plan.signals}
         for track in self._angle_tracks.values():
-            track.timeout = _TEETH_TIMEOUT
+            track.state.timeout = _TEETH_TIMEOUT
         self._degrees = {
             "tdc": CYCLE_DEGREES / plan.cylinders,
             "cycle": CYCLE_DEGREES,
@@ -72,31 +74,28 @@ class Scheduler:
             if task.kind in ANGLE_RATES:
                 stall = int(self._degrees[task.kind] / (_STOPPED_SPEED * 6e-9))
                 for track in (task.track, *task.array_tracks):
-                    track.timeout = max(stall, _SHORTEST_STALL, 2 * self._step)
+                    track.state.timeout = max(stall, _SHORTEST_STALL, 2 * self._step)
                     track.stale_cause = "the engine stopped"
 
-    def tick(self, now: int, samples: Packed, frames: Packed, columns: Packed) -> None:
+    def tick(self, now: int, samples: bytes, frames: Packed, columns: Packed) -> None:
         """`samples` has all the tick's samples; the source of angle gets the other two."""
-        store = self._store
-        store.lost = False
         if self._delayed:
             self._remember()
-        if samples and self._triggers:
-            self._apply_one_by_one(list(SAMPLE_STRUCT.iter_unpack(samples)), now)
-        elif samples:
-            self.intake.apply(SAMPLE_STRUCT.iter_unpack(samples), now)
-        if store.earliest_deadline < now:
-            store.expire(now)
+        count = len(samples) // _SAMPLE_SIZE
+        while _take(self._state, samples, 0, count, now):
+            self._store.grow()
+        if self._sampled:
+            self._take_the_rest(samples, count, now)
         motion = self._advance_angle(self.angle, now, frames, columns) if self.angle else None
         if now >= self._periodic_due:
             self._step_tasks(now, motion)
             self._periodic_due = min([now - now % period + period for period in self._periods])
-        elif motion or store.lost or self._sampled:
+        elif motion or self._sampled or self._state.lost:
             self._step_tasks(now, motion)
 
     def next_due(self) -> int:
         """The earliest time at which something happens even if nothing arrives."""
-        due = min(self._periodic_due, self._store.earliest_deadline + 1)
+        due = min(self._periodic_due, self._state.earliest_deadline + 1)
         if self.angle is None:
             return due
         speed = self._store.values[self._speed_slot]
@@ -108,24 +107,14 @@ class Scheduler:
         for slot, copy in self._delayed:
             values[copy] = values[slot]
 
-    def _apply_one_by_one(self, samples: list[Sample], now: int) -> None:
+    def _take_the_rest(self, samples: bytes, count: int, now: int) -> None:
         """Steps the blocks of the rate "sample" before a new row overwrites what they must see."""
-        done = row_start = 0
-        waiting: set[int] = set()
-        for place, (_, _, index, first) in enumerate(samples):
-            if first:
-                row_start = place
-            if index in waiting:
-                cut = row_start if row_start > done else place
-                self.intake.apply(samples[done:cut], now)
-                for task in self._sampled:
-                    self._step_on_sample(task)
-                self._remember()
-                done = cut
-                waiting = {each[2] for each in samples[cut:place]} & self._triggers
-            if index in self._triggers:
-                waiting.add(index)
-        self.intake.apply(samples[done:], now)
+        while (taken := self._state.taken) < count:
+            for task in self._sampled:
+                self._step_on_sample(task)
+            self._remember()
+            while _take(self._state, samples, taken, count, now):
+                self._store.grow()
 
     def _advance_angle(
         self, source: AngleSource, now: int, frames: Packed, columns: Packed
@@ -155,18 +144,19 @@ class Scheduler:
             elif task.kind == "sample":
                 self._step_on_sample(task)
             elif self._speed != self._speed:
-                if not task.track.empty:
+                if not task.state.cause:
                     task.blank(now, store.cause(self._speed_slot))
             elif motion:
                 self._step_on_angle(task, now, motion)
-            if store.lost:
+            if self._state.lost:
                 task.check(now)
 
     @staticmethod
     def _step_on_sample(task: Task) -> None:
-        if task.trigger.updates != task.seen:
-            task.seen = task.trigger.updates
-            task.run(task.trigger.stamp, task.last_dt)
+        trigger = task.trigger.state
+        if (updates := trigger.updates) != task.seen:
+            task.seen = updates
+            task.run(trigger.stamp, task.last_dt)
 
     def _step_on_angle(self, task: Task, now: int, motion: Motion) -> None:
         if task.kind == "crank":
@@ -177,7 +167,7 @@ class Scheduler:
         if count:
             usual = self._duration(task.kind)
             # Several events in one tick share the time since the last one.
-            fresh = task.last_time is None or task.track.empty
+            fresh = task.last_time is None or task.state.cause
             apart = (self._step if fresh else now - (task.last_time or 0)) // count
             for following in reversed(range(count)):
                 task.run(now - following * apart, usual)

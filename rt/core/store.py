@@ -1,133 +1,133 @@
-"""The signals: float64 slots, written a group at a time, which turn NaN when they go stale."""
+"""The signals: float64 slots, written a group at a time, which turn NaN when they go stale.
+
+The work is in C, c_kernels/include/cl_store.h, since every sample of every tick passes through it.
+"""
 
 import math
 from array import array
-from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
+from rt._kernels import ffi, lib
 from rt.core.ports import Array
-from rt.core.rows import CHUNK_HEAD, Group, Times
+from rt.core.rows import Group, Times
 
 NEVER = 1 << 62
 
+_FIRST_LOG_WORDS = 1 << 15
+_CAUSES = {
+    lib.CL_NO_CAUSE: "gave NaN",
+    lib.CL_NEVER_WRITTEN: "has had no value yet",
+    lib.CL_NOT_AVAILABLE: "was not available",
+    lib.CL_IMPLAUSIBLE: "was outside its plausible range",
+}
+
 
 class Track:
-    """One group in the store: its slots, its age, and the rows not yet handed to the recorder."""
+    """One group in the store. `state` is its cl_track, whose `cause` is 0 while it has values."""
 
-    __slots__ = (
-        "cause",
-        "deadline",
-        "empty",
-        "end",
-        "latest",
-        "name",
-        "stale_cause",
-        "stamp",
-        "start",
-        "timeout",
-        "times",
-        "updates",
-        "values",
-    )
-
-    def __init__(self, name: str, start: int, width: int) -> None:
+    def __init__(self, name: str, number: int, state: Any) -> None:
         self.name = name
-        self.start = start
-        self.end = start + width
-        self.timeout = NEVER
-        self.deadline = NEVER
-        self.stamp = 0
-        self.updates = 0
-        self.empty = True
-        self.cause = f"{name} has had no value yet"
+        self.number = number
+        self.state = state
+        self.start: int = state.start
         self.stale_cause = f"{name} timed out"
+        self.blanked_cause = ""
         self.latest: Array | None = None
-        """The crank samples of this tick, for a signal that has one value for each."""
-        self.times = array("q")
-        self.values = array("d")
+        """The last crank samples, for a signal that has one value for each."""
+
+    @property
+    def cause(self) -> str:
+        """Why it is NaN, traced back to where the loss began."""
+        if self.state.cause in _CAUSES:
+            return f"{self.name} {_CAUSES[self.state.cause]}"
+        return self.stale_cause if self.state.cause == lib.CL_STALE else self.blanked_cause
 
 
 class Store:
-    def __init__(self, layout: Sequence[Group]) -> None:
+    """`state` is the cl_store. `spare` is the number of times that `add_copy` may be called."""
+
+    def __init__(self, layout: Sequence[Group], spare: int = 0) -> None:
         self.tracks: list[Track] = []
         self.slots: dict[str, int] = {}
         self.track_of: list[Track] = []
-        for group in layout:
-            self.tracks.append(Track(group.name, len(self.track_of), len(group.signals)))
+        self._tracks = ffi.new("cl_track[]", len(layout))
+        for number, group in enumerate(layout):
+            state = self._tracks + number
+            state.start, state.width = len(self.track_of), len(group.signals)
+            state.timeout, state.deadline, state.cause = NEVER, NEVER, lib.CL_NEVER_WRITTEN
+            self.tracks.append(Track(group.name, number, state))
             for signal in group.signals:
                 self.slots[signal.name] = len(self.track_of)
                 self.track_of.append(self.tracks[-1])
-        self.values = [math.nan] * len(self.track_of)
-        self.earliest_deadline = NEVER
-        """No signal goes stale before this time."""
-        self.lost = False
-        """Whether any signal turned NaN in this tick."""
-        self.gaps: Counter[str] = Counter()
-        """How often signals were lost, by cause."""
+        self.values = array("d", [math.nan]) * (len(self.track_of) + spare)
+        self._shared_values = ffi.from_buffer("double[]", self.values)
+        self.state = ffi.new("cl_store *")
+        self.state.values, self.state.slot_count = self._shared_values, len(self.track_of)
+        self.state.tracks, self.state.track_count = self._tracks, len(layout)
+        self.state.earliest_deadline = NEVER
+        self._words = ffi.new("size_t *")
+        self.grow()
 
     def track(self, signal: str) -> Track:
         return self.track_of[self.slots[signal]]
 
     def add_copy(self, slot: int) -> int:
         """A further slot that belongs with the given one, but is not recorded."""
-        self.values.append(math.nan)
         self.track_of.append(self.track_of[slot])
-        return len(self.values) - 1
+        return len(self.track_of) - 1
 
-    def write(self, track: Track, time: int, row: list[float]) -> None:
-        total = sum(row)
-        if total != total:
-            self.lost = True
-            track.cause = ""
-        self.values[track.start : track.end] = row
-        # Recorded time never runs backwards, even where a source's stamps do.
-        if time < track.stamp:
-            time = track.stamp
-        track.stamp, track.empty = time, False
-        track.updates += 1
-        deadline = track.deadline = time + track.timeout
-        if deadline < self.earliest_deadline:
-            self.earliest_deadline = deadline
-        track.times.append(time)
-        track.values.fromlist(row)
+    def set(self, signal: str, time: int, value: float) -> None:
+        """Writes a group of one signal."""
+        self.values[self.slots[signal]] = value
+        self.write(self.track(signal), time)
+
+    def write(self, track: Track, time: int) -> None:
+        """Stamps and records what is now in the group's slots."""
+        while lib.cl_store_write(self.state, track.number, time):
+            self.grow()
 
     def write_many(self, track: Track, times: Times, values: Array) -> None:
         """Writes successive values of a group of one signal."""
-        if times.item(0) < track.stamp:
-            times = times.clip(track.stamp)
+        if (
+            times.dtype.char not in "lq"
+            or values.dtype.char != "d"
+            or times.nbytes != values.nbytes
+        ):
+            raise ValueError(f"{track.name} needs an int64 time for each float64 value")
         track.latest = values
-        track.times.frombytes(times.tobytes())
-        track.values.frombytes(values.tobytes())
-        self.write(track, track.times.pop(), [track.values.pop()])
+        packed = times.tobytes(), values.tobytes(), len(times)
+        while lib.cl_store_write_many(self.state, track.number, *packed):
+            self.grow()
 
     def blank(self, track: Track, time: int, cause: str) -> None:
         """Makes a group NaN, and records that."""
-        row = self.values[track.start : track.end] = [math.nan] * (track.end - track.start)
-        self.lost = self.lost or not track.empty
-        track.empty, track.cause, track.deadline, track.latest = True, cause, NEVER, None
-        track.stamp = max(time, track.stamp)
-        track.times.append(track.stamp)
-        track.values.fromlist(row)
-
-    def expire(self, now: int) -> None:
-        for track in self.tracks:
-            if track.deadline < now:
-                self.gaps[track.stale_cause] += 1
-                self.blank(track, now, track.stale_cause)
-        self.earliest_deadline = min(track.deadline for track in self.tracks)
+        track.blanked_cause = cause
+        while lib.cl_store_blank(self.state, track.number, time):
+            self.grow()
 
     def cause(self, slot: int) -> str:
-        """Why a signal is NaN, traced back to where the loss began."""
-        track = self.track_of[slot]
-        return track.cause or f"{track.name} gave NaN"
+        return self.track_of[slot].cause
+
+    def gaps(self) -> dict[str, int]:
+        """How often signals went stale, by cause. One stop of the engine counts once."""
+        gaps: dict[str, int] = {}
+        for track in self.tracks:
+            gaps[track.stale_cause] = max(gaps.get(track.stale_cause, 0), track.state.times_stale)
+        return gaps
 
     def drain(self) -> bytes:
         """The rows since the last call; see rt.core.rows."""
-        rows = bytearray()
-        for number, track in enumerate(self.tracks):
-            if track.times:
-                rows += CHUNK_HEAD.pack(number, len(track.times))
-                rows += track.times
-                rows += track.values
-                del track.times[:], track.values[:]
-        return bytes(rows)
+        lib.cl_store_drain(self.state, self._drained, self._words)
+        rows: bytes = ffi.buffer(self._drained, 8 * self._words[0])[:]
+        return rows
+
+    def grow(self) -> None:
+        """Doubles the log. A live run drains it long before that is needed."""
+        state = self.state
+        capacity = 2 * state.capacity or _FIRST_LOG_WORDS
+        log = ffi.new("uint64_t[]", capacity)
+        if state.used:
+            ffi.memmove(log, state.log, 8 * state.used)
+        self._log, self._drained = log, ffi.new("uint64_t[]", capacity)
+        state.log, state.capacity = log, capacity

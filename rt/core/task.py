@@ -7,10 +7,11 @@ from time import perf_counter_ns
 
 import numpy as np
 
+from rt._kernels import lib
 from rt.core.block import Block, Plot
 from rt.core.errors import Trip
 from rt.core.failures import describe
-from rt.core.links import Link, make_collector, make_reader, output_array
+from rt.core.links import Link, make_reader, make_writer, output_array
 from rt.core.rates import Rate
 from rt.core.rows import Times
 from rt.core.store import Store, Track
@@ -36,6 +37,7 @@ class Task:
         self.kind, self.period = plan.rate
         self.block = plan.build()
         self.track = store.tracks[plan.group]
+        self.state = self.track.state
         self.due = 0
         self.last_time: int | None = None
         self.last_dt = 0
@@ -44,13 +46,14 @@ class Task:
         self.seen = 0
         self.delayed: list[tuple[int, int]] = []
         """Slots, each with the copy from which the block reads it."""
-        self.steps = self.total_cost = self.worst_cost = self.failures = 0
+        self.steps = self.total_cost = self.worst_cost = self.failures = self.trips = 0
         self.first_failure = ""
         self._store = store
         self._on_fault = on_fault
         reads = [(link, self._slots(link)) for link in plan.reads]
         self._read = make_reader(self.block, store.values, reads)
-        self._collect = make_collector(self.block, plan.writes)
+        writes = [(link, self._slots(link)) for link in plan.writes]
+        self._write = make_writer(self.block, store.values, writes)
         self._required = [s for x, slots in reads if x.required and not x.delayed for s in slots]
         if self.kind == "sample":
             self.trigger = store.track(plan.reads[0].signals[0])
@@ -78,18 +81,18 @@ class Task:
         dt = elapsed = usual_dt if self.last_time is None else time - self.last_time
         began = perf_counter_ns()
         try:
-            if self.track.empty and elapsed > usual_dt:
+            if elapsed > usual_dt and self.state.cause:
                 dt = usual_dt
                 self.block.resume((elapsed - dt) / 1e9)
             self.block.step(dt / 1e9)
-            row = self._collect()
+            self._write()
             if times is not None:
                 for link, track in self._array_outputs:
                     samples = output_array(self.block, link.port, len(times))
                     self._store.write_many(track, times, samples)
-            self._store.write(self.track, time, row)
+            self._store.write(self.track, time)
         except Trip as trip:
-            self._store.gaps[f"{self.name} asked for the safe state"] += not self.track.empty
+            self.trips += self.state.cause != lib.CL_BLANKED
             self._give_up(time, f"{self.name}: {trip}")
         except (Exception, SystemExit) as error:
             self.failures += 1
@@ -108,7 +111,7 @@ class Task:
         """Between two steps: passes on the loss of an input at once."""
         values = self._store.values
         for slot in self._required:
-            if values[slot] != values[slot] and not self.track.empty:
+            if values[slot] != values[slot] and not self.state.cause:
                 self.blank(now, self._store.cause(slot))
 
     def blank(self, time: int, cause: str) -> None:
@@ -124,7 +127,9 @@ class Task:
         for port in self._unfilled:
             setattr(self.block, port, np.full(count, math.nan))
         for link, track in self._array_inputs:
-            samples = np.full(count, math.nan) if track.latest is None else track.latest
+            samples = track.latest
+            if samples is None or track.state.cause:
+                samples = np.full(count, math.nan)
             if link.required and math.isnan(samples.dot(samples)):
                 return self._store.cause(track.start)
             scale, offset = link.conversions[0]
