@@ -65,7 +65,7 @@ class FiringPhase:
 
     _CYCLES = 2
     _SLOWEST = 350.0  # rpm
-    _MARGIN = 5.0  # in chi squared, over any angle a quarter of a firing interval away
+    _MARGIN = 3.0  # in chi squared, over any angle a quarter of a firing interval away
     _TOOTH_ERROR = math.radians(0.02)
 
     def __init__(self, mechanics: Mechanics, teeth: int) -> None:
@@ -179,7 +179,7 @@ class Phase:
         notes = []
         if self._best == WHEEL:
             cure = (
-                "a steady run of a few cycles" if self._finder else "the crank's data in [engine]"
+                "a few cycles at a lower speed or a higher load" if self._finder else "the crank's data in [engine]"
             )
             notes.append(
                 "no firing TDC was found, so crank_angle is NaN; that takes a cam and gap_to_tdc, "
