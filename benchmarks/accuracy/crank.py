@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks.crank_rig import (
     ENGINES,
+    ToothLog,
     app_text,
     curve_error,
     learn_wheel,
@@ -14,7 +15,7 @@ from benchmarks.crank_rig import (
     simulate,
     simulate_imeps,
 )
-from benchmarks.table import Row
+from benchmarks.table import SHARED_DATA, Row
 from hil.plants.crank_train import Build, Wheel
 
 DIESEL = Build()
@@ -27,10 +28,33 @@ SEEDS = range(1, 9)
 
 def rows() -> Iterator[Row]:
     files = {seed: {"errors.toml": learn_wheel(DIESEL, Wheel(), seed)} for seed in SEEDS}
+    yield from real_rows()
     yield from imbalance_rows(files)
     yield from curve_rows(files)
     yield from misfire_rows()
     yield from other_engine_rows()
+
+
+def real_rows() -> Iterator[Row]:
+    text = 'step = "5 ms"\n[crank]\nwheel = "36-2-1"\ncolumn = "crank"\nedge = "row"\n'
+    for glitches, name in enumerate(("4b11-running.csv", "4b11-running-doubled-edge.csv")):
+        if not (path := SHARED_DATA / "crank" / name).is_file():
+            yield Row(f"Real 4B11, {name}", "not measured: the log is not here")
+            continue
+        seconds, level, _ = np.loadtxt(path, delimiter=",", skiprows=1).T
+        edges = np.round(1e9 * (seconds - seconds[0]))[1:][np.diff(level) > 0].astype(np.int64)
+        outcome = observe(ToothLog(edges, edges[:0]), text)
+        speeds, found = outcome.signals["engine_speed"][1], outcome.source.results()
+        chart = found["charts"][0]
+        order = chart["x"][np.argmax(chart["series"]["crank_speed"])]
+        seen = f"{speeds.min():.1f} to {speeds.max():.1f} rpm, glitches: {found['glitches']}"
+        stated = f"1398.5 to 1438.7 rpm, glitches: {glitches}"
+        yield Row(
+            f"Real 4B11, {name}",
+            f"{seen}, losses of sync: {found['sync_losses']}, largest order: {order:g}",
+            target=f"{stated}, order 2",
+            met=seen == stated and order == 2,
+        )
 
 
 def imbalance_rows(files) -> Iterator[Row]:
