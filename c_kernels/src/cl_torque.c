@@ -5,11 +5,9 @@
 
 #include "cl_bounds.h"
 
-#define RAD_PER_S 0.10471975511965977 /* in one rpm; also the radians in a sample */
-#define STEP RAD_PER_S
+#define RAD_PER_S 0.10471975511965977 /* in one rpm */
 #define MIDDLE (CL_TRANSMISSION_TAPS / 2)
 #define SETTLING (4 * CL_PLACES)
-#define LANES 4
 
 double cl_transmission_invert(cl_transmission *self, double speed)
 {
@@ -25,41 +23,6 @@ double cl_transmission_invert(cl_transmission *self, double speed)
         high += faster[tap] * window[tap];
     }
     return low + (place - (int)place) * (high - low);
-}
-
-void cl_fourier_torque_reset(cl_fourier_torque *self, double energy)
-{
-    memset(self->now, 0, sizeof self->now);
-    memset(self->before, 0, sizeof self->before);
-    self->level = self->energy = energy;
-    self->slope = self->torque = 0.0;
-}
-
-void cl_fourier_torque_advance(cl_fourier_torque *self, double *energy, size_t count,
-                               double *torque)
-{
-    for (size_t sample = 0; sample < count; sample++) {
-        double innovation = energy[sample] - self->energy;
-        energy[sample] = self->energy + self->filter_gain * innovation;
-        torque[sample] = self->torque;
-        self->level += self->slope + self->level_gain * innovation;
-        self->slope += self->slope_gain * innovation;
-        /* Separate sums let the compiler use vector instructions without reordering any. */
-        double energies[LANES] = {0.0}, torques[LANES] = {0.0};
-        for (int first = 0; first < self->harmonics; first += LANES) {
-            for (int lane = 0; lane < LANES; lane++) {
-                ptrdiff_t k = (ptrdiff_t)first + lane;
-                double before = self->now[k];
-                double now = self->twice_cosine[k] * before - self->before[k] + innovation;
-                energies[lane] += self->energy_now[k] * now + self->energy_before[k] * before;
-                torques[lane] += self->torque_now[k] * now + self->torque_before[k] * before;
-                self->now[k] = now;
-                self->before[k] = before;
-            }
-        }
-        self->energy = self->level + ((energies[0] + energies[2]) + (energies[1] + energies[3]));
-        self->torque = self->slope / STEP + ((torques[0] + torques[2]) + (torques[1] + torques[3]));
-    }
 }
 
 void cl_kalman_torque_reset(cl_kalman_torque *self, int place, double energy)
