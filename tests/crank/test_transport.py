@@ -17,14 +17,14 @@ BUS = '[bus.bench]\ndbc = ["bench.dbc"]\n'
 
 
 def ticks_of_frames(rpm, turns, *, fd=False, backwards=()):
-    """The sensor reads the time in s."""
+    """The sensor rises by 50% in a second."""
     edges = time_of(tooth_angles(parse_wheel("60-2"), turns), rpm)
     unit, ticks = CaptureUnit(fd=fd, channel=0), []
     for now in range(STEP, edges[-1], STEP):
         new = np.flatnonzero((edges > now - STEP) & (edges <= now)).tolist()
         unit.add_edges([(int(edges[at]), 3 if at in backwards else 1) for at in new])
         for time in range(now - STEP + 1_000_000, now + 1, 1_000_000):
-            unit.add_value(time, time * 1e-9)
+            unit.add_value(time, time * 0.5e-9)
         unit.keep_alive(now)
         ticks.append(unit.take_frames())
     return ticks
@@ -49,7 +49,7 @@ def test_frames_carry_the_speed_and_the_sensor_across_timer_wraps(tmp_path, rpm,
     signals, source = run(tmp_path, f'message = "CrankEdges{suffix}"', ticks, suffix)
     assert signals["engine_speed"][1] == pytest.approx(rpm, rel=1e-5)
     times, percent = signals["probe"]
-    assert percent[20:] / 100 == pytest.approx(times[20:] * 1e-9, abs=5e-5)
+    assert percent[20:] / 50 == pytest.approx(times[20:] * 1e-9, abs=1e-4)
     assert not source.dropped()
     assert suffix or source.results()["timer_wraps"] == len(ticks) * STEP // (100 << 18)
 
@@ -65,7 +65,7 @@ def test_lost_frames_give_nan_and_never_a_wrong_speed(tmp_path, lost):
     speeds = signals["engine_speed"][1]
     assert np.isnan(speeds).any()
     assert speeds[~np.isnan(speeds)] == pytest.approx(1500, rel=1e-5)
-    assert signals["probe"][1][-1] / 100 == pytest.approx(signals["probe"][0][-1] * 1e-9, abs=1e-4)
+    assert signals["probe"][1][-1] / 50 == pytest.approx(signals["probe"][0][-1] * 1e-9, abs=1e-4)
     assert source.dropped().get("CrankEdges: lost frames", 0) == lost % 16
 
 
