@@ -99,7 +99,9 @@ def kernel_rows() -> Iterator[Row]:
         return decoder.take()[1]
 
     samples = decode()
-    speed, angle = (each[np.argmin(samples.angle) :].copy() for each in (samples.speed, samples.angle))
+    speed, angle = (
+        each[np.argmin(samples.angle) :].copy() for each in (samples.speed, samples.angle)
+    )
     decoding = best_seconds(decode, 25) / len(samples.speed)
     yield Row("Teeth to 6° samples, for each sample", f"{decoding * 1e9:.0f} ns")
     chains = 0.0

@@ -179,7 +179,9 @@ class Phase:
         notes = []
         if self._best == WHEEL:
             cure = (
-                "a few cycles at a lower speed or a higher load" if self._finder else "the crank's data in [engine]"
+                "a few cycles at a lower speed or a higher load"
+                if self._finder
+                else "the crank's data in [engine]"
             )
             notes.append(
                 "no firing TDC was found, so crank_angle is NaN; that takes a cam and gap_to_tdc, "
