@@ -65,7 +65,7 @@ def _traced_drive(path: Path, column: str | None, unit: str | None, warnings: li
 
 def _recorded_drive(folder: Path, warnings: list[str]) -> Drive:
     run = read_run(folder)
-    times = np.arange(_steps(folder, run.duration)) * STEP
+    times = np.arange(_steps(folder, run.duration), dtype=np.float64) * STEP
     columns = np.array([run.signal(name, unit).held(times) for name, unit in INPUTS.items()])
     known = np.isfinite(columns).all(axis=0)
     if not known.any():

@@ -134,8 +134,8 @@ def tune(name: str) -> tuple[float, float]:
 
 def rows() -> list[Row]:
     means = {name: mean_trial(name, JUDGING_SEEDS) for name in GAINS}
-    shaken = paper_loop("raw", *GAINS["moving average"])
-    means["raw, with the moving average's gains"] = trial(shaken, 0)
+    shared = mean_trial("raw", JUDGING_SEEDS, GAINS["moving average"])
+    means["raw, with the moving average's gains"] = shared
     published = {"raw": "published: unstable", "moving average": "150 s", "Kalman": "110 s"}
     text = "{:.1f} s, {:.2f} strokes, overshoot {:.1%}, {:.1f} turns"
     table = [

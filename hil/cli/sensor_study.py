@@ -13,7 +13,7 @@ def sensor_study(
         list[Path] | None,
         typer.Argument(
             metavar="[TRACE|RUN_FOLDER]...",
-            help="Speed traces for the simulated car, or runs of your own; by default a town drive.",
+            help="Speed traces for the simulated car, or your own runs; by default a town drive.",
         ),
     ] = None,
     app: Annotated[

@@ -44,8 +44,8 @@ def _transition_jacobian(x: Array, u: Array) -> Array:
 class BackPressureObserver(Block):
     """A Kalman filter that foresees what the valve does, and so smooths hard without lag.
 
-    It learns the valve's gain and play as it goes, and opens on a run of one-sided innovations, as when the
-    engine's load changes.
+    It learns the valve's gain and play as it goes, and opens on a run of one-sided innovations,
+    as when the engine's load changes.
     """
 
     back_pressure = Input("Pa", "gauge, unfiltered")
@@ -66,7 +66,15 @@ class BackPressureObserver(Block):
 
     default_rate = "sample"
     every_sample = True
-    plots = (Plot("{block}: pressure", "mmH2O", ["back_pressure", "filtered_pressure"]),)
+    plots = (
+        Plot("{block}: pressure", "mmH2O", ["back_pressure", "filtered_pressure"]),
+        Plot(
+            "Back-pressure",
+            "mmH2O",
+            ["filtered_pressure", "plant.left_pressure", "plant.right_pressure"],
+        ),
+        Plot("Valves", "%", ["valve_command", "plant.left_position", "plant.right_position"]),
+    )
 
     def start(self) -> None:
         sees = np.eye(1, 4)
@@ -169,12 +177,12 @@ class BackPressureControl(Block):
     kp = Param(0.01, "1", "share of the error that is put right at once", low=0)
     ki = Param(1.4, "1/s", "share that is put right in a second", low=0)
     tolerance = Param(0.015, "1", "relative error that wakes the loop", low=0)
-    caution = Param(2.0, "1", "standard deviations by which it stays short while unsure", low=0)
+    caution = Param(2.5, "1", "standard deviations by which it stays short while unsure", low=0)
     least_opening = Param(0.2, "1", "never shuts further", low=0, high=1)
     stroke_time = Param(10.0, "s", "the demand runs no faster than a stroke in this time", low=1e-3)
 
     default_rate = "100 ms"
-    plots = (Plot("{block}: pressure", "mmH2O", ["pressure_setpoint", "coming_pressure"]),)
+    plots = (Plot("Back-pressure", "mmH2O", ["pressure_setpoint"]),)
     LEAST_GAIN = 2.0
 
     def start(self) -> None:

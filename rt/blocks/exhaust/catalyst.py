@@ -71,14 +71,12 @@ class Catalyst(Block):
 
     default_rate = "10 ms"
     plots = (
-        Plot(
-            "Lambda",
-            "1",
-            ["upstream_lambda", "downstream_lambda", "predicted_lambda"],
-        ),
+        Plot("Lambda", "1", ["upstream_lambda", "downstream_lambda"]),
+        Plot("Rear lambda, outside fuel cut-off", "1", ["predicted_lambda"]),
         Plot("Stored oxygen", "%", ["oxygen_storage", "plant.storage"]),
         Plot("Oxygen storage capacity", "mol/m^3", ["storage_capacity", "plant.capacity"]),
-        Plot("Catalyst: verdict and status", "1", ["ageing", "catalyst_status"]),
+        Plot("Catalyst: verdict", "1", ["ageing"]),
+        Plot("Catalyst: status", "1", ["catalyst_status"]),
     )
 
     def brick(self) -> Brick:

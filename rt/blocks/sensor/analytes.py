@@ -83,6 +83,8 @@ class Analytes(Block):
         self.plots = (  # type: ignore[misc]
             Plot("Sensor response", "Hz", ["response", "fitted_response", "plant.response"]),
             Plot("Analytes", "ppb", shown),
+            Plot("Analytes: status", "1", ["status"]),
+            Plot("Analytes: mixture", "1", ["mixture"]),
         )
         return ports
 

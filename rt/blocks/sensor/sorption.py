@@ -231,7 +231,7 @@ class Sorption:
             gain, surprise = pull[:, :-1].T, logs @ pull[:, -1]
             doubt = np.diag(self._doubts**2)
             explained = logs @ np.linalg.solve(covariance[log, log] + doubt, logs)
-            misfit = min(surprise, explained) > 12 + 2 * len(logs)
+            misfit = bool(min(surprise, explained) > 12 + 2 * len(logs))
             if misfit:
                 doubt += np.outer(logs, logs) + covariance[log, log]
             states = states - gain @ logs

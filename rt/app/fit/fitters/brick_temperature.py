@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from rt.app.fit.job import Finding, Job, Recording, Score
@@ -60,7 +61,7 @@ def fit(job: Job, task: TaskPlan) -> Finding:
         moves = zip(free, point, strict=True)
         return {key: getattr(prior, key) * float(np.exp(by * _DOUBTS[key])) for key, by in moves}
 
-    def solve(free: list[str], used: Array) -> Any:
+    def solve(free: list[str], used: NDArray[np.bool_]) -> Any:
         def residuals(point: Array) -> Array:
             errors = _errors(task, tables, settings(free, point))[used]
             return np.concatenate([errors / 15.0 * np.sqrt(_STEP / _ERROR_LASTS), point])

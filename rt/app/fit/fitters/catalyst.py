@@ -1,9 +1,10 @@
-"""The catalyst's constants: the three-cell model, run without the filter, against the rear sensor."""
+"""The catalyst's constants: the three-cell model, without the filter, against the rear sensor."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from rt.app.fit.job import Finding, Job, Recording, Score
@@ -35,8 +36,8 @@ _DOUBTS = {  # of each constant's logarithm
 class _Stretch(NamedTuple):
     drive: Drive
     downstream: Array
-    telling: Array
-    held_out: Array
+    telling: NDArray[np.bool_]
+    held_out: NDArray[np.bool_]
 
 
 def _stretches(job: Job, recording: Recording, task: TaskPlan, block: Any) -> list[_Stretch]:

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
 from rt.app.fit.job import Finding, Job, Recording, Score
@@ -51,7 +52,9 @@ class _Samples(NamedTuple):
         return float(np.sqrt(np.mean(self.innovations(ratio)[0] ** 2)))
 
 
-def _usable(recording: Recording, task: TaskPlan, block: Any) -> tuple[Array, Array, Array]:
+def _usable(
+    recording: Recording, task: TaskPlan, block: Any
+) -> tuple[Array, Array, NDArray[np.bool_]]:
     """Times, values, and which of them the random walk describes."""
     is_observer = "valve_command" in block.ports
     series = recording.port(task, "back_pressure" if is_observer else "measurement")
