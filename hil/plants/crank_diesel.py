@@ -118,11 +118,13 @@ class CrankDiesel(Diesel):
                 self.cylinder_equivalence_ratio[place] = cylinder.exhaust.equivalence_ratio
                 self.misfired[place] = cylinder.misfired
                 self._recent_imep[place] = [*self._recent_imep[place][-24:], cylinder.imep]
+        cycle_ended = firings[0] != self._cycles_seen[0]
         self._cycles_seen = firings
         self.imep_deviation = self.cylinder_imep - sum(self.cylinder_imep.tolist()) / self.cylinders
-        means = [sum(recent) / len(recent) for recent in self._recent_imep]
-        mean = sum(means) / len(means)
-        self.imep_spread = (max(means) - min(means)) / mean if mean > 1.5e5 else math.nan
+        if cycle_ended:
+            means = [sum(recent) / len(recent) for recent in self._recent_imep]
+            mean = sum(means) / len(means)
+            self.imep_spread = (max(means) - min(means)) / mean if mean > 1.5e5 else math.nan
         fired = [cylinder for cylinder in cylinders if cylinder.phasing == cylinder.phasing]
         count = len(fired) or math.nan
         self.combustion_phasing = math.degrees(sum(each.phasing for each in fired) / count)
