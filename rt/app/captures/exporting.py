@@ -8,6 +8,7 @@ import numpy as np
 from rt.app.captures.choices import TimeRange, Written, choose_names
 from rt.app.captures.tables import write_table
 from rt.core.samples import SAMPLE
+from rt.io import edge_stream
 from rt.io.captures.order import Records, TimeOrder, merge
 from rt.io.captures.writers import FRAME_WRITERS
 from rt.io.frames import Frames
@@ -25,15 +26,17 @@ def _warnings(run: RunFolder) -> list[str]:
 def export_frames(run: RunFolder, path: Path, span: TimeRange) -> Written:
     written = Written(warnings=_warnings(run))
     order = TimeOrder()
+    channels = [*run.summary["buses"], "crank"]  # teeth from a serial port follow the buses
 
     def chosen() -> Iterator[Frames]:
         for frames in order.sort(run.frames()):
             inside = frames[span.within(frames["time"])]
+            inside["channel"][inside["channel"] == edge_stream.CHANNEL] = len(channels) - 1
             written.frames += len(inside)
             written.dropped["frames outside the time range"] += len(frames) - len(inside)
             yield inside
 
-    FRAME_WRITERS[path.suffix.lower()](path, chosen(), run.summary["buses"], run.start_time)
+    FRAME_WRITERS[path.suffix.lower()](path, chosen(), channels, run.start_time)
     written.dropped["frames too far back in time to be put in order"] += order.late
     return written
 
