@@ -10,7 +10,7 @@ C_TESTS := $(patsubst c_kernels/tests/%.c,build/sanitized/%,$(wildcard c_kernels
 .SECONDARY: $(SANITIZED)
 
 c-warnings:
-	$(CC) $(STRICT) -fsyntax-only $(KERNEL_SOURCES) $(wildcard hil/csrc/*.c)
+	@$(CC) $(STRICT) -fsyntax-only $(KERNEL_SOURCES) $(wildcard hil/csrc/*.c)
 
 c-test: $(C_TESTS)
 	@for program in $^; do echo $$program; $$program || exit 1; done
@@ -20,10 +20,10 @@ build/sanitized/filter%o build/sanitized/riccati%o: SANITIZE += -Og -fno-inline
 
 build/sanitized/%.o: c_kernels/src/%.c $(KERNEL_HEADERS)
 	@mkdir -p $(@D)
-	$(CC) $(STRICT) $(SANITIZE) -c $< -o $@
+	@$(CC) $(STRICT) $(SANITIZE) -c $< -o $@
 
 build/sanitized/test_%: c_kernels/tests/test_%.c $(wildcard c_kernels/tests/*.h) $(SANITIZED)
-	$(CC) $(STRICT) $(SANITIZE) $< $(SANITIZED) -lm -o $@
+	@$(CC) $(STRICT) $(SANITIZE) $< $(SANITIZED) -lm -o $@
 
 # `make cross` builds every kernel for a Cortex-M4 and prints the sizes. It fails if one has a
 # variable of its own (data or bss) or calls the heap. The M4's own unit has only single precision,
