@@ -9,6 +9,7 @@ from hil.plant import PlantInput
 from hil.plants.capture_unit import CaptureUnit
 from hil.plants.crank_train import Build, CrankTrain, Wheel
 from hil.plants.diesel import Diesel
+from hil.plants.exhaust_line import SENSOR_NOISE, build_exhaust, read_exhaust
 from rt.core.params import Param
 from rt.core.ports import Output
 
@@ -20,7 +21,8 @@ _TORQUE_PER_PASCAL = Build().displacement / (4 * math.pi)
 class CrankDiesel(Diesel):
     """The diesel with cylinder pressures, an elastic shaft, a 60-2 wheel and a cam sensor.
 
-    It sends its teeth itself, as `CrankEdges` or `CrankEdgesFd` of bench.dbc.
+    It sends its teeth itself, as `CrankEdges` or `CrankEdgesFd` of bench.dbc, and the oxygen
+    sensor behind the turbine as `FastOxygen` or `FastOxygenFd`.
     """
 
     default_step = "10 ms"
@@ -44,6 +46,7 @@ class CrankDiesel(Diesel):
     tooth_error = Param(Wheel.tooth_error, "deg", "deviation of the teeth", low=0.0, high=0.5)
     edge_jitter = Param(Wheel.edge_jitter, "deg", "deviation of each edge", low=0.0, high=0.1)
     shaft_frequency = Param(Build.shaft_frequency, "Hz", "first torsional mode", low=50, high=4e3)
+    oxygen_noise = Param(SENSOR_NOISE, "1", "of each fast oxygen reading", low=0.0, high=0.1)
     can_fd = Param(False, "1", "sends teeth and fast sensors in CAN FD frames")
 
     def start(self) -> None:
@@ -55,10 +58,12 @@ class CrankDiesel(Diesel):
             seed=self.seed,
         )
         self.capture = CaptureUnit(fd=self.can_fd, channel=self.channel)
+        self.exhaust = build_exhaust(Build(), noise=self.oxygen_noise, seed=self.seed)
         self._drive()
         self.train.start()
         self.train.advance(_RUN_UP)
         self.train.take_torque_curve()
+        self._read_oxygen()
         self._cycles_seen = [-1] * self.cylinders
         self._recent_imep: list[list[float]] = [[] for _ in range(self.cylinders)]
         self._observe()
@@ -75,15 +80,26 @@ class CrankDiesel(Diesel):
         self._observe()
 
     def turn(self, dt: float) -> None:
-        """Advances the crank train, and hands its edges to the capture unit."""
+        """Advances the crank train, and hands the sensors' readings to the capture unit."""
         edges = self.train.advance(dt)
         now, end = self.time, self.train.model.time
         self.capture.add_edges(
             [(now - int((end - time) * 1e9) if time < end else now, kind) for time, kind in edges]
         )
+        readings = self._read_oxygen()
+        first = now - round((end - self.exhaust.first_reading * 1e-3) * 1e6) * 1000
+        for count, reading in enumerate(readings):
+            self.capture.add_value(first + count * 1_000_000, reading)
 
     def results(self) -> Mapping[str, Any]:
         return {"tooth_errors_deg": self.train.tooth_errors.round(5).tolist()}
+
+    def _read_oxygen(self) -> list[float]:
+        exhaust, means = self.exhaust, self.model
+        exhaust.mean_pressure, exhaust.back_pressure = self.exhaust_pressure, means.back_pressure
+        exhaust.temperature = self.exhaust_temperature
+        exhaust.turbine_flow, exhaust.egr_flow = means.turbine_flow, self.egr_flow
+        return read_exhaust(exhaust, self.train.model)
 
     def _injections(self) -> list[float]:
         fuel = self.fuel

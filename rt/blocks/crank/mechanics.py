@@ -4,7 +4,7 @@ Angles are in radians from a cylinder's firing TDC. Order 1 is once in a turn.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -136,6 +136,14 @@ class Mechanics:
         """c such that the sum over the cylinders has the term Re(c exp(i order angle))."""
         waves = np.exp(-1j * np.outer(orders, _FINE))
         return np.asarray(2.0 * self.cylinders / len(_FINE) * (waves @ of_one))
+
+
+def firing_slots(cylinders: int, firing_order: Sequence[int] | None) -> NDArray[np.intp]:
+    """For each cylinder by number, how many firings after cylinder 1 it fires."""
+    if firing_order is None and cylinders > 2:
+        raise InputError("the block needs the key firing_order in [engine]")
+    order = list(firing_order or range(1, cylinders + 1))
+    return np.array([(order.index(each) - order.index(1)) % len(order) for each in sorted(order)])
 
 
 def cycle_phasors(values: Array) -> Phasors:

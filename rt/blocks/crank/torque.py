@@ -8,9 +8,8 @@ import numpy as np
 
 from rt._kernels import ffi, lib
 from rt.blocks.crank import torque_design
-from rt.blocks.crank.mechanics import RAD_PER_S, SAMPLES, WORK_PER_FUEL, Mechanics
+from rt.blocks.crank.mechanics import RAD_PER_S, SAMPLES, WORK_PER_FUEL, Mechanics, firing_slots
 from rt.core.block import Block, Plot
-from rt.core.errors import InputError
 from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
 
@@ -63,12 +62,7 @@ class TorqueObserver(Block):
 
     def start(self) -> None:
         mechanics = Mechanics.from_facts(vars(self))
-        if self.firing_order is None and self.cylinders > 2:
-            raise InputError("the block needs the key firing_order in [engine]")
-        order = list(self.firing_order or range(1, self.cylinders + 1))
-        self._slots = np.array(
-            [(order.index(number) - order.index(1)) % len(order) for number in sorted(order)]
-        )
+        self._slots = firing_slots(self.cylinders, self.firing_order)
         design = {
             "half_inertia": torque_design.half_inertia(mechanics).tolist(),
             "transmission": torque_design.design_transmission(mechanics),

@@ -1,0 +1,156 @@
+"""Each cylinder's equivalence ratio from one oxygen sensor. The method is in cl_afr.h."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rt._kernels import ffi, lib
+from rt.blocks.crank import afr_design
+from rt.blocks.crank.mechanics import MOST_CYLINDERS, firing_slots
+from rt.core.block import Block, Plot
+from rt.core.errors import InputError
+from rt.core.lookup import Axis, Map
+from rt.core.params import Fact, Param
+from rt.core.ports import Input, Output
+
+_MANIFOLD_SHARE = 1.1  # of the displacement, where the volume is not given
+_PIPE_SHARE = 0.3
+
+
+def _over_speed_and_flow(value: float) -> Map:
+    speed = Axis("speed", "rpm", (1500.0,), "engine_speed")
+    return Map(speed, Axis("flow", "kg/s", (0.0,), "aspirated_flow"), ((value,),))
+
+
+class AfrObserver(Block):
+    """Estimates each cylinder's equivalence ratio from one oxygen sensor behind the turbine.
+
+    A wrong delay puts an imbalance on the wrong cylinder, so have `crankloop fit` find the volumes
+    and the dead time from an injection-offset trial before balancing from it.
+    """
+
+    default_rate = "crank"
+    plots = (Plot("Equivalence ratios", "1", ["equivalence_ratio"]),)
+
+    crank_speed = Input("rpm", "speed at each crank sample", per="sample")
+    crank_angle = Input("deg", "from cylinder 1's firing TDC", per="sample")
+    fast_oxygen = Input("1", "share of burned gas that the sensor reads", per="sample")
+    aspirated_flow = Input("kg/s", "into the cylinders")
+    intake_pressure = Input("Pa", "absolute, in the manifold")
+    intake_temperature = Input("K", "in the manifold")
+    burned_gas_rate = Input("1", "share of burned gas in the intake; 0 without EGR")
+    air_flow = Input("kg/s", "fresh air, which is what passes the turbine")
+    fuel = Input("kg", "per stroke; keeps a step of load from passing for imbalance", optional=True)
+    exhaust_pressure = Input("Pa", "before the turbine; replaces `pressure_ratio`", optional=True)
+    exhaust_temperature = Input("K", "before the turbine; replaces `heating`", optional=True)
+
+    equivalence_ratio = Output("1", "fuel over what the trapped air can burn", per="cylinder")
+    afr_uncertainty = Output("1", "standard deviation of a cylinder's share of their mean")
+    exhaust_delay = Output("s", "from the manifold to the sensor, without its lags")
+
+    method = Param("nonlinear", "1", "the observer", choices=["nonlinear", "kalman"], live=False)
+    exhaust_volume = Param(
+        None, "m^3", "in which the pulses mix; by default 1.1 displacements", low=1e-6, high=1.0
+    )
+    pipe_volume = Param(
+        None, "m^3", "from there to the sensor; by default 0.3 displacements", low=0.0, high=1.0
+    )
+    dispersion = Param(0.2, "1", "deviation of the time in it, over the mean", low=0.0, high=1.0)
+    dead_time = Param(
+        _over_speed_and_flow(0.004), "s", "the delay beyond the pipe's", low=0.0, high=0.5
+    )
+    pulse_centre = Param(
+        228.0, "deg", "of a cylinder's outflow, after firing TDC", low=150.0, high=330.0, live=False
+    )
+    pulse_width = Param(250.0, "deg", "of that outflow", low=150.0, high=330.0, live=False)
+    pressure_ratio = Param(
+        _over_speed_and_flow(1.1), "1", "exhaust over intake pressure", low=0.3, high=10.0
+    )
+    heating = Param(
+        900.0, "K", "of the exhaust, if all its air were burned", low=100.0, high=3000.0
+    )
+    first_lag = Param(0.025, "s", "time constant of the sensor", low=0.0, high=0.5)
+    second_lag = Param(0.020, "s", "its other time constant", low=0.0, high=0.5)
+    sensor_noise = Param(3e-4, "1", "standard deviation of a reading", low=0.0, high=0.1)
+    sensor_period = Param(1e-3, "s", "between two readings", low=1e-5, high=0.02)
+    stoichiometric_ratio = Param(14.5, "1", "air over fuel", low=3.0, high=40.0)
+    average_cycles = Param(16.0, "1", "memory while nothing changes", low=0.25, high=1e4)
+    most_uncertainty = Param(
+        0.08, "1", "with more `afr_uncertainty` the ratios are NaN", low=0.0, high=1.0
+    )
+    lowest_speed = Param(400.0, "rpm", "below it the outputs are NaN", low=30.0, high=5e3)
+
+    cylinders: Fact[int] = Fact()
+    displacement: Fact[float] = Fact()
+    firing_order: Fact[Sequence[int] | None] = Fact(optional=True)
+
+    def start(self) -> None:
+        if not 1 <= self.cylinders <= MOST_CYLINDERS:
+            raise InputError(f"crank work takes 1 to {MOST_CYLINDERS} cylinders")
+        self._slots = firing_slots(self.cylinders, self.firing_order)
+        design = afr_design.design(self.cylinders, self.pulse_centre, self.pulse_width)
+        self.chain: Any = ffi.new("cl_afr *", design | {"use_kalman": self.method == "kalman"})
+        self._ratios = np.frombuffer(ffi.buffer(self.chain.equivalence_ratio))
+        self._unknown = np.full(self.cylinders, math.nan)
+        self._last = self._unknown
+        self._changes = 0
+        self.retune()
+
+    def retune(self) -> None:
+        chain = self.chain
+        chain.manifold_volume = self.exhaust_volume or _MANIFOLD_SHARE * self.displacement
+        given = self.pipe_volume
+        chain.pipe_volume = _PIPE_SHARE * self.displacement if given is None else given
+        chain.dispersion = self.dispersion
+        chain.slowest, chain.average_cycles = self.lowest_speed, self.average_cycles
+        chain.first_lag, chain.second_lag = self.first_lag, self.second_lag
+        chain.sensor_noise, chain.sensor_period = self.sensor_noise, self.sensor_period
+        chain.heating, chain.stoichiometric_ratio = self.heating, self.stoichiometric_ratio
+
+    def resume(self, gap: float) -> None:
+        self.chain.samples = 0
+
+    def step(self, dt: float) -> None:
+        chain, count = self.chain, len(self.crank_speed)
+        if not count:
+            return
+        speed, flow, pressure = self.crank_speed.item(0), self.aspirated_flow, self.exhaust_pressure
+        if pressure != pressure:
+            pressure = self.intake_pressure * self.pressure_ratio(speed, flow)
+        chain.aspirated_flow, chain.turbine_flow = flow, self.air_flow
+        chain.intake_temperature = self.intake_temperature
+        chain.intake_burned_fraction = self.burned_gas_rate
+        chain.exhaust_pressure, chain.exhaust_temperature = pressure, self.exhaust_temperature
+        chain.dead_time, chain.fuel = self.dead_time(speed, flow), self.fuel
+        lib.cl_afr_advance(
+            chain,
+            ffi.from_buffer("double[]", self.crank_speed),
+            ffi.from_buffer("double[]", self.crank_angle),
+            ffi.from_buffer("double[]", self.fast_oxygen),
+            count,
+        )
+        if chain.changes != self._changes:
+            self._changes = chain.changes
+            self.afr_uncertainty, self.exhaust_delay = chain.uncertainty, chain.delay
+            if self.afr_uncertainty <= self.most_uncertainty:
+                self.equivalence_ratio = self._last = self._ratios[self._slots]
+            else:
+                self.equivalence_ratio = self._unknown.copy()
+
+    def results(self) -> Mapping[str, Any]:
+        warnings, found = [], dict[str, Any]()
+        if self.pipe_volume is None or self.exhaust_volume is None:
+            warnings.append(
+                "pipe_volume or exhaust_volume is a guess, so an imbalance may be put on the wrong "
+                "cylinder; `crankloop fit` finds them from an injection-offset trial"
+            )
+        if self._last is self._unknown:
+            warnings.append(
+                "there never was an estimate: it takes crank_angle, a live fast_oxygen, the air "
+                "path's signals, and an afr_uncertainty below most_uncertainty"
+            )
+        else:
+            found["equivalence_ratio"] = self._last.round(4).tolist()
+        return found | ({"warnings": warnings} if warnings else {})
