@@ -101,9 +101,9 @@ def settled(what: str, outcomes: list[Outcome], published: str) -> Row:
 
 def rows() -> list[Row]:
     published = {"green": "1400 s, 1.6%", "mid_life": "600 s, 2.0%", "worn": "1000 s, 1.4%"}
-    drives = {"town drives": [(seed, "") for seed in range(10, 18)]}
+    drives = {"town drives": [(seed, "") for seed in range(30, 38)]}
     if (SHARED_DATA / "cycles").is_dir():
-        drives["UDDS, US06, WLTC"] = list(enumerate(("udds.csv", "us06.csv", "wltc_3b.csv"), 20))
+        drives["UDDS, US06, WLTC"] = list(enumerate(("udds.csv", "us06.csv", "wltc_3b.csv"), 40))
     table = [
         settled(
             f"Catalyst: {age}, {name}",
@@ -125,7 +125,7 @@ def trade() -> list[Row]:
         block = started(capacity_noise=noise)
         sure = np.diag([0.0, 0.1, 0.1, 1e-6, 1e-6])
         Memory(np.array([np.log(1.3 * log.capacity), 0, 0, 0, 0]), sure).restore(block.kernel)
-        block.kernel.count = 1  # without its rivals, as in the paper
+        block.kernel.count, block.kernel.leeway = 1, np.inf  # without rivals, as in the paper
         error = estimate(log.sensors, block)[:, 2] / log.capacity - 1
         reached = np.flatnonzero(np.abs(error) < 0.05)
         when = f"after {reached[0] * STEP:.0f} s" if len(reached) else "not in 1500 s"

@@ -5,8 +5,8 @@
  * brick's constants.
  *
  * One filter that starts far off can settle on a wrong capacity. So several start, a factor of two
- * apart, and drop out as they lose or agree. If the last one is surprised for long, as by a new
- * catalyst, the others start again. */
+ * apart, and drop out as they lose or agree. If the leader is surprised for long, or is dragged far
+ * from where it had settled, as by a new catalyst, the others start again. */
 #ifndef CL_CATALYST_H
 #define CL_CATALYST_H
 
@@ -50,6 +50,7 @@ typedef struct {
     cl_catalyst_filter filters[CL_CATALYST_RIVALS]; /* the leader first */
     size_t count;
     double contest;             /* seconds of tracking since the rivals started */
+    double anchor, leeway;      /* the log capacity once settled, and how far it may move; or 0 */
     double cut_peak, since_cut; /* the leanest reading of this cut-off, and the time since */
     double chilled;             /* share of the brick, at its front, that a cut-off has cooled */
     double seconds[6];          /* spent in each condition */

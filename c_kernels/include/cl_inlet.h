@@ -12,7 +12,7 @@
 
 #include "cl_filter.h"
 
-#define CL_INLET_SHAPES 13
+#define CL_INLET_SHAPES 15
 #define CL_INLET_STRENGTHS 9
 /* The mean, the inlet's excess over it, its slope, what drives that, the cell, the cell before. */
 #define CL_INLET_STATES 6
@@ -54,7 +54,7 @@ cl_status cl_inlet_restart(cl_inlet_bank *self, double reading);
 
 /* Takes one scan; a NaN `reading` is a lost one. `centreburst_weight` is the share of a reading
  * that comes from the scan's start if it is forward, and from its end if not. `evidence` gets the
- * log likelihood of hypothesis 0 less that of 1. Costs one step of each of the 234 filters.
+ * log likelihood of hypothesis 0 less that of 1. Costs one step of each of the 270 filters.
  * Returns CL_NOT_FINITE, changing nothing, if the reading is beyond 1e100. */
 cl_status cl_inlet_scan(cl_inlet_bank *self, const cl_inlet_models *models, double reading,
                         int even, double centreburst_weight, double *evidence);

@@ -17,7 +17,6 @@
 #define USUAL_STEP 0.01
 #define BLIND_NOISE 0.1        /* of a share in 1 s, while the model does not hold */
 #define BREAKTHROUGH_DOUBT 0.4 /* relative error of the lambda that gets through the brick */
-#define CHILL_NOISE 9.0        /* a cold front keeps its oxygen, and would pass for lost capacity */
 #define OUTLIER 3.0            /* deviations, beyond which a reading counts for less */
 #define SURPRISE_TIME 30.0     /* s */
 #define LASTING 0.3            /* s for which an error of the model lasts, as evidence */
@@ -43,9 +42,8 @@ static void add_variance(cl_catalyst_filter *self, size_t state, double variance
 }
 
 static void add_noise(cl_catalyst_filter *self, const cl_catalyst_settings *settings, double dt,
-                      int blind, double chilled)
+                      int blind, double roughness)
 {
-    const double roughness = 1 + CHILL_NOISE * chilled;
     for (size_t k = 0; k < N; k++) {
         double noise = k == CAPACITY ? settings->capacity_noise : WANDER[k];
         if (k < CELLS) noise = blind ? BLIND_NOISE : settings->storage_noise[k] * roughness;

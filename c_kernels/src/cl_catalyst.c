@@ -7,6 +7,7 @@
 #define HEAT_CAPACITY 400.0 /* of a cubic metre of brick, in kg of gas */
 #define LOST 12.0         /* log likelihood behind the leader */
 #define OUTSIDER 9.0
+#define DRAGGED 3.0       /* standard deviations */
 #define AGREED 0.04       /* difference of log capacity */
 #define SHORTEST_CONTEST 30.0 /* s */
 #define TOO_SURPRISED 1.5
@@ -24,7 +25,13 @@ static void start_rivals(cl_catalyst *self)
         filter->score = -DOUBLINGS[rival] * DOUBLINGS[rival] / 2;
     }
     self->count = CL_CATALYST_RIVALS;
-    self->contest = 0;
+    self->contest = self->leeway = 0;
+}
+
+static void drop_anchor(cl_catalyst *self)
+{
+    self->anchor = self->filters[0].x[CAPACITY];
+    self->leeway = DRAGGED * sqrt(self->filters[0].P[CAPACITY * (N + 1)] + AGREED * AGREED);
 }
 
 cl_status cl_catalyst_start(cl_catalyst *self, double capacity)
@@ -49,6 +56,7 @@ void cl_catalyst_resume(cl_catalyst *self, const double *states, const double *c
                kept * sizeof *covariance);
     start_rivals(self);
     for (size_t rival = 1; rival < self->count; rival++) self->filters[rival].score = -OUTSIDER;
+    drop_anchor(self);
 }
 
 static void hold_contest(cl_catalyst *self, double dt)
@@ -69,8 +77,15 @@ static void hold_contest(cl_catalyst *self, double dt)
         if (agrees || filters[rival].score < -LOST) filters[rival] = filters[--self->count];
     }
     filters[0].score = 0;
-    if (filters[0].surprise > TOO_SURPRISED && self->contest > SHORTEST_CONTEST)
+    if (filters[0].surprise > TOO_SURPRISED && self->contest > SHORTEST_CONTEST) {
         start_rivals(self);
+    } else if (self->leeway > 0 && fabs(filters[0].x[CAPACITY] - self->anchor) > self->leeway) {
+        for (size_t k = CAPACITY; k < N; k++)
+            forget(filters, k, k == CAPACITY ? filters[0].x[k] : 0.0);
+        start_rivals(self);
+    } else if (self->leeway == 0 && self->count == 1) {
+        drop_anchor(self);
+    }
 }
 
 /* After a cut-off the front sensor still reads lean while the engine already runs rich. So the
@@ -97,6 +112,14 @@ static void follow_chill(cl_catalyst *self, double gas, int cut)
     self->chilled += (cut - self->chilled) * swept / (1 + swept);
 }
 
+/* A factor on the shares' noise. A cold front keeps its oxygen, and would pass for lost capacity;
+ * the more so in an aged brick, whose reactions are slower. */
+static double roughness(const cl_catalyst *self)
+{
+    const double aged = self->settings.brick.capacity / fmax(self->results[2], 1e-9);
+    return 1 + self->chilled * fmin(fmax(3 * aged * aged * aged, 3.0), 9.0);
+}
+
 static void advance(cl_catalyst *self, cl_catalyst_filter *filter, cl_catalyst_condition condition,
                     double dt, double span, const cl_storage_inlet *inlet, double downstream)
 {
@@ -108,7 +131,8 @@ static void advance(cl_catalyst *self, cl_catalyst_filter *filter, cl_catalyst_c
     filter->expected = NAN;
     if (modelled && (span > 0 || !cut))
         filter->expected = predict(filter, settings, span, *inlet, h, self->work);
-    add_noise(filter, settings, dt, !modelled || inlet->temperature < settings->lowest_temperature, self->chilled);
+    const int cold = inlet->temperature < settings->lowest_temperature;
+    add_noise(filter, settings, dt, !modelled || cold, roughness(self));
     if (cut) filter->expected = NAN;
     for (size_t cell = 0; cut && self->cut_peak == 0 && cell < CELLS; cell++) {
         /* The time made up is a guess, and the lag also hid part of a short cut-off. */
@@ -179,7 +203,7 @@ cl_catalyst_condition cl_catalyst_step(cl_catalyst *self, double dt, double flow
     if (!(dt >= 0 && dt <= LONGEST_STEP)) {
         for (size_t k = 0; k < self->count; k++) {
             for (size_t cell = 0; cell < CELLS; cell++) forget(&self->filters[k], cell, 0.5);
-            add_noise(&self->filters[k], &self->settings, dt > 0 ? fmin(dt, 1e3) : 0.0, 1, 0);
+            add_noise(&self->filters[k], &self->settings, dt > 0 ? fmin(dt, 1e3) : 0.0, 1, 1);
         }
         self->cut_peak = dt = 0;
     }

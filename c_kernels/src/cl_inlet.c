@@ -24,6 +24,7 @@ static const shape SHAPES[CL_INLET_SHAPES] = {
     {2, 0.1, 0.7},  {2, 0.4, 0.7},                                         /* ramps and corners */
     {3, 0.12, 0.4}, {3, 0.3, 0.4},   {3, 0.55, 0.4},  {3, 0.9, 0.4},  {3, 1.4, 0.4}, /* curves */
     {2, 0.6, 0.08}, {2, 0.95, 0.08}, {2, 1.25, 0.08}, {2, 1.57, 0.08}, {2, 1.9, 0.08}, /* waves */
+    {3, 0.045, 0.4}, {3, 0.015, 0.4},                                      /* slow curves */
 };
 
 /* Variances of the excess, over the reading's. */

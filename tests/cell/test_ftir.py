@@ -92,7 +92,8 @@ def test_a_constant_reading_stays_as_it_is(scans):
 def test_without_flow_there_is_no_estimate(scans, flow):
     flows = np.where((scans.times > 8) & (scans.times < 12), flow, scans.flows)
     found = estimate(without(scans._replace(flows=flows), range(80, 150)), Ftir())
-    assert np.isnan(found[41:60]).all() and np.isfinite(found[61:]).all()
+    assert np.isnan(found[41:60]).all() and np.isfinite(found[61:, :2]).all()
+    assert np.isnan(found[60:65, 2]).all() and np.isfinite(found[65:]).all()
 
 
 @pytest.mark.parametrize("model", ["adaptive", "paper"])

@@ -62,7 +62,7 @@ class Catalyst(Block):
     storage_noise_2 = Param(0.040, "1", "of the second; `sensor-study` derives all three", low=0)
     storage_noise_3 = Param(0.042, "1", "of the third", low=0)
     capacity_noise = Param(2e-4, "1", "relative, in 1 s; more settles sooner and scatters", low=0)
-    lambda_noise = Param(0.008, "1", "of a rear reading, with the model's error", low=1e-6)
+    lambda_noise = Param(0.01, "1", "of a rear reading, with the model's error", low=1e-6)
     model_doubt = Param(0.02, "1", "relative error of the capacity that no drive removes", low=0)
     downstream_range = Param(
         math.inf, "1", "how far from 1 the rear sensor resolves lambda, if it switches", low=1e-5

@@ -100,7 +100,7 @@ class Ftir(Block):
         )
         self._clock = ScanClock(self.scan_period, self.first_scan)
         self._scan = -1
-        self._tracked = 0
+        self._tracked = self._smooths_from = 0
         self._afresh = True
         self._last_flow = self._usual_flow = self._gap = 0.0
         self._believed = self._clock.log_odds
@@ -134,6 +134,8 @@ class Ftir(Block):
         if self._afresh or scans > LONGEST_COAST + 1:
             self._filter.restart(readings, flow)
             self._afresh = False
+            # A recording is taken to open steady. What came before a later start is unknown.
+            self._smooths_from = self._scan and self._scan + self.smoothing_scans
         else:
             mean_flow = (flow + self._last_flow) / 2
             for back in range(scans - 1, -1, -1):
@@ -159,5 +161,7 @@ class Ftir(Block):
                 values = self._filter.estimate(index, self._clock.belief, self.mixing_doubt)
                 if status == STARTING:  # the noise is not known yet
                     values[1] = values[3] = math.nan
+                if self._scan < self._smooths_from:
+                    values[2] = values[3] = math.nan
             for name, value in zip(RESULTS, values, strict=True):
                 setattr(self, prefix + name, value)
