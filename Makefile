@@ -2,6 +2,7 @@ PYTHON ?= python3
 RUN := .venv/bin/python -m
 # Python compiles the few modules that are used as it goes, far sooner than pip compiles them all.
 INSTALL := $(RUN) pip install --quiet --disable-pip-version-check --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
 	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
-from hil.scenario import Scenario, find_scenario
+from hil.scenario import Scenario
+from hil.scenario_file import find_scenario
 from hil.sweep.choices import read_formula, read_varied
 from hil.sweep.job import Job
 from rt.app.schema import parse_toml, read_toml_text
