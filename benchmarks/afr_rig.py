@@ -15,6 +15,7 @@ OFFSET = 0.15
 WARM_UP = 4.0  # s
 HELD = 32  # cycles
 SETTLING = 4  # cycles
+INJECTOR_ERRORS = np.array([-0.06, 0.06, 0.035, -0.035])
 _STEP = 10_000_000  # ns
 
 
@@ -53,12 +54,12 @@ class Trial:
             [np.abs(estimates[ticks] / truth[ticks].mean(axis=0) - 1) for ticks in self.settled()]
         )
 
-    def settling(self, estimates: np.ndarray) -> float:
-        """Cycles from the first exhaust stroke with the new fuel until that cylinder's estimate
-        stays within a tenth of its step, in the mean of the steps."""
+    def settling(self, estimates: np.ndarray) -> tuple[float, float]:
+        """Cycles from the first firing with the new fuel until that cylinder's estimate reaches
+        90% of its step, and until it stays within a tenth of it, in the mean of the steps."""
         grid, responses = np.arange(0.0, 8.0, 0.05), []
         levels = [self.truth[ticks].mean(axis=0) for ticks in self.settled()]
-        finals = [estimates[ticks].mean(axis=0) for ticks in self.settled()]
+        finals = [np.nanmean(estimates[ticks], axis=0) for ticks in self.settled()]
         for step in range(1, len(levels)):
             moved = np.argmax(np.abs(levels[step] - levels[step - 1]))
             old, new = levels[step - 1][moved], levels[step][moved]
@@ -67,16 +68,19 @@ class Trial:
             values = np.interp(began + grid, self.cycles, estimates[:, moved])
             start, end = finals[step - 1][moved], finals[step][moved]
             responses.append((values - start) / (end - start))
-        return float(grid[~(np.abs(np.mean(responses, axis=0) - 1) <= 0.1)][-1])
+        response = np.nanmean(responses, axis=0)
+        outside = ~(np.abs(response - 1) <= 0.1)
+        return float(grid[np.argmax(response >= 0.9)]), float(grid[outside][-1])
 
 
 def as_shares(ratios: np.ndarray) -> np.ndarray:
     return ratios / ratios.mean(axis=-1, keepdims=True)
 
 
-def walking_offsets() -> list[np.ndarray]:
+def walking_offsets(rounds: int = 1) -> list[np.ndarray]:
     """None, and then each cylinder in turn, with none between them."""
-    return [each for row in OFFSET * np.eye(4) for each in (np.zeros(4), row)] + [np.zeros(4)]
+    one_round = [each for row in OFFSET * np.eye(4) for each in (row, np.zeros(4))]
+    return [np.zeros(4), *one_round * rounds]
 
 
 def run_trial(
@@ -90,7 +94,7 @@ def run_trial(
         *overrides,
     ]
     cycle = 120.0 / rpm
-    for number, natural in enumerate((-0.06, 0.06, 0.035, -0.035), 1):
+    for number, natural in enumerate(INJECTOR_ERRORS, 1):
         steps = [
             [WARM_UP + place * HELD * cycle if place else 0, float(natural + each[number - 1])]
             for place, each in enumerate(offsets)

@@ -74,7 +74,8 @@ static int plan(cl_afr *self)
     path->intake_burned_fraction +=
         (self->intake_burned_fraction - path->intake_burned_fraction) * CL_AFR_QUARTER / age;
     if (!(late >= 0.0 && late < LONGEST_DELAY * CL_AFR_PLACES && path->mixing > 1e-4 &&
-          path->mixing < 0.5 && volume_flow > 0.0 && path->intake_burned_fraction < 0.95))
+          path->mixing < 0.5 && volume_flow > 0.0 && isfinite(volume_flow) &&
+          path->intake_burned_fraction < 0.95))
         return 0;
     /* A pulse acts in the middle of its step, and the Kalman filter's lags run a sample ahead. */
     double place = self->place - late - (self->use_kalman ? 1.5 : 0.5);
