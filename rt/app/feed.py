@@ -3,8 +3,6 @@
 import heapq
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import groupby
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -90,11 +88,15 @@ class Feed:
             for lane, sources in enumerate(kinds)
             if sources
         ]
-        for tick, parts in groupby(heapq.merge(*lanes), itemgetter(0)):
-            arrived = [b"", b""]
-            for _, lane, data in parts:
-                arrived[lane] += data
-            yield tick * step, arrived[0], arrived[1]
+        current, arrived = None, [b"", b""]
+        for tick, lane, data in lanes[0] if len(lanes) == 1 else heapq.merge(*lanes):
+            if tick != current and current is not None:
+                yield current * step, arrived[0], arrived[1]
+                arrived = [b"", b""]
+            current = tick
+            arrived[lane] += data
+        if current is not None:
+            yield current * step, arrived[0], arrived[1]
 
     def dropped(self) -> dict[str, int]:
         return dict(sum((s.dropped for s in self.sources), self._merged + self._channels.unused))

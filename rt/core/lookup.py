@@ -108,6 +108,8 @@ class Map:
             top, left = bottom - 1, right - 1
             down = (x - rows[top]) / (rows[bottom] - rows[top])
             across = (y - columns[left]) / (columns[right] - columns[left])
+        elif len(rows) == len(columns) == 1:
+            return self.values[0][0] if x == x and y == y else math.nan
         else:
             top, bottom, down = self.x.locate(x)
             left, right, across = self.y.locate(y)

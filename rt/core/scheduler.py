@@ -47,7 +47,9 @@ class Scheduler:
         self._store = store
         self._state = store.state
         self._delayed = [pair for task in self.tasks for pair in task.delayed]
-        self._periods = {task.period for task in self.tasks if task.kind == "period"}
+        periods = {task.period for task in self.tasks if task.kind == "period"}
+        # A multiple of another period is never due on its own, and most apps are left with one.
+        self._periods = [x for x in periods if all(x % other for other in periods - {x})]
         self._periodic_due = 0 if self._periods else NEVER
         self._sampled = [task for task in self.tasks if task.kind == "sample"]
         self.intake = Intake(routes, store, {task.trigger for task in self._sampled})
@@ -89,7 +91,11 @@ class Scheduler:
         motion = self._advance_angle(self.angle, now, frames, columns) if self.angle else None
         if now >= self._periodic_due:
             self._step_tasks(now, motion)
-            self._periodic_due = min([now - now % period + period for period in self._periods])
+            due = NEVER
+            for period in self._periods:
+                if (following := now - now % period + period) < due:
+                    due = following
+            self._periodic_due = due
         elif motion or self._sampled or self._state.lost:
             self._step_tasks(now, motion)
 

@@ -16,6 +16,8 @@ from rt.core.rates import Rate
 from rt.core.rows import Times
 from rt.core.store import Store, Track
 
+_stamp = lib.cl_store_write
+
 
 @dataclass(frozen=True)
 class TaskPlan:
@@ -48,7 +50,7 @@ class Task:
         """Slots, each with the copy from which the block reads it."""
         self.steps = self.total_cost = self.worst_cost = self.failures = self.trips = 0
         self.first_failure = ""
-        self._store = store
+        self._store, self._store_state, self._number = store, store.state, self.track.number
         self._on_fault = on_fault
         reads = [(link, self._slots(link)) for link in plan.reads]
         self._read = make_reader(self.block, store.values, reads)
@@ -62,6 +64,7 @@ class Task:
         self._array_inputs = [pair for pair in wired if pair[0] in plan.reads]
         self._array_outputs = [pair for pair in wired if pair[0] in plan.writes]
         self._unfilled = [x.port for x in arrays if x in plan.writes or not x.signals]
+        self._unknown = np.empty(0)
         self.array_tracks = [track for _, track in self._array_outputs]
 
     def _slots(self, link: Link) -> list[int]:
@@ -90,7 +93,8 @@ class Task:
                 for link, track in self._array_outputs:
                     samples = output_array(self.block, link.port, len(times))
                     self._store.write_many(track, times, samples)
-            self._store.write(self.track, time)
+            if _stamp(self._store_state, self._number, time):
+                self._store.write(self.track, time)  # which makes room first
         except Trip as trip:
             self.trips += self.state.cause != lib.CL_BLANKED
             self._give_up(time, f"{self.name}: {trip}")
@@ -124,12 +128,14 @@ class Task:
 
     def _read_arrays(self, count: int) -> str:
         """Hands the block this tick's crank samples. Returns why it cannot step, if it cannot."""
+        if count > len(self._unknown):
+            self._unknown = np.full(count, math.nan)
         for port in self._unfilled:
-            setattr(self.block, port, np.full(count, math.nan))
+            setattr(self.block, port, self._unknown[:count].copy())
         for link, track in self._array_inputs:
             samples = track.latest
             if samples is None or track.state.cause:
-                samples = np.full(count, math.nan)
+                samples = self._unknown[:count]
             if link.required and math.isnan(samples.dot(samples)):
                 return self._store.cause(track.start)
             scale, offset = link.conversions[0]

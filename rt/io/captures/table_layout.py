@@ -32,6 +32,7 @@ _TIME_NAME = re.compile(r"time|zeit|temps|tiempo|tempo|^dat[eu]|elapsed|^(t|ts|t
 _COUNTER_NAME = re.compile(r"|#|index|idx|n[or]?\.?|row|line|sample|scan|id|unnamed: 0", re.I)
 _CLOCK_FORMAT = re.compile(r"(?i).*(h+:m+|m+:s+|yy).*")
 _UNTIDY = re.compile(r"[^\t\r!#-&(-~]|\r.|[,;|]\t|\t[,;|]")
+_DIGITS_ALIKE = str.maketrans("23456789", "1" * 8)
 _BRACKETED = re.compile(r"(.*?)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\)|\s/\s(\S+))")
 
 
@@ -217,8 +218,14 @@ def _is_whole(number: float, tolerance: float) -> bool:
     return abs(number - round(number)) < tolerance
 
 
+def _marks_of(cells: list[str]) -> set[str]:
+    # Cells of one shape prove the same, and a column has few shapes.
+    shapes = set("\n".join(cells).translate(_DIGITS_ALIKE).split("\n"))
+    return decimal_marks(split_suffix(shape)[0] for shape in shapes)
+
+
 def _settle_decimals(columns: list[Column], cells: list[list[str]], separator: str) -> None:
-    marks = [decimal_marks(split_suffix(cell)[0] for cell in set(cells[c.place])) for c in columns]
+    marks = [_marks_of(cells[column.place]) for column in columns]
     in_file = set().union(*marks) or ({","} if separator == ";" else set())
     for column, own in zip(columns, marks, strict=True):
         shown = own or in_file
