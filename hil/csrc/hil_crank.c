@@ -203,8 +203,12 @@ static void add_edge(hil_crank *self, double angle, int kind)
     double seen = angle + self->edge_jitter * normal(self);
     double ago = (self->wheel_angle - seen) / self->wheel_speed;
     hil_edge edge = {self->time - fmin(fmax(ago, -LONGEST_STEP), 2.0 * LONGEST_STEP), kind};
-    if (self->edge_count < HIL_MOST_EDGES)
-        self->edges[self->edge_count++] = edge;
+    if (self->edge_count == HIL_MOST_EDGES)
+        return;
+    int place = self->edge_count++;
+    for (; place && self->edges[place - 1].time > edge.time; place--)
+        self->edges[place] = self->edges[place - 1];
+    self->edges[place] = edge;
 }
 
 static void sense_wheel(hil_crank *self)

@@ -94,7 +94,7 @@ typedef struct {
     double torque_sum[HIL_CURVE_POINTS]; /* gas torque every 6 degrees; the caller may clear */
     double torque_count[HIL_CURVE_POINTS];
     int edge_count; /* of the last call; more than HIL_MOST_EDGES are left out */
-    hil_edge edges[HIL_MOST_EDGES];
+    hil_edge edges[HIL_MOST_EDGES]; /* in order of time */
 } hil_crank;
 
 /* Sets the engine turning at its set point. */

@@ -6,10 +6,10 @@ from typing import Any
 
 from hil._plants import lib
 from hil.plant import PlantInput
-from hil.plants.capture_unit import CaptureUnit
+from hil.plants.capture_unit import build_capture, take_frames
 from hil.plants.crank_train import Build, CrankTrain, Wheel
 from hil.plants.diesel import Diesel
-from hil.plants.exhaust_line import SENSOR_NOISE, build_exhaust, read_exhaust
+from hil.plants.exhaust_line import SENSOR_NOISE, build_exhaust
 from rt.core.params import Param
 from rt.core.ports import Output
 
@@ -57,13 +57,13 @@ class CrankDiesel(Diesel):
             scatter=self.scatter,
             seed=self.seed,
         )
-        self.capture = CaptureUnit(fd=self.can_fd, channel=self.channel)
+        self.capture = build_capture(fd=self.can_fd, channel=self.channel)
         self.exhaust = build_exhaust(Build(), noise=self.oxygen_noise, seed=self.seed)
         self._drive()
         self.train.start()
         self.train.advance(_RUN_UP)
         self.train.take_torque_curve()
-        self._read_oxygen()
+        self._follow_with_exhaust()
         self._cycles_seen = [-1] * self.cylinders
         self._recent_imep: list[list[float]] = [[] for _ in range(self.cylinders)]
         self._observe()
@@ -74,32 +74,21 @@ class CrankDiesel(Diesel):
     def step(self, dt: float) -> None:
         super().step(dt)
         self._drive()
-        self.turn(dt)
-        self.capture.keep_alive(self.time)
-        self.frames += self.capture.take_frames()
+        lib.hil_crank_advance(self.train.model, dt)
+        self._follow_with_exhaust()
+        lib.hil_capture_follow(self.capture, self.train.model, self.exhaust, self.time)
+        self.frames.append(take_frames(self.capture))
         self._observe()
-
-    def turn(self, dt: float) -> None:
-        """Advances the crank train, and hands the sensors' readings to the capture unit."""
-        edges = self.train.advance(dt)
-        now, end = self.time, self.train.model.time
-        self.capture.add_edges(
-            [(now - int((end - time) * 1e9) if time < end else now, kind) for time, kind in edges]
-        )
-        readings = self._read_oxygen()
-        first = now - round((end - self.exhaust.first_reading * 1e-3) * 1e6) * 1000
-        for count, reading in enumerate(readings):
-            self.capture.add_value(first + count * 1_000_000, reading)
 
     def results(self) -> Mapping[str, Any]:
         return {"tooth_errors_deg": self.train.tooth_errors.round(5).tolist()}
 
-    def _read_oxygen(self) -> list[float]:
+    def _follow_with_exhaust(self) -> None:
         exhaust, means = self.exhaust, self.model
         exhaust.mean_pressure, exhaust.back_pressure = self.exhaust_pressure, means.back_pressure
         exhaust.temperature = self.exhaust_temperature
         exhaust.turbine_flow, exhaust.egr_flow = means.turbine_flow, self.egr_flow
-        return read_exhaust(exhaust, self.train.model)
+        lib.hil_exhaust_follow(exhaust, self.train.model)
 
     def _injections(self) -> list[float]:
         fuel = self.fuel

@@ -91,7 +91,7 @@ class CrankTrain:
         """Returns the sensors' edges as (seconds since the start, kind), in order of time."""
         model = self.model
         lib.hil_crank_advance(model, duration)
-        return sorted(_EDGE.iter_unpack(self._edges[: model.edge_count * _EDGE.size]))
+        return list(_EDGE.iter_unpack(self._edges[: model.edge_count * _EDGE.size]))
 
     def take_torque_curve(self) -> Array:
         """The mean gas torque at every 6° of the cycle, since the last call."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hil._plants import ffi, lib
+from hil._plants import ffi
 from hil.plants.crank_train import Build
 
 SENSOR_NOISE = 3e-4
@@ -24,10 +24,3 @@ def build_exhaust(build: Build, *, noise: float, seed: int) -> Any:
         "chance": seed % 2**64,
     }
     return ffi.new("hil_exhaust *", settings)
-
-
-def read_exhaust(exhaust: Any, engine: Any) -> list[float]:
-    """Catches up with the crank train. The readings begin at `exhaust.first_reading`, in ms."""
-    lib.hil_exhaust_follow(exhaust, engine)
-    readings: list[float] = ffi.unpack(exhaust.readings, exhaust.reading_count)
-    return readings

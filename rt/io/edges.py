@@ -167,11 +167,14 @@ class _Stream:
         return whole
 
     def _decode(self, frames: Packed) -> Iterable[tuple[int, list[float]]]:
-        samples, size = np.frombuffer(self.decoder.decode(frames), SAMPLE), self._size
-        if samples["index"].tolist() == self._indices * (len(samples) // size):
-            values = samples["value"].reshape(-1, size).tolist()
-            return zip(samples["time"][::size].tolist(), values, strict=True)
+        packed, size = self.decoder.decode(frames), self._size
+        # The fields of SAMPLE, by their places: NumPy is slower for a tick's few.
+        values = packed.cast("d")[1::3].tolist()
+        if packed.cast("i")[4::6].tolist() == self._indices * (len(values) // size):
+            by_frame = [values[first : first + size] for first in range(0, len(values), size)]
+            return zip(packed.cast("q")[:: 3 * size], by_frame, strict=True)
         # Some frame was too short, which the decoder has counted.
+        samples = np.frombuffer(packed, SAMPLE)
         each_frame = np.split(samples, np.flatnonzero(samples["first"]))
         whole = (np.sort(frame, order="index") for frame in each_frame if len(frame) == size)
         return [(int(frame["time"][0]), frame["value"].tolist()) for frame in whole]

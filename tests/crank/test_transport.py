@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from hil.plants.capture_unit import CaptureUnit
+from hil._plants import lib
+from hil.plants.capture_unit import build_capture, take_frames
 from rt.app.controller import Controller
 from rt.app.loading import load_app
 from rt.blocks.crank.wheel import parse_wheel
 from rt.core.rows import split_rows
 from rt.io.edge_stream import EdgeStreamParser, frame_message
-from rt.io.frames import FRAME_STRUCT
+from rt.io.frames import FRAME, FRAME_STRUCT
 from tests.crank.wheels import time_of, tooth_angles
 
 STEP = 5_000_000
@@ -19,14 +20,14 @@ BUS = '[bus.bench]\ndbc = ["bench.dbc"]\n'
 def ticks_of_frames(rpm, turns, *, fd=False, backwards=()):
     """The sensor rises by 50% in a second."""
     edges = time_of(tooth_angles(parse_wheel("60-2"), turns), rpm)
-    unit, ticks = CaptureUnit(fd=fd, channel=0), []
+    unit, ticks = build_capture(fd=fd, channel=0), []
     for now in range(STEP, edges[-1], STEP):
-        new = np.flatnonzero((edges > now - STEP) & (edges <= now)).tolist()
-        unit.add_edges([(int(edges[at]), 3 if at in backwards else 1) for at in new])
+        for at in np.flatnonzero((edges > now - STEP) & (edges <= now)).tolist():
+            lib.hil_capture_edge(unit, int(edges[at]), 3 if at in backwards else 1)
         for time in range(now - STEP + 1_000_000, now + 1, 1_000_000):
-            unit.add_value(time, time * 0.5e-9)
-        unit.keep_alive(now)
-        ticks.append(unit.take_frames())
+            lib.hil_capture_value(unit, time, time * 0.5e-9)
+        lib.hil_capture_keep_alive(unit, now)
+        ticks.append([frame.tobytes() for frame in np.frombuffer(take_frames(unit), FRAME)])
     return ticks
 
 
