@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from benchmarks.afr_rig import run_trial
 from benchmarks.crank_rig import simulate
+from benchmarks.speed.crank_air_fuel import measure
 from benchmarks.table import Row, best_seconds
 from hil.lockstep import Lockstep
 from hil.plants.crank_train import Build, Wheel
@@ -124,9 +126,12 @@ def kernel_rows() -> Iterator[Row]:
         )
         block.crank_speed, block.crank_angle = speed, angle
         chains = max(chains, best_seconds(lambda: block.step(1.0), 15) / len(speed))  # noqa: B023
-    total = decoding + chains
+    trial = run_trial(1500, 6, [np.zeros(4)])
+    observers, costs = zip(*(measure(trial, each) for each in ("nonlinear", "kalman")), strict=True)
+    yield from observers
+    total = decoding + chains + max(costs)
     yield Row(
-        "Teeth, grid, shaft, the slower observer and misfires together, for each sample",
+        "Teeth, torque, misfires and air/fuel ratio, with the slower observers, for each sample",
         f"{total * 1e9:.0f} ns, {total * SAMPLES_PER_SECOND:.2%} of a core at 4500 rpm",
         target="under 1 µs",
         met=total < 1e-6,
