@@ -110,6 +110,7 @@ def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) 
     low, high = max(low, signal.low), min(high, signal.high)
     if low > high:
         raise InputError(f"{place}: low, {low:g}, is above high, {high:g}")
+    low, high = _on_the_grid(signal, low, high)
     rate = number("rate", math.inf, per="s")
     if rate <= 0:
         raise InputError(f"{place}.rate: must be above zero")
@@ -119,6 +120,16 @@ def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) 
         wiring.check(table.signal)
         convert = bridge(wiring.unit(table.signal), unit)
     return Drive(signal.name, table.signal, convert, encodable("safe"), low, high, rate)
+
+
+def _on_the_grid(signal: Signal, low: float, high: float) -> tuple[float, float]:
+    """Limits that the signal can carry, since rounding to its nearest step could pass others."""
+    if signal.kind == "float" or not signal.scale:
+        return low, high
+    step, slack = abs(signal.scale), 1e-6
+    least = math.ceil((low - signal.offset) / step - slack) * step + signal.offset
+    most = math.floor((high - signal.offset) / step + slack) * step + signal.offset
+    return (max(low, least), min(high, most)) if max(low, least) <= min(high, most) else (low, high)
 
 
 def _per_second(unit: str) -> str:

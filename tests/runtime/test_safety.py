@@ -105,6 +105,16 @@ def test_limits_hold_value_and_rate_but_never_delay_the_safe_value(rig):
     assert [valve for _, valve, _ in bench.sent] == [5, 7, 8, 8, 3]
 
 
+@pytest.mark.parametrize(
+    ("limits", "sent"),
+    [("high = 8.006", 8.0), ("high = 8.07", 8.07), ("low = 20.004", 20.01)],
+)
+def test_rounding_to_the_signals_steps_never_passes_a_limit(rig, limits, sent):
+    bench = rig(APP % f", {limits}", armed=True)
+    bench.run(0, 5)
+    assert bench.sent == [(0, sent, 1)]
+
+
 def test_a_command_beyond_the_signals_range_saturates(rig):
     bench = rig(APP % "", armed=True)
     bench.run(0, 5, kpa=0.1)
