@@ -90,8 +90,7 @@ class Controller:
         now = max(self.now, 0)
         match dict(command):
             case {"set": dict(given)}:
-                changed = self.tuner.change(given)
-                command = {"set": {name: to_json(value) for name, value in changed.items()}}
+                command = self._set(now, given)
             case {"trip": str(reason)}:
                 self.outlets.trip(now, reason)
             case {"stop": True}:
@@ -105,6 +104,18 @@ class Controller:
             case _:
                 raise InputError(f"{command!r} is not a command")
         self._entries += pack_command(self.ticks % TICK_NUMBERS, now, command)
+
+    def _set(self, now: int, given: Mapping[str, Any]) -> dict[str, Any]:
+        new = self.tuner.check(given)
+        command = {"set": {name: to_json(value) for name, value in new.items()}}
+        try:
+            self.tuner.apply(new)
+        except InputError:
+            # A block's `retune` has run and may have left a trace, so a replay must run it too.
+            refused = {**command, "refused": True}
+            self._entries += pack_command(self.ticks % TICK_NUMBERS, now, refused)
+            raise
+        return command
 
     def _arm(self, now: int) -> None:
         if self.supervisor.state is State.DISARMED:

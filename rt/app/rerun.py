@@ -112,7 +112,8 @@ def _command(run: Run, entry: Entry, result: Rerun) -> None:
     try:
         run.controller.command(entry.command)
     except InputError as error:
-        result.warnings.append(f"a command at {entry.time / 1e9:.3f} s is now refused: {error}")
+        if not entry.command.get("refused"):
+            result.warnings.append(f"a command at {entry.time / 1e9:.3f} s is now refused: {error}")
 
 
 def _renumbering(recorded: dict[str, int], app: App) -> Callable[[bytes], bytes]:

@@ -59,16 +59,36 @@ class Tuner:
         self._blocks = blocks
         self.values = {name: parameter.value for name, parameter in parameters.items()}
 
-    def change(self, given: Mapping[str, Any]) -> dict[str, ParamValue]:
-        """Returns the new values, or raises InputError and leaves all as it was."""
-        new = {name: self._checked(name, value) for name, value in given.items()}
-        old = {name: self.values[name] for name in new}
+    def check(self, given: Mapping[str, Any]) -> dict[str, ParamValue]:
+        """The new values, if their declarations allow them. No block hears of it."""
+        return {name: self._checked(name, value) for name, value in given.items()}
+
+    def apply(self, new: Mapping[str, ParamValue]) -> None:
+        """Block by block. If one refuses, raises InputError and puts the old values back."""
+        undoing = []
         try:
-            self._assign(new)
+            for block, part in _by_block(new).items():
+                undoing.append((block, {name: self.values[name] for name in part}))
+                self._assign(block, part)
         except InputError:
-            self._assign(old)
+            for block, part in undoing:
+                self._assign(block, part)
             raise
-        return new
+
+    def refused_first(self, given: Mapping[str, Any], stand_in: "Tuner") -> dict[str, Any]:
+        """The same change, starting with a block whose copy in `stand_in` refuses it.
+
+        The refusal then comes before another block has acted on its part, as by cutting its
+        integral to new limits, which the old values would not undo.
+        """
+        if len(parts := _by_block(given)) > 1:
+            present = _by_block(self.values)
+            for block, part in parts.items():
+                try:
+                    stand_in.apply(present.get(block, {}) | self.check(part))
+                except InputError:
+                    return {**part, **given}
+        return dict(given)
 
     def _checked(self, name: str, given: Any) -> ParamValue:
         if name not in self._parameters:
@@ -80,12 +100,18 @@ class Tuner:
                 raise InputError("it cannot change during a run")
         return value
 
-    def _assign(self, values: Mapping[str, ParamValue]) -> None:
+    def _assign(self, block: str, values: Mapping[str, ParamValue]) -> None:
         self.values.update(values)
+        holder = self._blocks[block]
         for name, value in values.items():
-            block, *group, key = name.split(".")
-            holder = self._blocks[block]
+            _, *group, key = name.split(".")
             setattr(getattr(holder, group[0])[group[1]] if group else holder, key, value)
-        for block in dict.fromkeys(name.partition(".")[0] for name in values):
-            with located(block), as_input_error():
-                self._blocks[block].retune()
+        with located(block), as_input_error():
+            holder.retune()
+
+
+def _by_block(values: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    parts: dict[str, dict[str, Any]] = {}
+    for name, value in values.items():
+        parts.setdefault(name.partition(".")[0], {})[name] = value
+    return parts

@@ -19,11 +19,12 @@ from rt.core.supervisor import State
 from rt.io.frames import FRAME_STRUCT
 
 _LONGEST_JAM = 1000 * MS
+_SHORTEST_SLEEP = 500 * MS  # of the whole computer
 _SERVICE_FRAME_LIFE = 1000 * MS
 # An ECU may miss a frame, so the last word is said several times.
 _FAREWELL_FRAMES, _LONGEST_FAREWELL_GAP = 3, 50 * MS
 _FAREWELL_AFTER_DEATH = 500 * MS
-# A loop that is asked to stop while it hangs is first interrupted, then killed.
+# A loop that hangs when the run should end is first interrupted, then killed.
 _KILL_AFTER = 2000 * MS
 _FRAME_SIZE = FRAME_STRUCT.size
 
@@ -69,7 +70,7 @@ class Gateway:
         self._commanding = {outlet.sender for outlet in outlets}
         self._pulse = Pulse()
         self._stop_signals = frozenset(system.stop_signals())
-        self._stop_seen = 0
+        self._stop_seen, self._asleep = 0, system.time_asleep()
         self._interrupted = self._told_of_recorder = False
 
     def run(self) -> None:
@@ -130,8 +131,6 @@ class Gateway:
                 if self._stop_signals.intersection(self._shared.bell_listener.recv(4096)):
                     self._shared.ask_to_stop()
         now = self._words[sh.GATEWAY_BEAT] = time.monotonic_ns()
-        self._pass_commands(now)
-        self._pass_service_frames(now)
         silence = self._pulse.look(self._words[sh.LOOP_BEAT], now)
         if self._holding:
             self._send_safe(now)
@@ -141,7 +140,9 @@ class Gateway:
             if silence > self._setup.app.live.watchdog:
                 self._inbox.notice("the loop hangs, so the gateway sends the safe values")
             self._send_safe(now, at_once=True)
-        if self._words[sh.STOP]:
+        self._pass_commands(now)
+        self._pass_service_frames(now)
+        if self._words[sh.STOP] or self._shared.now() > (self._setup.duration or sys.maxsize):
             self._end_hung_loop(silence, now)
         if self._words[sh.RECORDER_LOST] and not self._told_of_recorder:
             self._told_of_recorder = True
@@ -151,6 +152,9 @@ class Gateway:
         watchdog = self._setup.app.live.watchdog
         if silence > watchdog:
             return f"the watchdog heard nothing from the loop for {watchdog / MS:g} ms"
+        if (slept := system.time_asleep() - self._asleep) > _SHORTEST_SLEEP:
+            self._asleep += slept
+            return f"the computer was asleep for {slept / 1e9:.0f} s"
         state = self._words[sh.STATE]
         if state not in (State.WAITING, State.CONTROLLING):
             return None
@@ -211,11 +215,10 @@ class Gateway:
             self._pass_commands(time.monotonic_ns())
         self._await_senders(20 * MS)
         start = time.monotonic_ns()
-        gap = min(max(outlet.period for outlet in self._outlets.values()), _LONGEST_FAREWELL_GAP)
-        length = (_FAREWELL_FRAMES - 1) * gap + gap // 2
-        end = start + (length if self._words[sh.ENDED] else _FAREWELL_AFTER_DEATH)
+        end = start if self._words[sh.ENDED] else start + _FAREWELL_AFTER_DEATH
+        owed = {outlet: outlet.safe_frames + _FAREWELL_FRAMES for outlet in self._outlets.values()}
         self._send_safe(start, _LONGEST_FAREWELL_GAP, at_once=True)
-        while (now := time.monotonic_ns()) < end:
+        while (now := time.monotonic_ns()) < end or any(x.safe_frames < owed[x] for x in owed):
             self._words[sh.GATEWAY_BEAT] = now
             self._send_safe(now, _LONGEST_FAREWELL_GAP)
             time.sleep(0.001)

@@ -10,16 +10,21 @@ from rt.app.live.pacing import Arrivals, Overruns, collect_young_garbage
 from rt.app.live.shared import BEAT_PERIOD, COMMAND_HEAD, MS, RECORD_HEAD, Shared
 from rt.app.model import App
 from rt.core.errors import InputError
+from rt.core.parameters import Tuner
 from rt.core.samples import SAMPLE_STRUCT
 from rt.core.supervisor import State
 from rt.io.frames import FRAME_STRUCT
 
 # After a stall this long, the gateway has probably stood still too, and has frames to catch up on.
 _LONG_STALL = 10 * MS
+_LONGEST_CATCHING_UP = 10 * MS
 
 
 class Loop:
-    """`check_helpers` is called every few milliseconds, and may give a reason to trip."""
+    """`check_helpers` is called every few milliseconds, and may give a reason to trip.
+
+    `stand_in` tunes a spare copy of the app, on which changes are tried first.
+    """
 
     def __init__(
         self,
@@ -27,10 +32,11 @@ class Loop:
         controller: Controller,
         shared: Shared,
         check_helpers: Callable[[int], str | None],
+        stand_in: Tuner,
     ) -> None:
         self._controller, self._shared, self._words = controller, shared, shared.words.at
         self._step, self._spin = app.step, app.live.spin
-        self._check_helpers = check_helpers
+        self._check_helpers, self._stand_in = check_helpers, stand_in
         self._overruns = Overruns(app.live.consecutive_overruns, app.live.total_overruns)
         self._frames = Arrivals(shared.frames.read, FRAME_STRUCT.size)
         self._samples = Arrivals(shared.samples.read, SAMPLE_STRUCT.size)
@@ -99,7 +105,9 @@ class Loop:
         """Leaves out the ticks whose time has passed, and returns when the next one starts."""
         first = self.now
         if late > _LONG_STALL:
-            self.now += (late // self._step + 1) * self._step
+            # A tick that came before those frames would find its inputs timed out.
+            caught_up = late + min(late // 10, _LONGEST_CATCHING_UP)
+            self.now += (caught_up // self._step + 1) * self._step
         woke = self._wait_until(self._epoch + self.now)
         self.now = max(self.now, (woke - self._epoch) // self._step * self._step)
         skipped = (self.now - first) // self._step
@@ -156,12 +164,14 @@ class Loop:
     def _take_requests(self) -> None:
         self._take_faults()
         for request in self._shared.requests.collect():
-            refusal = None
-            if request["command"] == {"stop": True}:
+            command, refusal = request["command"], None
+            if isinstance(given := command.get("set"), dict):
+                command["set"] = self._controller.tuner.refused_first(given, self._stand_in)
+            if command == {"stop": True}:
                 self._shared.ask_to_stop()
             else:
                 try:
-                    self._command(request["command"])
+                    self._command(command)
                 except InputError as error:
                     refusal = str(error)
             self._shared.events.post(answer=request["number"], refusal=refusal)

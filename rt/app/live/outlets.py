@@ -37,6 +37,7 @@ class Outlet:
         self.period = output.period
         self.life = min(max(self.period, _SHORTEST_LIFE), _LONGEST_LIFE)  # of a waiting frame
         self.safe_due = 0  # monotonic ns
+        self.safe_frames = 0
         self._safe, self._encoder = output.safe, output.encoder()
         self._counter = WireCounter(output.encoder())
 
@@ -52,6 +53,7 @@ class Outlet:
             self._encoder.follow(last)
         frame = self._encoder.encode(0, self._safe)
         self.sender.command(self._counter, Outgoing(frame, now + SAFE_LIFE))
+        self.safe_frames += 1
         self.sender.port.counts[sh.SENT_BY_GATEWAY] += 1
         on_schedule = self.safe_due + again_after
         self.safe_due = on_schedule if on_schedule > now + again_after // 2 else now + again_after

@@ -51,7 +51,7 @@ def run_live(
     with located(app.path):
         check_for_live(app, armed)
     check_new(out)
-    warm_up(app)
+    stand_in = warm_up(app).tuner
     controller = Controller(app, armed=armed)
     made_here = out is None or not out.exists()
     shared = Shared([bus.name for bus in app.buses], [each.name for each in streams_of(app)])
@@ -59,10 +59,11 @@ def run_live(
         whole_run.callback(shared.close)
         whole_run.enter_context(stopping_on_signals(shared, app.live.hung_after))
         folder = create_run_folder(out, app, "live", armed)
-        setup = Setup(app, folder, armed, services, quiet, system.usable_cpus())
+        setup = Setup(app, folder, armed, duration, services, quiet, system.usable_cpus())
         helpers = Helpers(setup, shared)
         try:
-            summary = _run_loop(setup, shared, controller, helpers, duration)
+            loop = Loop(app, controller, shared, helpers.check, stand_in)
+            summary = _run_loop(setup, shared, controller, helpers, loop)
         except BaseException:
             helpers.abort()
             if not shared.words.at[sh.EPOCH]:
@@ -72,10 +73,9 @@ def run_live(
 
 
 def _run_loop(
-    setup: Setup, shared: Shared, controller: Controller, helpers: Helpers, duration: int | None
+    setup: Setup, shared: Shared, controller: Controller, helpers: Helpers, loop: Loop
 ) -> dict[str, Any]:
     app, live = setup.app, setup.app.live
-    loop = Loop(app, controller, shared, helpers.check)
     with ExitStack() as real_time:
         gc.freeze()
         gc.disable()
@@ -89,7 +89,7 @@ def _run_loop(
         with located(app.path):
             helpers.open_ports()
         try:
-            loop.run(duration)
+            loop.run(setup.duration)
             loop.stop()
         except TickHung:
             loop.abandon("a tick hung, and was broken off to stop the run")

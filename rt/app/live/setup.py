@@ -28,6 +28,7 @@ class Setup:
     app: App
     folder: Path
     armed: bool
+    duration: int | None  # ns
     services: Sequence[Service]
     quiet: bool
     cpus: set[int]  # that the run may use

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -71,6 +72,14 @@ def parent_is_ending() -> bool:
         return Path(f"/proc/{os.getppid()}/statm").read_bytes().startswith(b"0 ")
     except OSError:
         return False
+
+
+def time_asleep() -> int:
+    """How long the computer has been suspended since it started, which Linux's monotonic clock
+    leaves out. In ns."""
+    if sys.platform != "linux":
+        return 0
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) - time.monotonic_ns()
 
 
 def resume(process: BaseProcess) -> None:

@@ -12,8 +12,8 @@ from rt.io.encoder import Encoder
 _TICKS = 10
 
 
-def warm_up(app: App) -> None:
-    """Feeds the DBC's start values to a controller that is then thrown away."""
+def warm_up(app: App) -> Controller:
+    """Feeds the DBC's start values to a spare controller, whose frames go nowhere."""
     encoders = {}
     for each in app.receptions:
         message, channel = each.signal.message, each.bus.channel
@@ -27,3 +27,4 @@ def warm_up(app: App) -> None:
         samples = b"".join(SAMPLE_STRUCT.pack(now, 0.0, i, 1) for i in app.columns.values())
         scratch.tick(now, frames, samples)
         scratch.drain()
+    return scratch

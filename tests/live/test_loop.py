@@ -1,0 +1,128 @@
+"""The loop and the gateway's watch, in this process and on a clock that the test owns."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from rt.app.controller import Controller
+from rt.app.live import gateway, loop, system
+from rt.app.live import shared as sh
+from rt.app.live.setup import Setup
+from rt.app.live.shared import COMMAND_HEAD, MS
+from rt.app.live.warm_up import warm_up
+from rt.app.loading import load_app
+from rt.app.rerun import rerun
+from rt.app.run import Run
+from rt.core.errors import InputError
+from rt.core.supervisor import State
+from rt.io.frames import pack_frame
+from tests.live.bench import SAFE, until, write_app
+
+TWO_LOOPS = """step = "5 ms"
+[inputs]
+setpoint = { value = 1, unit = "1" }
+measurement = { value = 0, unit = "1" }
+[blocks.air]
+type = "control.pi"
+rate = "5 ms"
+kp = 0
+ki = 200
+high = 100
+[blocks.other]
+type = "control.pi"
+rate = "5 ms"
+high = 5
+wire = { command = "other_command" }
+"""
+REFUSED = {"air.high": 1, "other.low": 6}
+
+
+class Clock:
+    """Moves only in a sleep, after which `on_waking` may move it further."""
+
+    def __init__(self):
+        self.now, self.on_waking = 1000 * MS, lambda: None
+
+    def monotonic_ns(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += max(round(seconds * 1e9), 1)
+        self.on_waking()
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr(loop, "time", clock := Clock())
+    return clock
+
+
+@pytest.fixture
+def shared():
+    yield (shared := sh.Shared(["bench"], []))
+    shared.close()
+
+
+@pytest.fixture
+def two_loops(tmp_path):
+    (tmp_path / "app.toml").write_text(TWO_LOOPS)
+    return load_app(tmp_path / "app.toml", ["live.spin=0"])
+
+
+@pytest.mark.parametrize("stall", [150.0, 154.9])
+def test_after_a_stall_of_the_computer_it_waits_for_the_frames_that_queued_up(
+    clock, shared, tmp_path, stall
+):
+    app = load_app(write_app(tmp_path, "none", timeout="100 ms"), ["live.spin=0"])
+    controller = Controller(app, armed=True)
+
+    def play_the_gateway():
+        now = clock.now - shared.words.at[sh.EPOCH]
+        if now == 50 * MS:
+            clock.now += round(stall * MS)
+        elif not 50 * MS < now < (50 + stall + 6) * MS:
+            shared.frames.write(pack_frame(now, 0x100, b"\x32\0"))
+
+    clock.on_waking = play_the_gateway
+    loop.Loop(app, controller, shared, lambda now: None, controller.tuner).run(300 * MS)
+    assert shared.words.at[sh.SKIPPED] > 30
+    assert controller.supervisor.state is State.CONTROLLING
+
+
+def test_a_change_that_one_block_refuses_leaves_anothers_integral_alone(clock, shared, two_loops):
+    controller = Controller(two_loops, armed=True)
+
+    def ask():
+        if clock.now - shared.words.at[sh.EPOCH] == 50 * MS:
+            shared.requests.post(command={"set": REFUSED}, number=0)
+
+    clock.on_waking = ask
+    stand_in = warm_up(two_loops).tuner
+    loop.Loop(two_loops, controller, shared, lambda now: None, stand_in).run(100 * MS)
+    assert "other: low, 6, is above high" in shared.events.collect()[-1]["refusal"]
+    assert controller.value("command") == pytest.approx(200 * 0.1)
+
+
+def test_a_refused_change_that_left_a_trace_replays_exactly(two_loops, tmp_path):
+    with Run(two_loops, tmp_path / "run", "live", armed=True) as run:
+        run.controller.idle_until(50 * MS)
+        with pytest.raises(InputError):
+            run.controller.command({"set": REFUSED})
+        run.controller.idle_until(100 * MS)
+        run.finish(report=False)
+    again = rerun(tmp_path / "run")
+    assert again.exact and not again.warnings
+
+
+def test_a_command_from_before_the_computer_slept_never_goes_out(shared, tmp_path, monkeypatch):
+    app = load_app(write_app(tmp_path, "none"), ["live.watchdog=1e6"])
+    watch = gateway.Gateway(Setup(app, tmp_path, True, None, [], True, set()), shared)
+    wire = []
+    watch._buses[0].adapter = SimpleNamespace(send=lambda *frame: not wire.append(frame[2][0]))
+    asleep = system.time_asleep() + 90_000 * MS
+    monkeypatch.setattr(system, "time_asleep", lambda: asleep)
+    head = COMMAND_HEAD.pack(2**62, 2**62, 0, 0, State.CONTROLLING)
+    shared.commands.put(head + app.outputs[0].encoder().encode(0, [100]))
+    watch._turn()
+    assert until(lambda: wire) == [SAFE]
+    assert shared.faults.collect()[0]["trip"] == "the computer was asleep for 90 s"
