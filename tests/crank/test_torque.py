@@ -121,6 +121,14 @@ def test_without_a_cam_or_the_offset_only_the_numbering_is_lost(name, known):
     assert outcome.signals["crank_sync"][1][-1] == 2
 
 
+@pytest.mark.parametrize("rpm", [1500, 2400])
+def test_a_six_finds_its_tdcs_where_the_pistons_hide_the_firing_order(rpm):
+    build, imeps = ENGINES["12.9 L six"], np.array([8.0, 7.0, 8.0, 8.0, 8.0, 8.0])
+    log = simulate_imeps(build, Wheel(gap_to_tdc=60.0, tooth_error=0.004), rpm, imeps, 16)
+    outcome = observe(log, app_text(build, 'wheel = "60-2"\ncam_column = "cam"'))
+    assert outcome.last("imep_deviation") / 1e5 == pytest.approx(imeps - imeps.mean(), abs=0.1)
+
+
 def test_a_stall_makes_every_estimate_nan_until_it_is_known_again(table_log):
     stop, pause = table_log.teeth[1700], 500_000_000
     teeth, cam = (np.where(t > stop, t + pause, t) for t in (table_log.teeth, table_log.cam))

@@ -23,6 +23,8 @@ RAD_PER_S = math.pi / 30.0  # in one rpm
 MOST_CYLINDERS = 12
 WORK_PER_FUEL = 0.44 * 42.7e6  # J/kg, roughly: it only scales gains and thresholds
 NEEDED_FACTS = ("cylinders", "bore", "stroke", "reciprocating_mass", "inertia")
+BURNS = ((-3.0, 50.0), (-12.0, 35.0), (5.0, 70.0))
+"""A usual, an early and a late combustion: its start and its length, in degrees."""
 
 _FINE = np.radians(np.arange(-360.0, 360.0))
 _UNDO_DIFFERENCE = np.append(0.0, 2.0 / SAMPLES / np.expm1(0.5j * STEP * np.arange(1, 61)))
@@ -106,9 +108,9 @@ class Mechanics:
         torque /= torque.sum() * math.radians(1.0)
         return np.asarray(np.interp(angle, _FINE, torque, 0.0, 0.0))
 
-    def combustion_phasors(self, orders: Array) -> Phasors:
+    def combustion_phasors(self, orders: Array, *burn: float) -> Phasors:
         """Of all cylinders at firing orders, for each pascal of IMEP."""
-        return self._phasors(self.swept_volume * self.combustion_torque(_FINE), orders)
+        return self._phasors(self.swept_volume * self.combustion_torque(_FINE, *burn), orders)
 
     def compression_phasors(self, orders: Array) -> Phasors:
         """The same without fuel, for each pascal in the intake."""

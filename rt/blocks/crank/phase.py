@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from rt.blocks.crank.mechanics import RAD_PER_S, Mechanics, Phasors, cycle_phasors
+from rt.blocks.crank.mechanics import BURNS, RAD_PER_S, Mechanics, Phasors, cycle_phasors
 from rt.blocks.crank.wheel import Wheel
 from rt.core.ports import Array
 
@@ -60,30 +60,36 @@ class CamPhase:
 class FiringPhase:
     """Finds a firing TDC, by the fit of the speed's firing orders to those of a slider-crank.
 
-    Load and boost are unknown, so each angle is tried with many. It is good to about 6°.
+    Load, boost and burn are unknown, so each angle is tried with many. It is good to about 6°.
+    Where the pistons' mass cancels the gas at the first firing order, as it does with six
+    cylinders, the small higher ones decide. How far the teeth's errors cloud those is read from
+    the whole orders between them, at which the engine itself is quiet.
     """
 
     _CYCLES = 2
     _SLOWEST = 350.0  # rpm
     _MARGIN = 3.0  # in chi squared, over any angle a quarter of a firing interval away
-    _TOOTH_ERROR = math.radians(0.02)
+    _USUAL_MODE = 300.0  # a shaft's first, in rad/s, times the stroke in m
+    _USUAL_TOOTH_ERROR = math.radians(0.02)
+    _LEAST_TOOTH_ERROR = math.radians(0.003)
 
     def __init__(self, mechanics: Mechanics, teeth: int) -> None:
         self._mechanics = mechanics
         self._inertia = mechanics.mean_inertia
-        self._orders = mechanics.firing_orders(min(max(mechanics.cylinders, 8), teeth / 3))
-        self._tooth_noise = self._TOOTH_ERROR * 2.0 / math.sqrt(teeth) * self._orders**2
+        self._orders = mechanics.firing_orders(min(max(1.5 * mechanics.cylinders, 8), teeth / 3))
+        quiet = np.arange(5, min(teeth // 3, 16) + 1)
+        self._quiet = quiet[2 * quiet % mechanics.cylinders > 0]
+        self._wobble_per_error = 2.0 / math.sqrt(teeth)
         self._pistons = mechanics.piston_phasors(self._orders)
         pressure, imep = np.meshgrid(
             [0.3, 0.5, 0.75, 1, 1.4, 2, 2.8], [0, 1.5, 3, 5, 8, 12, 17, 24]
         )
         likely = (imep <= 14.0 * pressure) & (imep >= 6.0 * (pressure - 1.5))
-        self._gas = 1e5 * (
-            np.outer(pressure[likely], mechanics.compression_phasors(self._orders))
-            + np.outer(imep[likely], mechanics.combustion_phasors(self._orders))
-        )
+        squeezed = np.outer(pressure[likely], mechanics.compression_phasors(self._orders))
+        fired = (mechanics.combustion_phasors(self._orders, *burn) for burn in BURNS)
+        self._gas = 1e5 * np.vstack([squeezed + np.outer(imep[likely], each) for each in fired])
         self._doubt = np.abs(self._gas) ** 2 * (0.12 + 0.03 * self._orders) ** 2
-        self._cycles = deque[tuple[Phasors, float]](maxlen=8)
+        self._cycles = deque[tuple[Phasors, float, Phasors]](maxlen=8)
 
     def forget(self) -> None:
         self._cycles.clear()
@@ -93,10 +99,12 @@ class FiringPhase:
         if speeds.min() < self._SLOWEST:
             return self.forget()
         squares = (speeds * RAD_PER_S) ** 2
-        orders, square = self._orders, float(squares.mean())
-        energy = 0.5 * self._inertia * cycle_phasors(squares)[(2 * orders).astype(int)]
-        torque = 1j * orders * energy * np.exp(-1j * orders * math.radians(first_angle))
-        self._cycles.append((torque / self._mechanics.transmission(orders * square**0.5), square))
+        orders, quiet, square = self._orders, self._quiet, float(squares.mean())
+        phasors = cycle_phasors(squares)
+        phasors *= np.exp(-0.5j * np.arange(len(phasors)) * math.radians(first_angle))
+        torque = 0.5j * self._inertia * orders * phasors[(2 * orders).astype(int)]
+        torque /= self._mechanics.transmission(orders * square**0.5)
+        self._cycles.append((torque, square, phasors[2 * quiet] / (2.0 * square * quiet)))
 
     def choose(self, candidates: Array) -> float | None:
         """The wheel angle in degrees that is a TDC, if one of them clearly is."""
@@ -105,15 +113,29 @@ class FiringPhase:
         torque = np.mean([cycle[0] for cycle in self._cycles], axis=0)
         square = sum(cycle[1] for cycle in self._cycles) / len(self._cycles)
         pistons = square * self._pistons
-        variance = self._doubt + (self._inertia * square * self._tooth_noise) ** 2
+        variance = self._doubt + (self._inertia * square * self._wobble() * self._orders**2) ** 2
         variance += np.abs(0.1 * pistons) ** 2
+        if math.isinf(self._mechanics.shaft_frequency):
+            # A real shaft rings all the same, and distorts the orders that come near its mode.
+            nearness = self._orders * square**0.5 * self._mechanics.stroke / self._USUAL_MODE
+            variance += np.abs(np.minimum(nearness**2, 1.0) * torque) ** 2
         gas = torque * np.exp(1j * np.outer(np.radians(candidates), self._orders)) - pistons
         misfit = np.abs(gas[:, None, :] - self._gas) ** 2 / variance + np.log(variance)
-        cost = 2.0 * misfit.sum(axis=2).min(axis=1)
-        best = float(candidates[np.argmin(cost)])
-        interval = math.degrees(self._mechanics.interval)
-        away = np.abs((candidates - best + 0.5 * interval) % interval - 0.5 * interval)
-        return best if cost[away > 0.25 * interval].min() > cost.min() + self._MARGIN else None
+        by_burn = 2.0 * misfit.sum(axis=2).reshape(len(candidates), len(BURNS), -1).min(axis=2)
+        cost, interval = by_burn.min(axis=1), math.degrees(self._mechanics.interval)
+        best = candidates[cost.argmin()]
+        far = np.array([apart(each, best, interval) > 0.25 * interval for each in candidates])
+        if not cost[far].min() > cost.min() + self._MARGIN:
+            return None
+        # An early burn looks much like an early TDC, so the usual one places it.
+        return float(candidates[~far][by_burn[~far, 0].argmin()])
+
+    def _wobble(self) -> float:
+        """The amplitude, in radians, that the teeth's errors give to any one order."""
+        if len(self._quiet) < 4:
+            return self._USUAL_TOOTH_ERROR * self._wobble_per_error
+        seen = np.abs(np.mean([cycle[2] for cycle in self._cycles], axis=0))
+        return math.hypot(np.mean(seen**2) ** 0.5, self._LEAST_TOOTH_ERROR * self._wobble_per_error)
 
 
 class Phase:

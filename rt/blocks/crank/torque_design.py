@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rt._kernels import lib
-from rt.blocks.crank.mechanics import SAMPLES, STEP, Mechanics
+from rt.blocks.crank.mechanics import BURNS, SAMPLES, STEP, Mechanics
 from rt.core.ports import Array
 from rt.estimation import kalman_gain
 
@@ -162,12 +162,11 @@ def _weigh_firing(mechanics: Mechanics, steps: Array) -> tuple[Array, dict[int, 
     reach = math.ceil(steps[-1] / interval) + 1
     later = np.arange(-reach, reach + 1)
     angles = steps - interval * later[:, None]
-    burns = [(-3.0, 50.0), (-12.0, 35.0), (5.0, 70.0)]
-    pulses = np.array([STEP * mechanics.combustion_torque(angles, *burn) for burn in burns])
+    pulses = np.array([STEP * mechanics.combustion_torque(angles, *burn) for burn in BURNS])
     bends = np.diff(np.eye(len(steps) + 2), 2, axis=0)
     noise = mechanics.mean_inertia * _USUAL_SPEED**2 * math.radians(0.03) / STEP
     noise = min(max(noise / (2.0 * _BAR * mechanics.swept_volume), 0.1), 1.0)
-    covariance = sum(each.T @ each for each in pulses) / len(burns) + noise**2 * bends @ bends.T
+    covariance = sum(each.T @ each for each in pulses) / len(BURNS) + noise**2 * bends @ bends.T
     waves = np.exp(1j * np.outer(mechanics.firing_orders(24), steps))
     bound = np.vstack([np.ones(len(steps)), waves.real, waves.imag])
     wanted = np.eye(len(bound))[0] * interval / STEP
