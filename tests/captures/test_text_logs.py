@@ -161,6 +161,14 @@ def test_lines_that_cannot_be_read_are_counted_and_the_first_is_named(tmp_path):
     assert "line 2 " in source.warnings[0] and "missed 7" in source.warnings[1]
 
 
+def test_a_capture_in_which_no_line_can_be_read_is_refused(tmp_path):
+    text = (
+        "timestamp,arbitration_id,extended,remote,error,dlc,data\n" + "noon,0x1,0,0,0,1,AA==\n" * 3
+    )
+    with pytest.raises(InputError, match="it gives no frame: line 2 cannot be read"):
+        read(tmp_path / "a", text)
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -83,7 +83,10 @@ class TextLog(FrameSource):
             self.warn("the file may be cut: it has no 'End TriggerBlock'")
         if malformed := reader.counts[lib.CL_LINE_MALFORMED]:
             others = f", and {malformed - 1:,} more after it" if malformed > 1 else ""
-            self.warn(f"line {reader.first_malformed} cannot be read as {self.format}{others}")
+            fault = f"line {reader.first_malformed} cannot be read as {self.format}{others}"
+            if not reader.counts[lib.CL_LINE_FRAME]:
+                raise self.refuse(f"it gives no frame: {fault}")
+            self.warn(fault)
         if reader.lost:
             self.warn(f"the logger says that it missed {reader.lost:,} frames")
         self.drop("malformed lines", malformed)
