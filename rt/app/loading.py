@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from rt.app.audit import check_constants
 from rt.app.catalog import Catalog
 from rt.app.engine import read_engine
 from rt.app.inputs import Source
@@ -46,7 +47,9 @@ def load_app(path: Path | str, overrides: Sequence[str] = ()) -> App:
     with located(path):
         table = parse_toml(text)
         check_format(table, APP_FORMAT)
-        return _resolve(path, text, validate(AppFile, table))
+        app = _resolve(path, text, validate(AppFile, table))
+        check_constants(app)
+        return app
 
 
 def _resolve(path: Path, text: str, spec: AppFile) -> App:
@@ -65,10 +68,15 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
     routes = {s: s.route(wiring.source_units[s.name], wiring.unit(s.name)) for s in sources}
     layout = [_STATE_GROUP, *(_input_group(source, wiring) for source in sources)]
     layout += [_lone_group(name, port, "sample") for name, port in angle_signals.items()]
+    constants = {s.name: s.constant(route) for s, route in routes.items() if route.index < 0}
     tasks, parameters = [], dict[str, Parameter]()
     for node in wiring.ordered():
         parameters |= node.settle(partial(wiring.parameter_unit, node))
-        links = wiring.reads(node), wiring.writes(node)
+        reads = wiring.reads(node)
+        if node.rate.kind == "sample":
+            # A constant has no samples, so the first input that has sets the pace.
+            reads.sort(key=lambda link: (not link.signals, constants.keys() >= set(link.signals)))
+        links = reads, wiring.writes(node)
         identity = node.name, node.type, node.build, node.rate
         tasks.append(TaskPlan(*identity, *links, len(layout), node.plots))
         layout += _block_groups(node, tasks[-1])
@@ -85,7 +93,7 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         sources=sources,
         raw_messages=surroundings.raw_messages,
         routes=[route for route in routes.values() if route.index >= 0],
-        constants={s.name: s.constant(route) for s, route in routes.items() if route.index < 0},
+        constants=constants,
         columns=surroundings.columns,
         column_units=_column_units(sources, wiring),
         crank=crank,

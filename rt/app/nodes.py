@@ -1,5 +1,6 @@
 """A `[blocks.NAME]` table: the block's class, rate and settings, and the names of its signals."""
 
+import inspect
 import keyword
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -49,7 +50,7 @@ class Node:
             self.cls = catalog.find(table.type)
         self.settings = self._read_settings(lambda unit: None if is_open(unit) else unit)
         with located(self.place), as_input_error():
-            self.ports = self.cls(**self.settings).ports
+            self.ports = self._new_block().ports
             self._check_ports()
         self.inputs = {key: port for key, port in self.ports.items() if isinstance(port, Input)}
         self.outputs = {key: port for key, port in self.ports.items() if isinstance(port, Output)}
@@ -87,11 +88,25 @@ class Node:
 
     def build(self) -> Block:
         with located(self.place), as_input_error():
-            block = self.cls(**self.settings)
+            block = self._new_block()
             for key, port in block.ports.items():
                 if port.per == "cylinder":
                     setattr(block, key, np.full(len(self.signals(key)), math.nan))
             block.start()
+        return block
+
+    def _new_block(self) -> Block:
+        fault = InputError(
+            f"the __init__ of {self.cls.__name__} must take **settings and pass them to "
+            "super().__init__; to set up state, write start(self) in its place"
+        )
+        try:
+            inspect.signature(self.cls).bind(**self.settings)
+        except TypeError:
+            raise fault from None
+        block = self.cls(**self.settings)
+        if not hasattr(block, "ports"):
+            raise fault
         return block
 
     def _read_settings(self, unit_of: UnitOf) -> dict[str, Any]:

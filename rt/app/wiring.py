@@ -100,10 +100,8 @@ class Wiring:
             given = node.delayed.get(port)
             with located(f"{node.place}.delayed.{port}"):
                 stand_in = math.nan if given is None else read_number(given, unit)
-            required = not declared.optional
-            links.append(
-                Link(port, unit, signals, declared.per, conversions, required, delayed, stand_in)
-            )
+            rules = not declared.optional, delayed, stand_in, declared.plausible
+            links.append(Link(port, unit, signals, declared.per, conversions, *rules))
         if node.rate.kind == "sample" and not links[0].signals:
             raise InputError(f"{node.place}.rate: 'sample' needs a signal on '{links[0].port}'")
         return links

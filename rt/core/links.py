@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rt.core.block import Block
-from rt.core.ports import Array, Per
+from rt.core.ports import UNBOUNDED, Array, Per
 from rt.core.units import Conversion
 
 
@@ -30,6 +30,7 @@ class Link:
     required: bool = False
     delayed: bool = False
     stand_in: float = math.nan
+    plausible: tuple[float, float] = UNBOUNDED
 
 
 def output_array(block: Block, port: str, size: int) -> Array:

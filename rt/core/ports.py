@@ -1,5 +1,6 @@
 """A block's inputs and outputs."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar, overload
 
@@ -12,6 +13,7 @@ Value = TypeVar("Value")
 
 ANY = "any"
 """The unit of a port that takes its signal's unit. "like PORT" is the unit of another port."""
+UNBOUNDED = (-math.inf, math.inf)
 
 
 class Declaration(Generic[Value]):
@@ -30,11 +32,18 @@ class Input(Declaration[Value]):
     A `delayed` one gives the value from before this tick, and so may close a loop in the wiring;
     it is NaN at first, and never keeps the block from stepping.
     `per` makes it an array, with one value for each cylinder or for each new crank sample.
+    `plausible` bounds what it can be on any engine, so that a source in the wrong unit is noticed.
     """
 
     @overload
     def __init__(
-        self: "Input[float]", unit: str, doc: str = "", *, optional: bool = ..., delayed: bool = ...
+        self: "Input[float]",
+        unit: str,
+        doc: str = "",
+        *,
+        optional: bool = ...,
+        delayed: bool = ...,
+        plausible: tuple[float, float] = ...,
     ) -> None: ...
     @overload
     def __init__(
@@ -54,12 +63,14 @@ class Input(Declaration[Value]):
         per: Per | None = None,
         optional: bool = False,
         delayed: bool = False,
+        plausible: tuple[float, float] = UNBOUNDED,
     ) -> None:
         self.unit = unit
         self.doc = doc
         self.per = per
         self.optional = optional
         self.delayed = delayed
+        self.plausible = plausible
 
 
 class Output(Declaration[Value]):

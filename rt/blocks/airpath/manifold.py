@@ -11,6 +11,9 @@ GAS_CONSTANT = 287.05
 STOICHIOMETRIC_RATIO = 14.5
 RUNNING_SPEED = 300.0
 """Below this many rpm the engine is stopped or cranking, and the air path is left at rest."""
+GAS_TEMPERATURES = (180.0, 1400.0)
+SHARES = (-0.25, 1.25)
+"""What a sensor can plausibly read of something between 0 and 1."""
 
 
 def clip(value: float, low: float, high: float) -> float:
@@ -31,9 +34,9 @@ def gas_density(pressure: float, temperature: float) -> float:
 class ManifoldBlock(Block):
     """What the blocks that model the manifold have in common."""
 
-    engine_speed = Input("rpm", "of the crankshaft")
-    intake_pressure = Input("Pa", "absolute, in the manifold")
-    intake_temperature = Input("K", "in the manifold")
+    engine_speed = Input("rpm", "of the crankshaft", plausible=(-1e3, 3e4))
+    intake_pressure = Input("Pa", "absolute, in the manifold", plausible=(5e3, 2e6))
+    intake_temperature = Input("K", "in the manifold", plausible=GAS_TEMPERATURES)
 
     displacement = Fact[float]()
     volumetric_efficiency = Fact[Map]()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from rt._kernels import ffi, lib
-from rt.blocks.airpath.manifold import ManifoldBlock
+from rt.blocks.airpath.manifold import GAS_TEMPERATURES, SHARES, ManifoldBlock
 from rt.core.block import Plot
 from rt.core.lookup import Axis, Curve
 from rt.core.params import Fact, Param
@@ -18,9 +18,9 @@ _LONGEST_GAP = 1.0  # s without input, after which the filters start afresh
 class IsothermalObserver(ManifoldBlock):
     """Estimates the EGR flow and the burned gas rate from the manifold's mass balance."""
 
-    air_flow = Input("kg/s", "fresh air into the manifold")
-    egr_position = Input("1", "EGR valve: 0 shut, 1 open")
-    exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust")
+    air_flow = Input("kg/s", "fresh air into the manifold", plausible=(-1.0, 20.0))
+    egr_position = Input("1", "EGR valve: 0 shut, 1 open", plausible=SHARES)
+    exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust", plausible=SHARES)
 
     egr_flow = Output("kg/s", "through the EGR valve")
     burned_gas_rate = Output("1", "share of burned gas in the manifold")
@@ -86,8 +86,12 @@ class IsothermalObserver(ManifoldBlock):
 class AdiabaticObserver(IsothermalObserver):
     """Adds the energy balance, and so also learns the error of the volumetric efficiency map."""
 
-    air_temperature = Input("K", "of the fresh air as it enters the manifold")
-    egr_temperature = Input("K", "of the recirculated gas as it enters the manifold")
+    air_temperature = Input(
+        "K", "of the fresh air as it enters the manifold", plausible=GAS_TEMPERATURES
+    )
+    egr_temperature = Input(
+        "K", "of the recirculated gas as it enters the manifold", plausible=GAS_TEMPERATURES
+    )
     volumetric_efficiency_error = Output("1", "true volumetric efficiency minus the map's")
 
     adaptation_time = Param(2.0, "s", "shortest time constant of that estimate", low=0.1, high=1e4)

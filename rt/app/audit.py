@@ -1,0 +1,101 @@
+"""Catches what would else pass without a word: an input in the wrong unit, an output never set."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rt.app.model import App
+from rt.core.errors import InputError, listing
+from rt.core.links import Link
+from rt.core.ports import Array
+from rt.core.rows import Group, Times
+
+
+@dataclass
+class _Range:
+    """One input of the app, as a port with a plausible range reads it."""
+
+    place: str
+    origin: str
+    block: str
+    link: Link
+    count: int = 0
+    outside: int = 0
+    least: float = math.inf
+    most: float = -math.inf
+
+    def add(self, values: Array) -> None:
+        (scale, offset), (low, high) = self.link.conversions[0], self.link.plausible
+        values = values[np.isfinite(values)] * scale + offset
+        strays = values[(values < low) | (values > high)]
+        self.count += len(values)
+        self.outside += len(strays)
+        self.least, self.most = strays.min(initial=self.least), strays.max(initial=self.most)
+
+    def describe(self) -> str:
+        low, high = self.link.plausible
+        unit = "" if self.link.unit == "1" else f" {self.link.unit}"
+        seen = " to ".join(dict.fromkeys([f"{self.least:,.6g}", f"{self.most:,.6g}"]))
+        share = (
+            "" if self.outside == self.count else f" in {self.outside:,} of {self.count:,} samples"
+        )
+        return (
+            f"{self.place}: {self.origin} gives {seen}{unit}{share}, but the block '{self.block}' "
+            f"takes {low:,.7g} to {high:,.7g}{unit}"
+        )
+
+    def verify(self) -> None:
+        if self.outside == self.count > 0:
+            raise InputError(f"{self.describe()}; check its unit, scale and offset")
+
+
+def _ranges(app: App) -> dict[str, _Range]:
+    sources = {source.name: source for source in app.sources}
+    return {
+        name: _Range(sources[name].place, sources[name].origin, task.name, link)
+        for task in app.tasks
+        for link in task.reads
+        for name in link.signals
+        if name in sources and any(map(math.isfinite, link.plausible))
+    }
+
+
+def check_constants(app: App) -> None:
+    for name, each in _ranges(app).items():
+        if name in app.constants:
+            each.add(np.array([app.constants[name]]))
+            each.verify()
+
+
+class Audit:
+    """`add` listens to a recorder."""
+
+    def __init__(self, app: App) -> None:
+        self._app = app
+        self._ranges = _ranges(app)
+        self._valid: set[str] = set()
+
+    def add(self, group: Group, times: Times, values: Array) -> None:
+        for signal, column in zip(group.signals, values.T, strict=True):
+            if signal.name in self._ranges:
+                self._ranges[signal.name].add(column)
+            if signal.name not in self._valid and not np.isnan(column).all():
+                self._valid.add(signal.name)
+
+    def verify(self) -> None:
+        """Refuses an input that was never plausible."""
+        for each in self._ranges.values():
+            each.verify()
+
+    def warnings(self, stepped: set[str]) -> Iterator[str]:
+        """`stepped` names the blocks that stepped without an exception."""
+        for each in self._ranges.values():
+            if each.outside:
+                yield f"{each.describe()}; check its unit, or give it low and high to drop those"
+        for task in (task for task in self._app.tasks if task.name in stepped):
+            unset = [link.port for link in task.writes if self._valid.isdisjoint(link.signals)]
+            # Some of our own outputs are NaN by design until their case arises.
+            if unset and (":" in task.type or len(unset) == len(task.writes)):
+                yield f"the block '{task.name}' never gave a number in {listing(unset)}"
