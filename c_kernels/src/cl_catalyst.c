@@ -112,12 +112,14 @@ static void follow_chill(cl_catalyst *self, double gas, int cut)
     self->chilled += (cut - self->chilled) * swept / (1 + swept);
 }
 
-/* A factor on the shares' noise. A cold front keeps its oxygen, and would pass for lost capacity;
- * the more so in an aged brick, whose reactions are slower. */
+/* A factor on the shares' noise. An error in the oxygen that flows in is a larger share of a small
+ * store. A cold front keeps its oxygen, and would pass for lost capacity; the more so in an aged
+ * brick, whose reactions are slower. */
 static double roughness(const cl_catalyst *self)
 {
     const double aged = self->settings.brick.capacity / fmax(self->results[2], 1e-9);
-    return 1 + self->chilled * fmin(fmax(3 * aged * aged * aged, 3.0), 9.0);
+    const double smallness = fmin(fmax(0.5 * aged, 0.5), 1.3);
+    return smallness * (1 + self->chilled * fmin(fmax(3 * aged * aged * aged, 3.0), 9.0));
 }
 
 static void advance(cl_catalyst *self, cl_catalyst_filter *filter, cl_catalyst_condition condition,
