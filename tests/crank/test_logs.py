@@ -61,6 +61,11 @@ def test_a_wheel_that_does_not_fit_gets_the_pattern_that_was_seen(crankloop):
     assert "17 teeth, 1 missing, 16 teeth, 2 missing" in " ".join(outcome.err.split())
 
 
+def test_a_column_that_never_crosses_the_threshold_is_told_the_cure(crankloop):
+    outcome = replay(crankloop, write_log(), APP, "--set", "crank.threshold=12")
+    assert outcome.status == 2 and "set threshold between its two levels" in outcome.err
+
+
 @pytest.mark.parametrize(
     ("line", "told"),
     [

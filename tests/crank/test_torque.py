@@ -129,6 +129,13 @@ def test_a_six_finds_its_tdcs_where_the_pistons_hide_the_firing_order(rpm):
     assert outcome.last("imep_deviation") / 1e5 == pytest.approx(imeps - imeps.mean(), abs=0.1)
 
 
+@pytest.mark.parametrize(("given", "told"), [(114, ""), (60, "later"), (-190, "earlier")])
+def test_a_wrong_offset_gets_a_warning(table_log, given, told):
+    crank = f'wheel = "60-2"\ncam_column = "cam"\ngap_to_tdc = {given}'
+    warnings = observe(table_log, app_text(DIESEL, crank)).source.results()["warnings"]
+    assert [f"deg {told}," in warning for warning in warnings] == [True] * bool(told)
+
+
 def test_a_stall_makes_every_estimate_nan_until_it_is_known_again(table_log):
     stop, pause = table_log.teeth[1700], 500_000_000
     teeth, cam = (np.where(t > stop, t + pause, t) for t in (table_log.teeth, table_log.cam))

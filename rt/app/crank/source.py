@@ -22,7 +22,7 @@ from rt.core.errors import InputError
 from rt.core.ports import Array
 from rt.core.rows import Packed, Times
 from rt.core.store import NEVER
-from rt.io.edges import EdgeFeed
+from rt.io.edges import ColumnFeed, EdgeFeed
 
 _EDGES_KEPT = 4000  # to describe a wheel that does not fit
 _SYNC_PERIOD = 100_000_000  # ns between two records of an unchanged `crank_sync`
@@ -150,7 +150,8 @@ class ToothAngle(AngleSource):
     def _misfit(self) -> str:
         wheel, origin, state = self._settings.wheel, self._settings.origin, self._state
         if not self._edges:
-            return f"there is no edge in {origin}"
+            cure = '; set threshold between its two levels, or edge = "row" if each row is a tooth'
+            return f"there is no edge in {origin}{cure * isinstance(self._feed, ColumnFeed)}"
         # A wrong wheel can pass for a moment, but it does not last.
         turns = self._teeth / len(wheel.angles)
         if state.syncs and (state.sync_losses < 3 or turns > 2 * state.sync_losses):

@@ -91,6 +91,10 @@ class FiringPhase:
         self._doubt = np.abs(self._gas) ** 2 * (0.12 + 0.03 * self._orders) ** 2
         self._cycles = deque[tuple[Phasors, float, Phasors]](maxlen=8)
 
+    @property
+    def full(self) -> bool:
+        return len(self._cycles) == self._cycles.maxlen
+
     def forget(self) -> None:
         self._cycles.clear()
 
@@ -143,6 +147,8 @@ class Phase:
     degrees, at cylinder 1's firing TDC. `sync` says how far that is known."""
 
     _CAM_PATIENCE = 5  # cycles, after which the cylinders get arbitrary numbers
+    _MOST_CHECKED = 5  # cylinders; with more, the ripple is too often in doubt to query gap_to_tdc
+    _MOST_DISAGREEMENT = 25.0  # degrees
 
     def __init__(
         self,
@@ -161,6 +167,9 @@ class Phase:
         self._gap_to_tdc = gap_to_tdc
         self._has_cam = has_cam
         self._finder = FiringPhase(mechanics, len(wheel.angles)) if mechanics else None
+        self._checker: FiringPhase | None = None
+        if mechanics and gap_to_tdc is not None and cylinders <= self._MOST_CHECKED:
+            self._checker = FiringPhase(mechanics, len(wheel.angles))
         self._found: float | None = None
         self._cycles = 0
         self._best = WHEEL
@@ -187,6 +196,9 @@ class Phase:
 
     def add_cycle(self, speeds: Array, first_angle: float) -> None:
         self._cycles += 1
+        given = self.sync == NUMBERED or (self.sync == FIRING and self._is_given())
+        if given and self._checker and not self._checker.full:
+            self._checker.add_cycle(speeds, first_angle - self.origin)
         if self._finder and self.sync == WHEEL and self._found is None and not self._is_given():
             self._finder.add_cycle(speeds, first_angle)
             if self._offset_holds():
@@ -214,6 +226,12 @@ class Phase:
                 f"gap_to_tdc is not given; the speed's ripple puts a firing TDC about "
                 f"{self._found_offset:.0f} deg after the gap, and that is taken for cylinder 1's"
             )
+        if abs(late := self._disagreement()) > self._MOST_DISAGREEMENT:
+            notes.append(
+                f"gap_to_tdc looks wrong: the speed's ripple puts the firing TDCs about "
+                f"{abs(late):.0f} deg {'later' if late > 0 else 'earlier'}, and so the cylinders' "
+                "estimates may be mixed up"
+            )
         if not self._has_cam or not self.cam.edges:
             notes.append("there is no cam signal, so the cylinders' numbering is arbitrary")
         elif self._arbitrary:
@@ -222,6 +240,11 @@ class Phase:
                 "numbering is arbitrary"
             )
         return notes
+
+    def _disagreement(self) -> float:
+        """From the TDCs that gap_to_tdc gives to the nearest that the ripple shows."""
+        half = 0.5 * self._interval
+        return (self._checker and self._checker.choose(np.arange(-half, half, 2.0))) or 0.0
 
     def _offset_holds(self) -> bool:
         """Whether gap_to_tdc fixes the angle within a turn, even without a cam."""
