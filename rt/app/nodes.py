@@ -151,7 +151,7 @@ class Node:
             raise InputError(f"{self.place}.{key}: write each entry as {example}")
         for entry, table in given.items():
             with located(f"{self.place}.{key}"):
-                check_name(entry, "entry")
+                check_name(entry, "table")
             values = {}
             for member, value in table.items():
                 if member not in group.members:

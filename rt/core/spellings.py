@@ -15,6 +15,7 @@ _WHOLE = {
     "rpm": "u/min r/min upm tr/min",
     "Pa*s": "pas",
     "N*m*s": "nms",
+    "kg*m^2": "kgm2 kgm^2 kg.m2 kg.m^2 kg-m2 kg-m^2",
 }
 # Parts of a unit, by their lower-case spelling. No entry may differ from a real unit by case alone.
 _PARTS = {

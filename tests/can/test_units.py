@@ -31,6 +31,7 @@ from rt.core.units import check_unit, conversion, magnitude, nanoseconds
         ("mg/stroke|mg/Hub|mg/stk|mg", "kg", 1e-5),
         ("%|percent|Unit_PerCent|vol%", "1", 0.1),
         ("-|ratio||count", "%", 1000),
+        ("kgm2|kgm²|kg.m2|kg·m²", "g*m^2", 10_000),
         ("ppb", "ppm", 0.01),
         ("Hz/ppm", "Hz/ppb", 0.01),
         ("SLPM|slm", "sccm", 10_000),

@@ -73,6 +73,14 @@ def test_equal_time_constants_give_no_number():
     block = run(readings(6), analytes=twins)
     assert math.isnan(block.a_concentration) and math.isnan(block.b_concentration)
     assert status(block) == "inseparable" and not block.ready
+    assert "too close" in block.results()["warnings"][0]
+
+
+@pytest.mark.parametrize(("sign", "warnings"), [(1, 0), (-1, 1)])
+def test_a_sensitivity_of_the_wrong_sign_gets_a_warning(sign, warnings):
+    toluene = {"toluene": {"time_constant": 77.6, "sensitivity": -435.0 * sign}}
+    block = run(readings(3, mixture={"benzene": 0.0, "toluene": 500.0}), analytes=toluene)
+    assert ["its sensitivity" in each for each in block.results()["warnings"]] == [True] * warnings
 
 
 @pytest.mark.parametrize(

@@ -42,8 +42,8 @@ class Ftir(Block):
     scan_direction = Output("1", "of this scan", values=("forward", "backward", "unknown"))
     ftir_status = Output("1", "why there is or is not an estimate", values=STATES)
 
-    cell_volume = Param(200e-6, "m^3", "of the gas cell", low=1e-9)
-    cell_temperature = Param(464.15, "K", "of the gas cell", low=150, high=1500)
+    cell_volume = Param(200e-6, "m^3", "of the gas cell", low=1e-9, high=0.1)
+    cell_temperature = Param(464.15, "K", "of the gas cell", low=230, high=1500)
     cell_pressure = Param(101325.0, "Pa", "absolute, in the gas cell", low=100)
     first_scan = Param(
         "detect",

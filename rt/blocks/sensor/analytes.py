@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -208,7 +208,22 @@ class Analytes(Block):
             for index, name in enumerate(self._known):
                 both = (_with_doubt(exposure.get(key), index) for key in ("live", "interpolated"))
                 rows.append([*common, name, *both])
-        return {"tables": [{"title": "Exposures", "rows": rows}]}
+        warnings = list(dict.fromkeys(self._faults()))
+        return {"tables": [{"title": "Exposures", "rows": rows}], "warnings": warnings}
+
+    def _faults(self) -> Iterator[str]:
+        for exposure in self._exposures:
+            if exposure["status"] == INSEPARABLE:
+                yield "the analytes' time constants are too close to tell them apart"
+            elif exposure["status"] == MISFIT:
+                yield (
+                    "the sensor's response does not fit the analytes, so their concentrations "
+                    "cannot be trusted; check the time constants and when 'exposed' rises"
+                )
+            else:
+                for name, amount, std in zip(self._known, *exposure["live"], strict=True):
+                    if amount < -max(5 * std, self.resolution):
+                        yield f"{name} comes out below zero; check the sign of its sensitivity"
 
 
 def _with_doubt(estimate: tuple[Array, Array] | None, index: int) -> str:
