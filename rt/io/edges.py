@@ -169,7 +169,7 @@ class _Stream:
     def _decode(self, frames: Packed) -> Iterable[tuple[int, list[float]]]:
         packed, size = self.decoder.decode(frames), self._size
         # The fields of SAMPLE, by their places: NumPy is slower for a tick's few.
-        values = packed.cast("d")[1::3].tolist()
+        values: list[float] = list(packed.cast("d")[1::3])
         if packed.cast("i")[4::6].tolist() == self._indices * (len(values) // size):
             by_frame = [values[first : first + size] for first in range(0, len(values), size)]
             return zip(packed.cast("q")[:: 3 * size], by_frame, strict=True)
