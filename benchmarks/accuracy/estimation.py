@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
@@ -50,10 +51,13 @@ def family_row(family: str) -> Row:
     for _ in range(PROBLEMS_PER_FAMILY):
         problem = problem_of(family, random)
         found = [attempt(solve, problem) for solve in (solve_dare, scipy.linalg.solve_discrete_are)]
-        # A problem that neither solves counts against both.
-        guess = next((X for X in found if X is not None), None)
-        exact = None if guess is None else exact_solution(*problem, guess)
-        errors.append([np.inf if X is None else error_of(X, exact) for X in found])
+        # A problem to which neither gives a stabilising answer counts against both.
+        errors.append([np.inf, np.inf])
+        for guess in (X for X in found if X is not None):
+            with suppress(ArithmeticError):
+                exact = exact_solution(*problem, guess)
+                errors[-1] = [np.inf if X is None else error_of(X, exact) for X in found]
+                break
     ours, theirs = np.transpose(errors)
     return Row(
         f"Riccati, {family}: problems of {len(ours)} with an error above 1e-9",
