@@ -65,6 +65,7 @@ class Scheduler:
         self._angle_tracks = {name: store.track(name) for name in plan.signals}
         for track in self._angle_tracks.values():
             track.state.timeout = _TEETH_TIMEOUT
+            track.stale_cause = "the teeth stopped"
         self._degrees = {
             "tdc": CYCLE_DEGREES / plan.cylinders,
             "cycle": CYCLE_DEGREES,

@@ -122,6 +122,7 @@ def test_the_fit_equals_least_squares_without_the_spike():
         ({}, "name 1 to"),
         ({"coating": "PIB", "analytes": {"benzine": {}}}, "did you mean 'benzene'"),
         ({"analytes": {"a": {"time_constant": 5.0, "sensitivity": 0.0}}}, "may be zero"),
+        ({"analytes": {"a": {"time_constant": 5.0, "sensitivity": -109e-6}}}, "Hz/ppm"),
     ],
 )
 def test_unusable_analytes_are_refused(settings, words):

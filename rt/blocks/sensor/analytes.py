@@ -18,6 +18,7 @@ from rt.core.params import Param, ParamGroup
 from rt.core.ports import Array, Input, Output, Port
 
 MOST_ANALYTES = 7
+_LEAST_SENSITIVITY = 0.01  # Hz/ppm; "109 Hz" alone converts to a millionth of what was meant
 STATES = ("baseline", "settling", "ready", "misfit", "inseparable", "flushing")
 BASELINE, SETTLING, READY, MISFIT, INSEPARABLE, FLUSHING = map(float, range(len(STATES)))
 
@@ -247,4 +248,9 @@ def _complete(
         raise InputError(f"needs time_constant and sensitivity{hint}")
     if not analyte.time_constant or not analyte.sensitivity:
         raise InputError("neither time_constant nor sensitivity may be zero")
+    if abs(analyte.sensitivity) < _LEAST_SENSITIVITY:
+        raise InputError(
+            f"a sensitivity of {analyte.sensitivity:g} Hz/ppm cannot be measured; its unit must "
+            'name the concentration, as in "-109 Hz/ppm"'
+        )
     return analyte
