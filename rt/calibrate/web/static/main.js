@@ -84,7 +84,9 @@ async function poll() {
 setText(byId("app-name"), app.name);
 setText(byId("folder"), app.folder);
 byId("safe").onclick = () => send("trip");
-byId("arm").onclick = () => confirm("Leave the safe state and control again?") && send("arm");
+const ARM_QUESTION = "Leave the safe state and control again? Check the commands first: "
+  + "the blocks ran on during the trip, and an integral may have reached its limit.";
+byId("arm").onclick = () => confirm(ARM_QUESTION) && send("arm");
 byId("refusal").onclick = () => say("refusal", "");
 
 for (;;) {
