@@ -15,6 +15,7 @@ from rt.calibrate.options import ServiceOptions
 from rt.cli.outcome import print_outcome
 from rt.cli.terminal import console, progress
 from rt.core.errors import InputError
+from rt.io.quick_import import import_drivers_only
 
 
 def run_suite(
@@ -70,6 +71,7 @@ def run_one(scenario: Scenario, out: Path | None, live: ServiceOptions | None) -
     """With `live` it runs on the wall clock, and offers those services."""
     console.print(scenario.title, style="bold")
     if live:
+        import_drivers_only()
         from hil.realtime import run_in_real_time
         from rt.app.live.display import describe_run
 

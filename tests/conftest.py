@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,6 +43,15 @@ def crankloop(tmp_path, monkeypatch, capsys):
         return Outcome(stopped.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Like `spawn`, but a second sooner, and only where there is a fork."""
+    from tests.live.running import Running
+
+    with ExitStack() as stack:
+        yield lambda *words, **options: stack.enter_context(Running(tmp_path, *words, **options))
 
 
 @pytest.fixture

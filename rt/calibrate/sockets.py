@@ -19,7 +19,7 @@ def open_server(host: str, port: int, kind: socket.SocketKind) -> socket.socket:
             server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         server.bind(address)
         if kind == socket.SOCK_STREAM:
-            server.listen(64)
+            server.listen()
     except (OSError, UnicodeError) as error:
         if server:
             server.close()

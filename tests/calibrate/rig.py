@@ -3,10 +3,8 @@
 import json
 import os
 import select
-import subprocess
-import sys
+import signal
 import threading
-import time
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
@@ -14,6 +12,8 @@ from pathlib import Path
 from rt.app.controller import Controller
 from rt.app.loading import load_app
 from rt.calibrate.pages import Calibration
+from tests.live.bench import until
+from tests.live.running import Running
 
 BLOCKS = '''
 from rt import Block, Input, Output, Param
@@ -115,14 +115,6 @@ def write_app(folder: Path, more: str = "") -> Path:
     return folder / "app.toml"
 
 
-def until(condition, seconds=60):
-    end = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < end, "it never happened"
-        time.sleep(0.005)
-    return found
-
-
 class Rig:
     def __init__(self, path: Path):
         self.app = load_app(path)
@@ -176,15 +168,12 @@ class LiveRun:
 def live_run(folder: Path, *flags, more=""):
     """`crankloop run` on the app, ended as a user would end it."""
     app, out = write_app(folder, PATIENT + more), folder / "run"
-    command = [sys.executable, "-m", "rt", "run", app, "--out", out, "--duration", "900", *flags]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-        try:
-            until(lambda: (out / "service.json").exists() or process.poll() is not None)
-            run = LiveRun(out)
-            until(lambda: run.get("live")["ticks"] > 10)
-            yield run
-        finally:
-            process.terminate()
+    with Running(folder, "run", app, "--out", out, "--duration", 900, *flags) as process:
+        process.says("Controlling" if "--arm" in flags else "Listening")
+        run = LiveRun(out)
+        until(lambda: run.get("live")["ticks"] > 10)
+        yield run
+        process.ended(signal.SIGTERM)
 
 
 class NullModem:

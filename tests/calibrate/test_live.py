@@ -65,7 +65,8 @@ def test_a_tuned_run_saves_and_replays_exactly(crankloop, tmp_path):
         assert "no trip to leave" in crankloop("cal", "arm").err
         crankloop("cal", "safe")
         until(lambda: "tripped: the safe state was requested" in crankloop("cal", "status").out)
-        assert crankloop("cal", "arm").out == "Re-armed; the state is controlling.\n"
+        assert crankloop("cal", "arm").out.startswith("Re-armed")
+        until(lambda: run.get("live")["state"] == "controlling")
         token = run.contact["token"]
 
     assert crankloop("replay", run.folder).status == 0

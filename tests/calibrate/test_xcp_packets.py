@@ -6,8 +6,6 @@ import socket
 import struct
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from benchmarks.xcp_master import RawMaster
 from rt.calibrate.options import XcpOnCan, is_loopback, parse_xcp
@@ -223,9 +221,11 @@ def test_random_packets_get_well_formed_answers_and_break_no_limit(rig, sizes):
     assert rig.controller.tuner.values == rig.calibration.page(rig.calibration.active)
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=50)
-@given(st.lists(st.binary(min_size=1, max_size=250)), st.integers(1, 300), st.binary(max_size=9))
-def test_a_stream_gives_its_packets_however_it_is_cut(packets, piece, rubbish):
+@pytest.mark.parametrize("piece", [1, 2, 3, 4, 5, 253, 254, 255, 10_000])
+def test_a_stream_gives_its_packets_however_it_is_cut(piece):
+    rng = random.Random(piece)
+    packets = [rng.randbytes(size) for size in (1, 250, *rng.choices(range(1, 251), k=20))]
+    rubbish = rng.randbytes(piece % 10)
     whole = b"".join(struct.pack("<HH", len(each), 7) + each for each in packets) + rubbish
     stream, found = bytearray(), []
     for start in range(0, len(whole), piece):

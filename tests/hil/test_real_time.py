@@ -6,10 +6,9 @@ import shlex
 import signal
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import closing
 
 import can
-import psutil
 import pytest
 import serial
 
@@ -17,6 +16,7 @@ from hil.scenario import load_scenario
 from hil.server import EcuServer
 from rt.io.edge_stream import EdgeStreamParser
 from rt.record.folder import open_run
+from tests.live.bench import gone, helper, until
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs pseudo-terminals")
 
@@ -39,7 +39,7 @@ serial.meter.columns = { t = "wanted" }
 """
 
 
-def test_a_fault_in_real_time_ends_in_the_safe_state(scenario, spawn, crankloop, tmp_path):
+def test_a_fault_in_real_time_ends_in_the_safe_state(scenario, launch, crankloop, tmp_path):
     text = """duration = "3 s"
         faults = [{ type = "checksum", message = "Reading", at = "1 s" }]
         commands = [{ at = 0.1, set = { "loop.kp" = 1 } }]
@@ -49,9 +49,8 @@ def test_a_fault_in_real_time_ends_in_the_safe_state(scenario, spawn, crankloop,
             { signal = "probe", equals = 40 },
         ]"""
     path = scenario(text + PATIENT, app=METER)
-    process = spawn("hil", "run", path, "--realtime", "--out", "run")
-    out, err = process.communicate(timeout=100)
-    assert process.returncode == 0, out + err
+    status, text = launch("hil", "run", path, "--realtime", "--out", "run").ended()
+    assert status == 0, text
     run = open_run(tmp_path / "run")
     assert [check["passed"] for check in run.summary["checks"][:4]] == [True] * 4
     assert "timed out" in run.summary["trips"][0]["reason"]
@@ -61,32 +60,24 @@ def test_a_fault_in_real_time_ends_in_the_safe_state(scenario, spawn, crankloop,
     assert crankloop("replay", "run").status == 0
 
 
-def test_the_command_that_the_ecu_prints_controls_it(scenario, spawn, tmp_path):
-    ecu = spawn("hil", "ecu", scenario(PATIENT, app=METER))
-    lines = [ecu.stdout.readline() for _ in range(4)]
-    assert re.fullmatch(r"bus rig: slcan on /dev/\S+\n", lines[0])
-    run = spawn(*shlex.split(lines[3])[1:], "--duration", 1, "--out", "run")
-    out, err = run.communicate(timeout=100)
-    assert run.returncode == 0, out + err
+def test_the_command_that_the_ecu_prints_controls_it(scenario, launch, tmp_path):
+    ecu = launch("hil", "ecu", scenario(PATIENT, app=METER))
+    assert re.fullmatch(r"bus rig: slcan on /dev/\S+\n", ecu.says("bus rig"))
+    _, *command = shlex.split(ecu.says("crankloop run"))
+    status, text = launch(*command, "--duration", 1, "--out", "run").ended()
+    assert status == 0, text
     assert open_run(tmp_path / "run").signals["measurement"].read()[1].max() > 5
     assert json.loads((tmp_path / "run/summary.json").read_text())["state"] == "stopped"
-    ecu.send_signal(signal.SIGINT)
-    assert (ecu.wait(30), ecu.stderr.read().count("Traceback")) == (0, 0)
+    assert ecu.ended(signal.SIGINT)[0] == 0
 
 
-def test_the_ecu_does_not_outlive_a_killed_run(scenario, spawn):
-    process = spawn("hil", "run", scenario('duration = "1 h"' + PATIENT, app=METER), "--realtime")
-    next(line for line in process.stdout if line.startswith("Controlling"))
-    ecu, *others = psutil.Process(process.pid).children()
-    for each in (process, *others):
-        each.kill()
-    # The ECU is the last to hold the output, which ends when it does.
-    try:
-        process.communicate(timeout=60)
-    finally:
-        with suppress(psutil.NoSuchProcess):
-            ecu.kill()
-    assert len(others) == 2
+def test_the_ecu_does_not_outlive_a_killed_run(scenario, launch):
+    run = launch("hil", "run", scenario('duration = "1 h"' + PATIENT, app=METER), "--realtime")
+    run.says("Controlling")
+    ecu, *others = (helper(run, name) for name in ("ecu", "gate", "rec"))
+    for each in (run, *others):
+        each.send_signal(signal.SIGKILL)
+    until(lambda: gone(ecu))
 
 
 @pytest.fixture

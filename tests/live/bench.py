@@ -25,7 +25,7 @@ BA_ "GenMsgCycleTime" BO_ 512 10;
 """
 
 BLOCK = """
-import time
+import gc, time
 from rt import Block, Input, Output, Param
 
 class Double(Block):
@@ -36,7 +36,7 @@ class Double(Block):
     gain = Param(2.0, "1", "the factor", low=0, high=10)
 
     def step(self, dt):
-        while self.level == 666:
+        while self.level == 666 and not gc.isenabled():  # in the loop, and not as it warms up
             pass
         if self.level == 667:
             time.sleep(0.012)

@@ -33,6 +33,12 @@ class Operator(Service):
 
     def await_value(self, value):
         until(lambda: self.sent_values[-5:] == [value] * 5)
+        # A busy gateway drops frames rather than send them late, so wait for some to get out.
+        before = self.frames_out()
+        until(lambda: self.frames_out() > before + 3)
+
+    def frames_out(self):
+        return self.link.status()["buses"]["bench"]["sent"]
 
     def operate(self):
         link = self.link

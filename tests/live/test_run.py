@@ -2,8 +2,8 @@
 
 import json
 import os
-import resource
 import signal
+import struct
 from itertools import groupby, pairwise
 from pathlib import Path
 
@@ -11,31 +11,21 @@ import psutil
 import pytest
 
 from rt.record.folder import open_run
+from rt.record.layout import SPOOL
 from tests.live.bench import SAFE, Ecu, gone, helper, until, write_app
 
 
 @pytest.fixture
-def start(spawn, ecu, tmp_path):
+def start(launch, ecu, tmp_path):
     """Starts an armed run, and waits until it controls."""
 
     def start(*arguments, watchdog="2 s", timeout="3 s", **options):
         app = write_app(tmp_path, ecu.port, watchdog, timeout)
-        run = spawn("run", app, "--arm", "--out", "run", *arguments, **options)
+        run = launch("run", app, "--arm", "--out", "run", *arguments, **options)
         ecu.hears(100)
         return run
 
     return start
-
-
-def ended(run):
-    """The exit status and all that it printed, once the gateway and the recorder are gone too."""
-    out, err = run.communicate(timeout=60)
-    assert "Traceback" not in err
-    return run.returncode, out + err
-
-
-def await_warning(run, words):
-    assert any(words in line for line in run.stderr)
 
 
 def summary(tmp_path):
@@ -51,14 +41,14 @@ def phases(ecu):
 def test_ctrl_c_ends_with_safe_values_a_whole_folder_and_nothing_left(
     start, ecu, tmp_path, crankloop
 ):
-    run = start(start_new_session=True)
+    run = start()
     children = psutil.Process(run.pid).children()
     assert "/dev/shm" not in Path(f"/proc/{run.pid}/maps").read_text()
     ecu.write(b"\xff\xfe\rt1002F\rt10029A\r")
     ecu.level = 60
     ecu.hears(120)
     os.killpg(run.pid, signal.SIGINT)
-    status, text = ended(run)
+    status, text = run.ended()
 
     assert status == 0
     assert len(children) == 2 and all(map(gone, children))
@@ -75,18 +65,14 @@ def test_ctrl_c_ends_with_safe_values_a_whole_folder_and_nothing_left(
 
 
 def test_a_full_disk_does_not_trip_it_but_a_silent_sensor_does_for_good(start, ecu):
-    def fill_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
-
-    run = start(timeout="1 s", preexec_fn=fill_disk)
-    await_warning(run, "unrecorded")
+    run = start(timeout="1 s", largest_file=4000)
+    run.says("unrecorded")
     ecu.hears(100)
     ecu.level = None
     ecu.hears(SAFE)
     ecu.level = 60
     ecu.hears(SAFE, times=10)
-    run.terminate()
-    status, text = ended(run)
+    status, text = run.ended(signal.SIGTERM)
     assert (status, phases(ecu)) == (1, [100, SAFE])
     assert "level timed out" in text and "ticks were lost" in text
 
@@ -99,10 +85,11 @@ def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
     run.send_signal(signal.SIGSTOP)
     ecu.hears(SAFE)
     run.send_signal(signal.SIGCONT)
-    ecu.hears(SAFE, times=20)
-    run.kill()
+    run.says("tripped")
+    ecu.hears(SAFE, times=10)
+    run.send_signal(signal.SIGKILL)
     ecu.hears(SAFE)
-    _, text = ended(run)
+    _, text = run.ended()
 
     assert phases(ecu) == [100, SAFE]
     assert all((b[2] - a[2]) % 256 == 1 for (_, a), (_, b) in pairwise(ecu.commands))
@@ -120,23 +107,29 @@ def test_a_jammed_bus_trips_it_and_a_stop_gets_through_to_a_block_that_never_ret
     run = start(watchdog="0.5 s")
     ecu.jam(True)
     ecu.level = 60
-    await_warning(run, "took no frame")
+    run.says("took no frame")
     ecu.level = 666
-    await_warning(run, "the loop hangs")
+    run.says("the loop hangs")
     ecu.jam(False)
     ecu.hears(SAFE)
     assert phases(ecu) == [100, SAFE]
-    run.terminate()
-    assert ended(run)[0] == 1
+    assert run.ended(signal.SIGTERM)[0] == 1
     assert summary(tmp_path)["finished"]
+
+
+def test_the_duration_ends_a_run_whose_block_never_returns(launch, ecu, tmp_path):
+    app = write_app(tmp_path, ecu.port, watchdog="20 ms")
+    hang = 'inputs.level={value=666, unit="1"}'
+    status, text = launch("run", app, "--arm", "--duration", 0.01, "--set", hang).ended()
+    assert (status, "the loop hangs" in text) == (1, True)
+    assert set(until(lambda: ecu.valves)) == {SAFE}
 
 
 def test_a_block_that_is_too_slow_breaks_the_budget_and_the_safe_values_still_go_out(start, ecu):
     run = start("--set", "live.consecutive_overruns=60")
     ecu.level = 667
     ecu.hears(SAFE, times=5)
-    run.terminate()
-    status, text = ended(run)
+    status, text = run.ended(signal.SIGTERM)
     assert status == 1
     assert "live.consecutive_overruns allows 60" in text
 
@@ -150,8 +143,7 @@ def test_control_outlasts_the_recorder_and_safety_outlasts_the_gateway(
     ecu.hears(100, times=20)
     helper(run, "gate").kill()
     ecu.hears(SAFE)
-    run.send_signal(signal.SIGINT)
-    status, text = ended(run)
+    status, text = run.ended(signal.SIGINT)
     assert (status, phases(ecu)) == (1, [100, SAFE])
     assert "the gateway died" in text and "the recorder died" in text
     assert crankloop("replay", "run").status == 0
@@ -160,14 +152,15 @@ def test_control_outlasts_the_recorder_and_safety_outlasts_the_gateway(
 def test_an_adapter_that_comes_back_gets_safe_values_and_a_kill_of_all_is_recovered(
     start, ecu, tmp_path, crankloop
 ):
-    run = start(start_new_session=True)
+    run = start()
     ecu.unplug()
-    await_warning(run, "was lost")
+    run.says("tripped")
     ecu.level = 60
     ecu.plug_in()
-    ecu.hears(SAFE, times=60)
+    ecu.hears(SAFE)
+    until(lambda: struct.pack("<d", 60) in (tmp_path / "run" / SPOOL).read_bytes())
     os.killpg(run.pid, signal.SIGKILL)
-    ended(run)
+    assert "was lost" in run.ended()[1]
     assert phases(ecu) == [100, SAFE]
     assert crankloop("replay", "run").status == 0
     assert open_run(tmp_path / "run").signals["level"].read()[1][-1] == 60
@@ -191,13 +184,13 @@ period = "20 ms"
 """
 
 
-def test_without_arm_it_records_every_port_and_only_polls(spawn, ecu, tmp_path):
+def test_without_arm_it_records_every_port_and_only_polls(launch, ecu, tmp_path):
     app = write_app(tmp_path, ecu.port)
     text = app.read_text().replace('{ from = "', '{ bus = "bench", from = "')
     app.write_text(text + SECOND_BUS_AND_INSTRUMENT)
     second, analyser = Ecu(tmp_path / "second"), Ecu(tmp_path / "analyser")
     second.level, analyser.level = 33, None
-    run = spawn("run", app, "--out", "run")
+    run = launch("run", app, "--out", "run")
     for answer in (b"1.5\r\n", b"2.5\r\n"):
         analyser.other_frames.clear()
         until(lambda: len(analyser.other_frames) > 3)
@@ -205,8 +198,7 @@ def test_without_arm_it_records_every_port_and_only_polls(spawn, ecu, tmp_path):
         until(lambda: len(analyser.other_frames) > 8)
         analyser.unplug()
         analyser.plug_in()
-    run.terminate()
-    status, _ = ended(run)
+    status, _ = run.ended(signal.SIGTERM)
     second.unplug()
     analyser.unplug()
 

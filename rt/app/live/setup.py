@@ -7,8 +7,6 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-import can
-
 from rt.app.live.service import Service
 from rt.app.live.system import usable_cpus
 from rt.app.loading import load_app
@@ -55,6 +53,8 @@ def streams_of(app: App) -> list[Stream]:
 
 
 def _check_options(options: Mapping[str, Any], sends: bool) -> None:
+    import can  # slow, and a recorder that is not forked can do without
+
     if "interface" not in options:
         raise InputError("a live run needs the keys 'interface' and 'channel'")
     interface = str(options["interface"])
