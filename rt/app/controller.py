@@ -122,6 +122,8 @@ class Controller:
             raise InputError("this run was started without --arm, and so sends nothing")
         if not self.outlets.arm(now):
             raise InputError(f"there is no trip to leave: the state is '{self.supervisor.state}'")
+        for task in self.scheduler.tasks:
+            task.take_over(now)
 
     def note_sent(self, frames: Packed) -> None:
         """Journals frames that went out from elsewhere than the loop."""

@@ -97,6 +97,10 @@ class Block:
     def resume(self, gap: float) -> None:
         """Called before the step that follows `gap` seconds in which the block could not step."""
 
+    def take_over(self) -> None:
+        """Called when a tripped run is armed again. The actuators have stood at their safe values
+        meanwhile, so a controller must forget what it has integrated."""
+
     def retune(self) -> None:
         """Called between two ticks after parameters changed. Raise InputError to refuse them."""
 

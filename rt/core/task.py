@@ -99,10 +99,7 @@ class Task:
             self.trips += self.state.cause != lib.CL_BLANKED
             self._give_up(time, f"{self.name}: {trip}")
         except (Exception, SystemExit) as error:
-            self.failures += 1
-            reason = f"the block '{self.name}' raised {describe(error)}"
-            self.first_failure = self.first_failure or f"at {time / 1e9:.3f} s {reason}"
-            self._give_up(time, reason)
+            self._fail(time, error)
         cost = perf_counter_ns() - began
         self.last_time, self.last_dt = time, dt
         self.steps += 1
@@ -118,9 +115,25 @@ class Task:
             if values[slot] != values[slot] and not self.state.cause:
                 self.blank(now, self._store.cause(slot))
 
+    def take_over(self, now: int) -> None:
+        """On re-arming. Until a controller has stepped again, its old commands must not go out."""
+        if type(self.block).take_over is Block.take_over:
+            return self.check(now)
+        try:
+            self.block.take_over()
+        except (Exception, SystemExit) as error:
+            return self._fail(now, error)
+        return self.blank(now, f"{self.name} is taking over")
+
     def blank(self, time: int, cause: str) -> None:
         for track in (self.track, *self.array_tracks):
             self._store.blank(track, time, cause)
+
+    def _fail(self, time: int, error: BaseException) -> None:
+        self.failures += 1
+        reason = f"the block '{self.name}' raised {describe(error)}"
+        self.first_failure = self.first_failure or f"at {time / 1e9:.3f} s {reason}"
+        self._give_up(time, reason)
 
     def _give_up(self, time: int, reason: str) -> None:
         self.blank(time, reason)

@@ -68,3 +68,13 @@ def test_the_observer_is_within_20_kg_per_hour_of_a_real_trucks_ecu(shared_data,
     run, times = read_run(folder), np.arange(5, 99.9, 0.01)
     ours, ecu = (run.signal(x, "kg/h").held(times) for x in ("egr_flow", "egr_flow_reference"))
     assert np.sqrt(np.mean((ours - ecu) ** 2)) < 20
+
+
+@pytest.mark.parametrize("app", ["airpath.toml", "airpath_baseline.toml"])
+def test_re_arming_takes_over_from_where_the_actuators_stand(app):
+    commands = 'commands=[{ at = "3 s", trip = "by hand" }, { at = "8 s", arm = true }]'
+    result = held(f"app={app}", "stimulus.imep_demand=5 bar", commands, duration=16)
+    for name, safe in (("AirCommand.EgrValve", 0), ("AirCommand.TurbineVanes", 100)):
+        time, values, _ = result.signals[name]
+        assert values[time > 8][0] == pytest.approx(safe, abs=2)
+    assert mean(result, "plant.burned_gas_rate", 15) == pytest.approx(0.35, abs=0.03)

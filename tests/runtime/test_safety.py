@@ -119,3 +119,29 @@ def test_a_command_beyond_the_signals_range_saturates(rig):
     bench = rig(APP % "", armed=True)
     bench.run(0, 5, kpa=0.1)
     assert bench.sent == [(0, 100, 1)]
+
+
+def test_an_integral_that_wound_up_during_a_trip_never_goes_out(rig):
+    bench = rig(
+        """
+        [inputs]
+        measurement = "Sensors.Pressure"
+        setpoint = { value = "110 kPa" }
+        [blocks]
+        loop = { type = "control.pi", rate = "100 ms", kp = 0, ki = 10, low = 0, high = 100 }
+        after = { type = "mine.py:Probe", rate = "200 ms", wire.x = "command" }
+        [outputs]
+        "Command.Enable" = { value = "On", safe = "Off" }
+        "Command.Valve" = { from = "y", safe = 3 }
+        """,
+        armed=True,
+    )
+    bench.controller.command({"trip": "by hand"})
+    bench.run(0, 2010)
+    assert bench.controller.value("y") == 100
+    bench.controller.command({"arm": True})
+    bench.run(2010, 2210)
+    # Safe until both blocks have stepped; then two steps of 10 kPa * 10 /s * 0.1 s.
+    assert {valve for ms, valve, _ in bench.sent if ms < 2200} == {3}
+    assert bench.sent[-1] == (2200, 20, 1)
+    assert bench.controller.supervisor.state is State.CONTROLLING

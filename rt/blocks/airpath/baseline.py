@@ -53,6 +53,9 @@ class DecentralisedPi(ManifoldBlock):
     def resume(self, gap: float) -> None:
         self._is_starting = True
 
+    def take_over(self) -> None:
+        self.start()
+
     def step(self, dt: float) -> None:
         if self.engine_speed < RUNNING_SPEED:
             self._is_starting = True

@@ -43,6 +43,9 @@ class EgrLoop(Block):
     def resume(self, gap: float) -> None:
         self._is_starting = True
 
+    def take_over(self) -> None:
+        self.start()
+
     def step(self, dt: float) -> None:
         # The share, not the planned flow itself: the total waits for the turbocharger.
         total = max(self.air_flow, 0.0) + self.egr_flow
@@ -96,6 +99,9 @@ class TurbineLoop(Block):
 
     def resume(self, gap: float) -> None:
         self._loop.release()
+
+    def take_over(self) -> None:
+        self.start()
 
     def step(self, dt: float) -> None:
         if self.engine_speed < RUNNING_SPEED:

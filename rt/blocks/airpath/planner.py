@@ -72,6 +72,9 @@ class Planner(ManifoldBlock):
     def resume(self, gap: float) -> None:
         self._is_planning = False
 
+    def take_over(self) -> None:
+        self._is_planning = False
+
     def step(self, dt: float) -> None:
         state, is_running = self._state, self.engine_speed >= RUNNING_SPEED
         if not (self._is_planning and is_running):

@@ -28,6 +28,9 @@ class DeadBand(Block):
         self._furthest = math.nan
         self.retune()
 
+    def take_over(self) -> None:
+        self.start()
+
     def retune(self) -> None:
         if self.low > self.high:
             raise InputError(f"low, {self.low:g}, is above high, {self.high:g}")

@@ -82,6 +82,10 @@ class Pi(Block):
     def resume(self, gap: float) -> None:
         self.taking_over = True
 
+    def take_over(self) -> None:
+        self.command = math.nan
+        self.start()
+
     def step(self, dt: float) -> None:
         error = self.setpoint - self.measurement
         if self.taking_over and self.bumpless:

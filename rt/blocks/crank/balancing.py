@@ -84,11 +84,14 @@ class Balancer(Block):
     def start(self) -> None:
         if self.cylinders < 2:
             raise InputError("one cylinder cannot be balanced")
-        self._integral = [0.0] * self.cylinders
-        self.fuel_trim = np.zeros(self.cylinders)
+        self.take_over()
         self._recent: list[float] = []
         self._before: list[float] = []
         self._cycles = self._active_cycles = 0.0
+
+    def take_over(self) -> None:
+        self._integral = [0.0] * self.cylinders
+        self.fuel_trim = np.zeros(self.cylinders)
 
     def step(self, dt: float) -> None:
         cycles = dt * self.engine_speed / 120.0
@@ -97,8 +100,7 @@ class Balancer(Block):
             self._remember(errors, cycles)
         if not self.enabled or self.balancing_wanted < 0.5:
             if self.balancing != 0.0:
-                self._integral = [0.0] * self.cylinders
-                self.fuel_trim = np.zeros(self.cylinders)
+                self.take_over()
             self.balancing, self._active_cycles = 0.0, 0.0
         elif not errors:
             self.balancing = 1.0

@@ -190,6 +190,9 @@ class BackPressureControl(Block):
         self._law.integral = self._demand = 1.0
         self._rests = False
 
+    def take_over(self) -> None:
+        self.start()
+
     def step(self, dt: float) -> None:
         target = self.pressure_setpoint
         if not target > 0:

@@ -84,8 +84,8 @@ async function poll() {
 setText(byId("app-name"), app.name);
 setText(byId("folder"), app.folder);
 byId("safe").onclick = () => send("trip");
-const ARM_QUESTION = "Leave the safe state and control again? Check the commands first: "
-  + "the blocks ran on during the trip, and an integral may have reached its limit.";
+const ARM_QUESTION = "Leave the safe state and control again? "
+  + "The controllers start afresh, and outputs without a rate limit may jump.";
 byId("arm").onclick = () => confirm(ARM_QUESTION) && send("arm");
 byId("refusal").onclick = () => say("refusal", "");
 
