@@ -1,8 +1,10 @@
 PYTHON ?= python3
 RUN := .venv/bin/python -m
 # Python compiles the few modules that are used as it goes, far sooner than pip compiles them all.
-INSTALL := $(RUN) pip install --quiet --disable-pip-version-check --no-compile --editable
+PIP := $(RUN) pip install --quiet --disable-pip-version-check --no-compile
 unexport PYTHONDONTWRITEBYTECODE
+# uv takes a fraction of pip's time, but does not read pip's settings, such as a mirror.
+install = { $(PIP) uv && $(RUN) uv pip install --quiet --editable $1; } || $(PIP) --editable $1
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
 	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
 
@@ -42,11 +44,11 @@ docs: .venv/dev
 	$(PYTHON) -m venv .venv
 
 .venv/built: $(BUILD_FILES) | .venv/bin/python
-	$(INSTALL) .
+	$(call install,.)
 	touch $@
 
 .venv/dev: $(BUILD_FILES) | .venv/bin/python
-	$(INSTALL) '.[dev]'
+	$(call install,'.[dev]')
 	touch $@ .venv/built
 
 clean:
