@@ -8,7 +8,7 @@ install = { $(PIP) uv && $(RUN) uv pip install --quiet --editable $1; } || $(PIP
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
 	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
 
-.PHONY: demo test lint types bench validate docs clean
+.PHONY: demo test python-test lint types bench validate docs clean
 .DEFAULT_GOAL := demo
 
 include c_kernels/checks.mk
@@ -16,10 +16,13 @@ include c_kernels/checks.mk
 demo: .venv/built
 	.venv/bin/crankloop demo
 
-# The C is checked while pip downloads.
+# The C is checked during the set-up, and the types during the tests.
 test:
-	$(MAKE) --no-print-directory -j2 lint types c-test
-	$(RUN) pytest -q -n 2
+	$(MAKE) --no-print-directory -j2 lint c-test
+	$(MAKE) --no-print-directory -j2 types python-test
+
+python-test: .venv/dev
+	$(RUN) pytest -q -n 2 --dist worksteal
 
 lint: .venv/dev c-warnings
 	$(RUN) ruff check .
