@@ -19,7 +19,7 @@ def demo(
     xcp: Xcp = None,
     dashboard_address: DashboardAddress = None,
 ) -> None:
-    """Close the loop against the simulated engine; needs no file and no hardware."""
+    """Close the loop against the simulated engine. It needs no file and no hardware."""
     from hil.scenario import load_scenario
     from hil.suite import run_one
     from rt.core.shipped import EXAMPLES_FOLDER

@@ -67,7 +67,7 @@ def ecu(
     overrides: Overrides = None,
     seed: Seed = None,
 ) -> None:
-    """Run the simulated ECU alone, on the wall clock, for a controller in another process.
+    """Run the simulated ECU alone. It keeps the wall clock, for a controller in another process.
 
     Each bus is offered as slcan on a pseudo-terminal, and so is each instrument. Their paths are
     printed. It judges no checks.

@@ -27,7 +27,7 @@ def sensor_study(
     noise: Annotated[float, typer.Option(help="Standard deviation of a lambda reading.")] = 0.002,
     out: Out = None,
 ) -> None:
-    """Compare lambda sensors by what they can tell of a catalyst's capacity."""
+    """Compare what lambda sensors tell of a catalyst's capacity."""
     from hil.sensor_study import run_study
     from rt.cli.terminal import console, print_table, warn
 

@@ -53,7 +53,7 @@ def sweep(
     overrides: Overrides = None,
     channel: Channels = None,
 ) -> None:
-    """Run an app over many captures, scenarios, seeds and values, and rank the results.
+    """Run an app many times, and rank the results. It varies captures, scenarios, seeds and values.
 
     Exits with 1 if a run gave no result, or the best values fail a check.
     """

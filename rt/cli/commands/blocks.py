@@ -12,7 +12,7 @@ def blocks(
     ] = None,
     markdown: Annotated[bool, typer.Option("--markdown", help="Prints Markdown.")] = False,
 ) -> None:
-    """List the types of block, with their ports, units and parameters."""
+    """List the types of block, with their ports and parameters."""
     from pathlib import Path
 
     from rt.app import reference

@@ -71,7 +71,7 @@ def diff(
     run: Run = None,
     app: AppFile = None,
 ) -> None:
-    """Show how the working page differs from the reference page, or from a file."""
+    """Compare the working page with the reference page, or a file."""
     from rt.cli import calibrating
 
     calibrating.diff(calibrating.open_target(run, app), file)
@@ -82,7 +82,7 @@ def save(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a new file.")] = None,
     run: Run = None,
 ) -> None:
-    """Write the working page into the app file, keeping its comments and units."""
+    """Write the working page into the app file. Its comments and units are kept."""
     from rt.cli import calibrating
 
     calibrating.save(calibrating.open_run(run), out)
@@ -117,7 +117,7 @@ def import_(
     run: Run = None,
     app: AppFile = None,
 ) -> None:
-    """Set the parameters that a DCM file holds, all in one tick or not at all."""
+    """Set the parameters of a DCM file, all in one tick or none."""
     from rt.cli import calibrating
 
     calibrating.import_dcm(calibrating.open_target(run, app), file, skip_unknown)
@@ -138,7 +138,7 @@ def export(
 
 @cal.command()
 def status(run: Run = None) -> None:
-    """Show the state, the active page, and the latest changes and refusals."""
+    """Show the state, the page, and the latest changes and refusals."""
     from rt.cli import calibrating
 
     calibrating.print_status(calibrating.open_run(run))

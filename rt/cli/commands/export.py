@@ -32,7 +32,7 @@ def export(
         str | None, typer.Option(metavar="TIME", help="Seconds from the run's start.")
     ] = None,
 ) -> None:
-    """Write a run's signals, or its raw CAN frames, in another format."""
+    """Write a run's signals or raw CAN frames in another format."""
     from rt.app.captures.choices import SIGNAL_SUFFIXES, TimeRange, check_suffix, counted, replacing
     from rt.app.captures.exporting import export_frames, export_signals
     from rt.cli.terminal import console, print_dropped, warn

@@ -31,7 +31,7 @@ def fit(
         typer.Option(metavar="CHANNEL=BUS", help="Which bus a channel of the captures was."),
     ] = None,
 ) -> None:
-    """Fit the engine's maps and constants to captures, and write a new app file."""
+    """Fit the engine's maps to captures. It writes a new app file."""
     from rt.app.captures.choices import replacing
     from rt.app.fit.fitting import fit_app
     from rt.app.fit.job import FITTED_SHARE

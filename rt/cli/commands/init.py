@@ -21,7 +21,7 @@ def init(
         typer.Option(metavar="FILE", help="Proposes inputs from your CAN capture or table."),
     ] = None,
 ) -> None:
-    """Write a small working project, from an example or from your own DBC and capture."""
+    """Write a small working project. It starts from an example, or from your DBC and capture."""
     from rt.app.starter.example import APP, SCENARIO, example_files
     from rt.app.starter.own_engine import engine_files
     from rt.cli.terminal import console, print_table, warn

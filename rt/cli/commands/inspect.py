@@ -25,7 +25,7 @@ def inspect(
         str, typer.Option(metavar="RATE", help="Of CAN FD's data phase.")
     ] = "2M",
 ) -> None:
-    """Show a capture's channels, IDs, rates, gaps, bus load and errors."""
+    """Show a capture's IDs, rates, gaps, bus load and errors."""
     from collections import Counter
 
     from rt.app.captures.choices import bit_rate, load_databases

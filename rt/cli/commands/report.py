@@ -12,7 +12,7 @@ def report(
         Path | None, typer.Option(metavar="FILE", help="Writes the page here instead.")
     ] = None,
 ) -> None:
-    """Summarise a run and write its report again; a killed run is recovered first."""
+    """Summarise a run and write its report again. A killed run is recovered first."""
     from rt.cli.outcome import print_outcome
     from rt.core.errors import InputError
     from rt.record.folder import open_run
