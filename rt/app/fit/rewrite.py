@@ -1,53 +1,48 @@
 """Writes fitted values into an app's text, keeping its comments and its links to other files."""
 
 import os
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import tomlkit
-from tomlkit.items import InlineTable
 
+from rt.app.inheritance import overlay
 from rt.app.model import App
+from rt.app.outline import Keys, Line, read_lines, value_text, write_lines
 from rt.core.shipped import DBC_FOLDER
+from rt.core.units import conversion, split_quantity
 
 
-def rewrite(app: App, changes: Mapping[tuple[str, ...], Any], folder: Path) -> str:
+def rewrite(app: App, changes: Mapping[Keys, Any], folder: Path) -> str:
     """The text of the app with the changes, for a file in `folder`."""
-    document = tomlkit.parse(app.text)
+    document = tomlkit.parse(_with_changes(app, changes) if changes else app.text)
     moved = {name: _name_from(folder, name, path) for name, path in app.files.items()}
     _relink(document, {old: new for old, new in moved.items() if old != new})
-    for (*parents, key), value in changes.items():
-        table: Any = document
-        for parent in parents:
-            table = table.setdefault(parent, tomlkit.inline_table())
-        _put(table, key, value)
     return tomlkit.dumps(document)
 
 
-def _put(table: Any, key: str, value: Any) -> None:
-    if not isinstance(value, dict):
-        table[key] = _item(value, isinstance(table, InlineTable))
-    elif isinstance(old := table.get(key), MutableMapping):
-        # Filled in place, since its comments and those before the next table belong to it.
-        for name in old.keys() - value.keys():
-            del old[name]
-        for name, member in value.items():
-            old[name] = _item(member, isinstance(old, InlineTable))
-    else:
-        table[key] = _item(value, isinstance(table, InlineTable))
+def _with_changes(app: App, changes: Mapping[Keys, Any]) -> str:
+    lines, tail = read_lines(app.text)
+    written = {line.keys: line for line in lines}
+    numbers, maps = [], []
+    for keys, value in changes.items():
+        old = written.get(keys, Line(keys))
+        if old.comment.lstrip().startswith("# GUESS"):
+            old.comment = "  # fitted"
+        if isinstance(value, dict):
+            maps += [Line(keys), *Line(keys, value_text(value)).members()]
+        else:
+            numbers.append(Line(keys, value_text(_in_written_unit(app, old, value))))
+    return overlay(write_lines(lines, tail), write_lines(numbers + maps, []))
 
 
-def _item(value: Any, on_one_line: bool) -> Any:
-    if isinstance(value, dict):
-        inline = tomlkit.inline_table()
-        inline.update({name: _item(member, on_one_line) for name, member in value.items()})
-        return inline
-    if isinstance(value, list) and value and isinstance(value[0], list) and not on_one_line:
-        rows = tomlkit.array()
-        rows.extend(value)
-        return rows.multiline(True)
-    return value
+def _in_written_unit(app: App, old: Line, value: Any) -> Any:
+    parameter = app.parameters.get(".".join(old.keys[1:]))
+    if not (parameter and isinstance(value, float) and old.value.startswith(("'", '"'))):
+        return value
+    unit = split_quantity(old.value[1:-1])[1]
+    return f"{conversion(parameter.unit, unit)(value):.6g} {unit}" if unit else value
 
 
 def _name_from(folder: Path, name: str, path: Path) -> str:
