@@ -17,7 +17,7 @@ _CHARGE_OVER_MANIFOLD = 1.3  # the gas of one cycle, over what the manifold hold
 _OUTFLOW_SLOPE = 2.5  # relative change of the turbine's flow with the pressure
 
 _FOURIER_CYCLES = 0.4  # time constants
-_MIXING_CYCLES = 1.1
+_MIXING_CYCLES = 1.3
 _TRACKING = 0.7
 _LEVEL_DRIFT = 0.003  # standard deviations in a cycle
 _DEVIATION_DRIFT = 0.035
