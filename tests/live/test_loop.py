@@ -126,3 +126,14 @@ def test_a_command_from_before_the_computer_slept_never_goes_out(shared, tmp_pat
     watch._turn()
     assert until(lambda: wire) == [SAFE]
     assert shared.faults.collect()[0]["trip"] == "the computer was asleep for 90 s"
+
+
+def test_a_block_that_hangs_in_the_warm_up_is_reported(two_loops, monkeypatch, capsys):
+    def hang(self, dt):
+        until(lambda: "has not returned" in capsys.readouterr().err)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("rt.app.live.warm_up._PATIENCE", 0.0)
+    monkeypatch.setattr("rt.blocks.control.pi.Pi.step", hang)
+    with pytest.raises(KeyboardInterrupt):
+        warm_up(two_loops)

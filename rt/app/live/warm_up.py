@@ -1,6 +1,9 @@
 """Runs the app's code once before it matters, so that the first real tick is like any other."""
 
-from contextlib import suppress
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from threading import Timer
 
 from rt.app.controller import Controller
 from rt.app.model import App
@@ -10,8 +13,25 @@ from rt.io.encoder import Encoder
 
 # Python specialises a function after eight calls.
 _TICKS = 10
+_PATIENCE = 10.0  # s
+_STUCK = (
+    "warning: a block has not returned from its trial steps on the DBC's start values; "
+    "nothing has been sent, and Ctrl-C ends the run"
+)
 
 
+@contextmanager
+def _warning_if_stuck() -> Iterator[None]:
+    timer = Timer(_PATIENCE, print, [_STUCK], {"file": sys.stderr, "flush": True})
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()  # the helpers are forked next
+
+
+@_warning_if_stuck()
 def warm_up(app: App) -> Controller:
     """Feeds the DBC's start values to a spare controller, whose frames go nowhere."""
     encoders = {}
