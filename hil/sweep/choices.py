@@ -81,4 +81,4 @@ def read_formula(metric: str, after: str | None) -> Mapping[str, Any] | None:
         raise InputError(f"--metric {metric}: write it as rms(SIGNAL) or rms(SIGNAL-REFERENCE)")
     table = {"measure": found[1], "signal": found[2], "allow_nan": True}
     table |= {"minus": found[3]} if found[3] else {}
-    return table | ({"during": [after, "1e9 s"]} if after else {})
+    return table | ({"during": [after, "end"]} if after else {})

@@ -31,7 +31,9 @@ def run_sweep(request: Request, out: Path | None, processes: int, scheduler: str
             raise
     rows = rank(sweep.outcomes, plan.metrics[0] if plan.metrics else None)
     write_results(ledger.folder, plan, sweep.outcomes, rows)
-    for note in dict.fromkeys(row.outcome.note for row in rows if row.outcome.status == "error"):
+    outcomes = [row.outcome for row in rows]
+    lacking = (x for x in outcomes if x.status == "error" or None in x.metrics.values())
+    for note in dict.fromkeys(each.note for each in lacking if each.note):
         warn(note)
     head, *body = ([show(cell) for cell in row[:-1]] for row in make_table(plan, rows))
     print_table(head, body[:_ROWS_SHOWN])

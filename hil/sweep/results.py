@@ -11,6 +11,7 @@ from hil.sweep.plan import Plan, Values
 from hil.sweep.ranking import Outcomes, Row
 from rt.app.captures.tables import as_text
 from rt.core.errors import InputError
+from rt.core.shipped import EXAMPLES_FOLDER
 from rt.core.units import split_quantity
 from rt.record.report import render_page
 
@@ -27,7 +28,7 @@ def make_table(plan: Plan, rows: Sequence[Row]) -> list[list[Cell]]:
         [
             row.rank,
             *row.values,
-            str(row.case.path),
+            _name(row.case.path),
             *[row.case.seed] * seeded,
             row.outcome.status,
             *(row.outcome.metrics.get(name) for name in plan.metrics),
@@ -37,6 +38,10 @@ def make_table(plan: Plan, rows: Sequence[Row]) -> list[list[Cell]]:
         for row in rows
     ]
     return [[*head], *body]
+
+
+def _name(path: Path) -> str:
+    return path.stem if path.parent == EXAMPLES_FOLDER else str(path)
 
 
 def best_flags(plan: Plan, rows: Sequence[Row]) -> str:

@@ -186,3 +186,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_table(crankloop, spawn, 
     hold.unlink()
     assert sweep.wait(120) == 1
     assert table("spread") == table("serial")
+
+
+def test_a_metric_counts_only_from_the_time_given(crankloop):
+    rows = "".join(f"{step / 10},1,{100 if step < 5 else 3}\n" for step in range(10))
+    Path("late.csv").write_text("time,x,wanted\n" + rows)
+    sweep = "sweep", "app.toml", "late.csv", "--metric", "rms(y-wanted)", "--jobs", 1
+    assert crankloop(*sweep, "--after", "0.6 s", "--out", "late").status == 0
+    assert float(table("late")[0]["rms(y-wanted)"]) == pytest.approx(2)
+    assert "the run ended before 5 s" in crankloop(*sweep, "--after", "5 s").err
