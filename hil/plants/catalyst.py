@@ -37,7 +37,7 @@ def _town_drive(chance: random.Random) -> Iterator[tuple[float, float]]:
 
 
 class Catalyst(Plant):
-    """The car follows `vehicle_speed`, or a random town drive where nothing sets that."""
+    """A petrol car with a three-way catalyst, on `vehicle_speed` or else a random town drive."""
 
     default_step = "10 ms"
 

@@ -29,8 +29,8 @@ def needs(cls: type[Block]) -> str:
     if cls.every_sample or sampled:
         text = f'Its rate is always "{"crank" if sampled else "sample"}".'
     else:
-        text = f'Its rate is "{cls.default_rate}"' if cls.default_rate else "It steps at every tick"
-        text += " unless the app gives one."
+        rate = f'"{cls.default_rate}"' if cls.default_rate else "every tick"
+        text = f"Its rate is {rate} unless the app gives one."
     facts = [name + " (optional)" * fact.optional for name, fact in cls.declared(Fact).items()]
     return f"{text} From [engine]: {', '.join(facts)}." if facts else text
 

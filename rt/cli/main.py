@@ -4,11 +4,25 @@ import os
 import pkgutil
 import sys
 from importlib import import_module
-from importlib.metadata import entry_points
+from importlib.metadata import entry_points, version
+from typing import Annotated
 
 import typer
 
 from rt.core.errors import InputError
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"crankloop {version('crankloop')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", callback=_print_version, help="Show the release and exit.")
+
+
+def _options(_version: Annotated[bool, _VERSION] = False) -> None:
+    pass
 
 
 def build() -> typer.Typer:
@@ -19,6 +33,7 @@ def build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
+    app.callback()(_options)
     joined = [point.value for point in entry_points(group="crankloop.commands")]
     for package in dict.fromkeys(["rt.cli.commands", *joined]):
         for module in pkgutil.iter_modules(import_module(package).__path__):

@@ -1,3 +1,4 @@
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,15 @@ def test_every_example_becomes_a_project_that_needs_no_other_example(crankloop, 
     assert crankloop("init", "--example", name).status == 0
     app = load_app("app.toml")
     assert all(path.resolve().parent == Path.cwd() for path in app.files.values())
+
+
+def test_the_own_plant_example_becomes_a_project_that_runs(crankloop):
+    assert crankloop("init", "--example", "own_plant").status == 0
+    assert crankloop("hil", "run", "scenario.toml").status == 0
+
+
+def test_the_release_can_be_asked_for(crankloop):
+    assert crankloop("--version").out == f"crankloop {version('crankloop')}\n"
 
 
 def test_a_users_file_is_never_overwritten(crankloop):

@@ -16,10 +16,15 @@ APP, SCENARIO = "app.toml", "scenario.toml"
 
 
 def example_files(name: str) -> dict[str, bytes]:
-    """`name` is that of a scenario, which brings its app along, or of an app."""
-    names = sorted(path.stem for path in EXAMPLES_FOLDER.glob("*.toml"))
-    if (name := name.removesuffix(".toml")) not in names:
+    """`name` is that of a scenario, which brings its app along, of an app, or of a project."""
+    projects = {path.parent.name: path.parent for path in EXAMPLES_FOLDER.glob(f"*/{APP}")}
+    names = sorted([*projects, *(path.stem for path in EXAMPLES_FOLDER.glob("*.toml"))])
+    if (name := name.removesuffix(".toml").rstrip("/")) not in names:
         raise InputError(f"there is no example '{name}'{suggest(name, names)}")
+    if name in projects:
+        own = {path.name: path for path in sorted(projects[name].iterdir()) if path.is_file()}
+        own |= load_app(projects[name] / APP).files
+        return {name: path.read_bytes() for name, path in own.items()}
     chain = list(_chain(EXAMPLES_FOLDER / f"{name}.toml"))
     apps = [table["app"] for _, table in chain if "app" in table]
     scenarios = chain if apps else []
