@@ -119,5 +119,7 @@ def _plots(scenario: Scenario, judge: Judge) -> list[dict[str, Any]]:
         compared = [name for name in (meter.signal.name, meter.reference) if name]
         if not seen.issuperset(compared) and meter.signal.name != STATE_SIGNAL:
             seen.update(compared)
-            panels.append({"title": compared[0], "unit": meter.signal_unit, "signals": compared})
+            words = compared[0].removeprefix(PREFIX).replace("_", " ")
+            title = f"True {words}" if compared[0].startswith(PREFIX) else compared[0]
+            panels.append({"title": title, "unit": meter.signal_unit, "signals": compared})
     return panels

@@ -27,6 +27,7 @@ TOWN_STEPS = 60_000
 LONGEST = 4 * 3600  # s
 TOP_SPEED = 100.0  # m/s
 RANK_EVERY = 50  # steps
+RANKS_IN_A_MEAN = 40
 AGES = {"green": 1.0, "mid-life": 0.7, "worn": 0.35}  # shares of the fresh capacity
 INPUTS = {"exhaust_flow": "kg/s", "catalyst_temperature": "K", "upstream_lambda": "1"}
 
@@ -116,14 +117,19 @@ def _tables(cases: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def _rank_chart(case: dict[str, Any]) -> dict[str, Any]:
+    """The rank flickers between none and full, which only a mean makes readable."""
     ranks = case["ranks"]
+    starts = np.arange(0, count := len(ranks["wideband"]), RANKS_IN_A_MEAN)
+    sizes = np.diff(starts, append=count)
     return {
         "title": f"Observability: {case['catalyst']}, {case['drive']}",
         "kind": "line",
         "x_label": "time, s",
-        "y_label": "rank",
-        "x": (np.arange(len(ranks["wideband"])) * RANK_EVERY * STEP).tolist(),
-        "series": {sensor: ranks[sensor].tolist() for sensor in ("switch 1", "wideband")},
+        "y_label": f"mean rank over {RANKS_IN_A_MEAN * RANK_EVERY * STEP:g} s",
+        "x": ((starts + sizes / 2) * RANK_EVERY * STEP).tolist(),
+        "series": {
+            name: (np.add.reduceat(each, starts) / sizes).tolist() for name, each in ranks.items()
+        },
     }
 
 

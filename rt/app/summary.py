@@ -92,6 +92,8 @@ def describe_plots(app: App) -> list[dict[str, Any]]:
     for plot, signals, block in plots:
         title = plot.title.replace("{block}", block)
         panel = panels.setdefault(title, {"title": title, "unit": plot.unit, "signals": []})
+        if plot.span:
+            panel["span"] = plot.span
         names = [name for each in plot.signals for name in signals.get(each, (each,))]
         panel["signals"] = list(dict.fromkeys(panel["signals"] + names))
     return list(panels.values())

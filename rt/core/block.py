@@ -23,12 +23,14 @@ class Plot:
 
     Panels of one title merge, and names that a run does not have are left out.
     "{block}" in the title is the block's name. An empty `unit` is the first signal's own.
-    A signal `NAME_std` is drawn as a band around `NAME`.
+    A signal `NAME_std` is drawn as a band around `NAME`. `span` fixes the lowest and
+    highest value in view, for signals whose peaks would hide the rest.
     """
 
     title: str
     unit: str
     signals: Sequence[str]
+    span: tuple[float, float] | None = None
 
 
 class Block:

@@ -2,7 +2,7 @@
 
 import math
 
-from rt.core.block import Block
+from rt.core.block import Block, Plot
 from rt.core.errors import InputError
 from rt.core.params import Param
 from rt.core.ports import ANY, Input, Output
@@ -22,6 +22,10 @@ class DeadBand(Block):
     threshold = Param(None, "like command", "least turn; by default a tenth of the play", low=0)
     low = Param(-math.inf, "like command", "lowest output")
     high = Param(math.inf, "like command", "highest output")
+
+    plots = (
+        Plot("{block}: command, with the play taken up", "", ["command", "compensated_command"]),
+    )
 
     def start(self) -> None:
         self._direction = self._lead = 0.0

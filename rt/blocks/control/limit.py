@@ -37,4 +37,4 @@ class Limit(Block):
         elif outside and self._outside >= self.persistence - 1e-9 and not self._tripped:
             self._tripped = True
             limit = self.high if self.measurement > self.high else self.low
-            raise Trip(f"{self.reason}: {self.measurement:.4g} against a limit of {limit:.4g}")
+            raise Trip(f"{self.reason}: {self.measurement:.6g} against a limit of {limit:.6g}")

@@ -1,6 +1,8 @@
 """Exhaust back-pressure before a butterfly valve: an observer that knows the valve, and a loop."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +94,11 @@ class BackPressureObserver(Block):
         )
         self._meter = NoiseMeter()
         self._detector = ShiftDetector()
+        self._changes_of_load = 0
         self._afresh = True
+
+    def results(self) -> Mapping[str, Any]:
+        return {"changes_of_load": self._changes_of_load}
 
     def resume(self, gap: float) -> None:
         self._afresh = True
@@ -123,7 +129,7 @@ class BackPressureObserver(Block):
             innovation = kalman.innovation[0]
             if self._detector.alarmed(innovation / math.sqrt(kalman.innovation_variance[0])):
                 P[:GAIN, :GAIN] += noise + innovation**2
-                self.counts["changes of load"] += 1
+                self._changes_of_load += 1
         self._publish(command, known)
 
     def _begin(self, command: float, noise: float) -> None:

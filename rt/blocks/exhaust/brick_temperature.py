@@ -29,7 +29,13 @@ class BrickTemperature(Block):
     model_error = Param(40.0, "K", "standard deviation once the start is forgotten", low=0)
 
     default_rate = "100 ms"
-    plots = (Plot("Catalyst temperature", "degC", ["catalyst_temperature", "exhaust_temperature"]),)
+    plots = (
+        Plot(
+            "Catalyst temperature",
+            "degC",
+            ["catalyst_temperature", "exhaust_temperature", "plant.brick_thermocouple"],
+        ),
+    )
 
     def start(self) -> None:
         self._slices: list[float] = []

@@ -16,6 +16,7 @@ from rt.core.ports import Input, Output
 STATES = ("tracking", "cold", "fuel_cut", "no_flow", "no_rear_sensor", "bad_input")
 VERDICTS = ("undecided", "green", "mid_life", "worn")
 _USUAL = Brick()
+_NEAR_ONE = (0.88, 1.12)  # a fuel cut-off leaves this range
 _SETTINGS = (
     "capacity_noise",
     "lambda_noise",
@@ -71,8 +72,8 @@ class Catalyst(Block):
 
     default_rate = "10 ms"
     plots = (
-        Plot("Lambda", "1", ["upstream_lambda", "downstream_lambda"]),
-        Plot("Rear lambda, outside fuel cut-off", "1", ["predicted_lambda"]),
+        Plot("Lambda, near 1", "1", ["upstream_lambda", "downstream_lambda"], _NEAR_ONE),
+        Plot("Rear lambda, near 1", "1", ["downstream_lambda", "predicted_lambda"], _NEAR_ONE),
         Plot("Stored oxygen", "%", ["oxygen_storage", "plant.storage"]),
         Plot("Oxygen storage capacity", "mol/m^3", ["storage_capacity", "plant.capacity"]),
         Plot("Catalyst: verdict", "1", ["ageing"]),

@@ -88,7 +88,7 @@ class Ftir(Block):
                 Plot(f"{title}: live", "ppm", now),
                 Plot(f"{title}: smoothed", "ppm", earlier),
             ]
-        self.plots = tuple(plots)  # type: ignore[misc]
+        self.plots = (*plots, Plot("FTIR: status", "1", ["ftir_status"]))  # type: ignore[misc]
         return ports
 
     def start(self) -> None:

@@ -196,7 +196,13 @@ class Analytes(Block):
 
     def results(self) -> Mapping[str, Any]:
         mixtures = mixture_names(list(self._known))
-        head = ["Start (s)", "Status", "Ready after (s)", "Mixture", "Analyte"]
+        head = [
+            "Start (s from the first reading)",
+            "Status",
+            "Ready after (s)",
+            "Mixture",
+            "Analyte",
+        ]
         rows: list[list[Any]] = [[*head, "Drift extrapolated (ppb)", "Drift interpolated (ppb)"]]
         for exposure in self._exposures:
             mixture = exposure["mixture"]

@@ -11,6 +11,8 @@ let range = fullRange();
 // Plotly reads tags in its labels.
 const asText = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 
+const typeset = (unit) => unit.replace("degC", "°C").replaceAll("^2", "²").replaceAll("^3", "³").replaceAll("*", "·");
+
 function unpack({ base, data: text }, [scale, offset] = [1, 0]) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
   return Float64Array.from(new Float32Array(bytes.buffer), (each) => (each + base) * scale + offset);
@@ -72,26 +74,28 @@ function drawPanel(panel) {
   const colours = { truths: 0, others: 0 }, traces = [];
   const truths = panel.lines.filter((line) => line.signal.startsWith("plant.")).length;
   const targets = panel.lines.filter((line) => /set_?point|demand|target/.test(line.signal)).length;
-  let names = [], thinned = false;
+  let names = [], thinned = false, allZero = true;
   for (const line of panel.lines) {
     const signal = data.signals[line.signal];
     let x = unpack(signal.times), y = unpack(signal.values, line.convert);
     const held = x.length === 1 || signal.names?.length;
     if (held) [x, y] = [[...x, Math.max(data.duration, x.at(-1))], [...y, y.at(-1)]];
-    const alone = (line.signal.startsWith("plant.") ? truths : targets) === 1 && panel.lines.length > 1;
+    const alone = line.signal.startsWith("plant.") ? truths === 1 : targets === 1 && panel.lines.length > 1;
     const style = lineStyle(line.signal, colours, alone);
     if (line.spread) traces.unshift(band(line, x, y, style.color));
     const name = line.signal.replace(/^plant\.(.*)/, "$1 (true)");
     traces.push({ x, y, name: asText(name), mode: "lines", legendgroup: line.signal, line: { ...style, shape: held ? "hv" : "linear" } });
     if (signal.names?.length) names = signal.names;
+    allZero &&= y.every((value) => !value);
     thinned ||= signal.thinned;
   }
-  const unit = ["", "1"].includes(panel.unit) ? "" : panel.unit;
+  const unit = ["", "1"].includes(panel.unit) ? "" : typeset(panel.unit);
   const plot = addCard(document.getElementById("panels"), panel.title, unit);
   if (thinned) plot.previousSibling.title = "Thinned to each stretch's lowest and highest value; signals.mf4 has all.";
   const states = names.length ? { tickvals: [...names.keys()], ticktext: names.map(asText), range: [-0.3, names.length - 0.7] } : {};
   const shapes = data.trips.map((time) => ({ type: "line", x0: time, x1: time, yref: "paper", y0: 0, y1: 1, line: { color: "#c22f2f", width: 1.5 } }));
-  const axes = layout({ range: [...range], ticksuffix: " s", hoverformat: ".3f" }, states);
+  const span = panel.span ?? (allZero ? [-0.1, 1.1] : undefined);
+  const axes = layout({ range: [...range], ticksuffix: " s", hoverformat: ".3f" }, { range: span && [...span], ...states });
   Plotly.newPlot(plot, traces, { ...axes, shapes }, { ...CONFIG, doubleClick: "autosize" });
   timePlots.push(plot);
   plot.on("plotly_relayout", (change) => {

@@ -39,7 +39,9 @@ def resolve_panels(
             for name in names
             if (convert := _conversion(signals[name].unit, unit))
         ]
-        panels.append({"title": plot["title"], "unit": unit, "lines": lines})
+        panels.append(
+            {"title": plot["title"], "unit": unit, "lines": lines, "span": plot.get("span")}
+        )
     return panels
 
 
