@@ -122,8 +122,11 @@ class Bench:
         return (self._lockstep.now - start) / 1e9
 
     def wait_until_safe(self, within: float | str) -> float:
+        """The trip then counts as expected, in the result and the report."""
         __tracebackhide__ = True
-        return self.wait_until(lambda: self.is_safe, within)
+        taken = self.wait_until(lambda: self.is_safe, within)
+        self._lockstep.judge.awaited.append(self._controller.supervisor.trips[-1])
+        return taken
 
     def inject(self, fault: str, **keys: Any) -> Fault:
         """Starts a fault now, with the keys of a `[[faults]]` entry. `clear` ends it."""

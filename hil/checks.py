@@ -124,6 +124,8 @@ class Judge:
         self.meters = [*limits, *self.metrics.values()]
         self._judges_state = any(meter.signal.name == STATE_SIGNAL for meter in limits)
         self._ordered_trips = {each["trip"] for _, each in scenario.commands if "trip" in each}
+        self.awaited: list[Trip] = []
+        """Trips that a test has waited for."""
         self._has_outputs = bool(scenario.app.outputs)
         needs = {name for meter in self.meters for name in meter.needs}
         self._waiting = {
@@ -169,6 +171,7 @@ class Judge:
             trip
             for trip in trips
             if trip.reason not in self._ordered_trips
+            and trip not in self.awaited
             and not any(check.expects(trip) for check in self.safe_checks)
         ]
         name = "the controller takes control, and does not trip unexpectedly"

@@ -158,3 +158,12 @@ def test_the_shipped_suite_passes(path):
 def test_the_shipped_suite_has_every_fault():
     tables = [fault for path in SUITE for fault in tomllib.loads(path.read_text())["faults"]]
     assert {fault["type"] for fault in tables} == set(FAULT_TYPES)
+
+
+@pytest.mark.parametrize("awaited", [True, False])
+def test_only_a_trip_that_was_waited_for_passes(awaited):
+    with hil.Bench("diesel_bench") as bench:
+        bench.wait("0.2 s")
+        bench.inject("silence", message="AirSensors")
+        (bench.wait_until_safe if awaited else bench.wait)("0.2 s")
+    assert bench.close().passed == awaited
