@@ -20,17 +20,21 @@ class Series(NamedTuple):
     unit: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Recording:
     """`summary` is what summary.json holds. `folder` is None if no run folder was asked for."""
 
-    summary: Mapping[str, Any] = field(repr=False)
+    summary: Mapping[str, Any]
     folder: Path | None = None
-    signals: Mapping[str, Series] = field(default_factory=dict, repr=False)
+    signals: Mapping[str, Series] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
         return bool(self.summary["passed"])
+
+    def __repr__(self) -> str:
+        title, duration = self.summary["title"], self.summary.get("duration", 0)
+        return f"<{title}: {len(self.signals)} signals over {duration:.1f} s>"
 
 
 def load_run(folder: Path | str, *, signals: Iterable[str] | None = None) -> Recording:

@@ -1,5 +1,6 @@
 """From an app file to an App. Every mistake is found here, before anything runs."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,15 @@ from rt.app.live.spec import read_live
 from rt.app.model import App
 from rt.app.nodes import Node
 from rt.app.outputs import OutputMessage, read_outputs
-from rt.app.schema import check_format, parse_toml, read_toml_text, validate, with_overrides
+from rt.app.schema import (
+    check_format,
+    dotted,
+    parse_toml,
+    read_toml_text,
+    split_override,
+    validate,
+    with_overrides,
+)
 from rt.app.spec import APP_FORMAT, AppFile
 from rt.app.surroundings import Surroundings
 from rt.app.wiring import Wiring, bridge
@@ -43,13 +52,23 @@ def load_app(path: Path | str, overrides: Sequence[str] = ()) -> App:
         from rt.app.inheritance import merged_text
 
         text = merged_text(path)
-    text = with_overrides(text, overrides)
+    text = with_overrides(text, [_located_file(each, path.parent) for each in overrides])
     with located(path):
         table = parse_toml(text)
         check_format(table, APP_FORMAT)
         app = _resolve(path, text, validate(AppFile, table))
         check_constants(app)
         return app
+
+
+def _located_file(override: str, folder: Path) -> str:
+    """A file that is not beside the app may be in the working folder, where it was typed."""
+    keys, value = split_override(override)
+    name = value.rpartition(":")[0] or value if isinstance(value, str) else ""
+    is_a_name = len(name) < 256 and Path(name).suffix
+    if not (is_a_name and Path(name).is_file()) or (folder / name).exists():
+        return override
+    return f"{dotted(*keys)}={json.dumps(str(Path.cwd() / value), ensure_ascii=False)}"
 
 
 def _resolve(path: Path, text: str, spec: AppFile) -> App:

@@ -1,4 +1,5 @@
 import itertools
+import shutil
 import tomllib
 
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from rt.app.fit.rewrite import rewrite
 from rt.app.inheritance import overlay
 from rt.app.loading import load_app
+from rt.core.shipped import EXAMPLES_FOLDER
 
 BASE = """\
 # The base
@@ -104,3 +106,12 @@ def test_a_fitted_value_keeps_its_unit_and_is_no_longer_a_guess(tmp_path):
     changes = {("blocks", "afr", "pipe_volume"): 0.000578}
     text = rewrite(load_app(tmp_path / "app.toml"), changes, tmp_path)
     assert 'pipe_volume = "0.578 L"  # fitted\n' in text
+
+
+def test_a_file_named_on_the_command_line_may_be_in_the_working_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(EXAMPLES_FOLDER / "demand_shaper.py", "mine.py")
+    app = load_app(
+        EXAMPLES_FOLDER / "own_block_app.toml", ["blocks.shaper.type=mine.py:DemandShaper"]
+    )
+    assert tmp_path / "mine.py" in app.files.values()
