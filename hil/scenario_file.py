@@ -11,6 +11,7 @@ from hil.spec import SCENARIO_FORMAT
 from rt.app.schema import check_format, dotted, parse_toml, read_toml_text, split_override
 from rt.core.errors import InputError, located, suggest
 from rt.core.shipped import EXAMPLES_FOLDER
+from rt.record.layout import SUMMARY
 
 _DEEPEST = 16
 _NAMED_ENTRIES = ("stimulus", "sensors", "actuators", "messages", "serial", "metrics")
@@ -19,7 +20,10 @@ _NAMED_ENTRIES = ("stimulus", "sensors", "actuators", "messages", "serial", "met
 def find_scenario(name: Path | str) -> Path:
     """The path as given, or else the example of that name."""
     path = Path(name)
-    for candidate in (path, EXAMPLES_FOLDER / path, EXAMPLES_FOLDER / f"{path}.toml"):
+    examples = EXAMPLES_FOLDER / path, EXAMPLES_FOLDER / f"{path}.toml"
+    # A run's folder is often named after its example, and must not stand in for it.
+    is_run = (path / SUMMARY).is_file()
+    for candidate in (*examples, path) if is_run else (path, *examples):
         if candidate.exists():
             return candidate
     near = [each.name for place in (path.parent, EXAMPLES_FOLDER) for each in place.glob("*.toml")]

@@ -167,3 +167,10 @@ def test_only_a_trip_that_was_waited_for_passes(awaited):
         bench.inject("silence", message="AirSensors")
         (bench.wait_until_safe if awaited else bench.wait)("0.2 s")
     assert bench.close().passed == awaited
+
+
+def test_a_run_folder_does_not_hide_the_example_of_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hil.run_scenario("diesel_bench", ["duration=0.1"], out="diesel_bench")
+    with hil.Bench("diesel_bench") as bench:
+        assert bench.time == 0
