@@ -170,7 +170,9 @@ static void report(cl_catalyst *self, cl_catalyst_condition condition)
     const double widening = fmax(1.0, leader->surprise);
     const double capacity = exp(leader->x[CAPACITY]);
     const double relative = sqrt((capacity_variance / total + doubt) * widening);
-    const double margin = exp(2 * relative), left = capacity / settings->brick.capacity;
+    /* While filters compete, the leader may be on a false trail that its deviation does not show. */
+    const double margin = exp((self->count > 1 ? 4 : 2) * relative);
+    const double left = capacity / settings->brick.capacity;
     int best = 1, worst = 1;
     for (size_t k = 0; k < 2; k++) {
         best += left * margin < settings->class_limits[k];

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy.catalyst import WRONG_STARTS, drive, estimate, judge, started
+from hil import run_scenario
 from rt.blocks.exhaust.brick_temperature import BrickTemperature
 from rt.blocks.exhaust.catalyst import STATES, VERDICTS
 from rt.blocks.exhaust.storage import Brick, Drive, simulate
@@ -173,3 +174,9 @@ def test_the_default_process_noise_is_the_mismatch_of_3_and_15_cells():
     block = started()
     defaults = block.storage_noise_1, block.storage_noise_2, block.storage_noise_3
     assert defaults == pytest.approx(storage_noise(Brick(capacity=35.0), inputs()), rel=0.3)
+
+
+def test_a_false_trail_at_the_start_gives_no_wrong_verdict():
+    verdicts = run_scenario("catalyst_drive", ["duration=110 s"], signals=["ageing"])
+    values = verdicts.signals["ageing"].values
+    assert {VERDICTS[int(each)] for each in values[values >= 0]} == {"undecided", "worn"}

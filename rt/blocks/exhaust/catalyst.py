@@ -42,7 +42,7 @@ class Catalyst(Block):
     storage_capacity = Output("mol/m^3", "oxygen atoms that the brick can hold")
     storage_capacity_std = Output("mol/m^3", "its standard deviation")
     predicted_lambda = Output("1", "the rear sensor's reading, foreseen one step ahead")
-    ageing = Output("1", "once two standard deviations fit in one class", values=VERDICTS)
+    ageing = Output("1", "once the estimate is clearly in one class", values=VERDICTS)
     catalyst_status = Output("1", "the capacity is learned only while tracking", values=STATES)
 
     fresh_capacity = Param(_USUAL.capacity, "mol/m^3", "of a green catalyst", low=1e-3)
