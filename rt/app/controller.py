@@ -48,7 +48,8 @@ class Controller:
 
     def tick(self, now: int, frames: Packed = b"", samples: Packed = b"") -> bytes:
         """Takes the frames and the samples of columns that arrived; returns the frames to send."""
-        frames, samples = bytes(frames), bytes(samples)
+        if type(frames) is not bytes or type(samples) is not bytes:
+            frames, samples = bytes(frames), bytes(samples)
         arrived = samples
         if frames and (decoded := self.decoder.decode(frames)):
             self.newest_input = SAMPLE_STRUCT.unpack_from(decoded, -SAMPLE_STRUCT.size)[0]
@@ -58,7 +59,7 @@ class Controller:
         sent = self.outlets.tick(now)
         number = self.ticks % TICK_NUMBERS
         head = ENTRY_HEAD.pack(TICK, number, now, len(frames), len(samples), len(sent))
-        self._entries += head + frames + samples + sent
+        self._entries += b"".join((head, frames, samples, sent))
         self.ticks += 1
         return sent
 

@@ -1,4 +1,4 @@
-"""Curves and maps: linear between their points, and flat beyond their ends.
+"""Curves and maps: linear between their points, flat beyond their ends, and NaN at infinity.
 
 Written by hand for the hot path: one NumPy call on a scalar costs more than a whole look-up.
 """
@@ -6,7 +6,7 @@ Written by hand for the hot path: one NumPy call on a scalar costs more than a w
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from rt.core.errors import InputError
@@ -20,6 +20,9 @@ class Axis:
     unit: str
     points: Sequence[float]
     signal: str = ""
+    spans: tuple[tuple[int, int, float, float], ...] = field(init=False, repr=False, compare=False)
+    """By `bisect_right` of a position: its two neighbours, the first's point, and their distance.
+    Beyond the ends that is infinite, which gives the second no weight."""
 
     def __post_init__(self) -> None:
         points = tuple(float(point) for point in self.points)
@@ -31,17 +34,9 @@ class Axis:
                     f"the axis '{self.name}' must rise, but {after:g} follows {before:g}"
                 )
         object.__setattr__(self, "points", points)
-
-    def locate(self, position: float) -> tuple[int, int, float]:
-        """The two neighbours of a position, and the weight of the second, which is NaN for NaN."""
-        points = self.points
-        upper = bisect_right(points, position)
-        if upper == 0:
-            return 0, 0, 0.0
-        if upper == len(points):
-            return upper - 1, upper - 1, 0.0 if position == position else math.nan
-        lower = upper - 1
-        return lower, upper, (position - points[lower]) / (points[upper] - points[lower])
+        inner = [(n, n + 1, low, high - low) for n, (low, high) in enumerate(pairwise(points))]
+        first, last = ((n, n, 0.0, math.inf) for n in (0, len(points) - 1))
+        object.__setattr__(self, "spans", (first, *inner, last))
 
 
 def _row(axis: Axis, values: Sequence[float], what: str) -> tuple[float, ...]:
@@ -70,9 +65,9 @@ class Curve:
         return list(self.values)
 
     def __call__(self, x: float) -> float:
-        lower, upper, weight = self.x.locate(x)
+        lower, upper, origin, span = self.x.spans[bisect_right(self.x.points, x)]
         start = self.values[lower]
-        return start + weight * (self.values[upper] - start)
+        return start + (x - origin) / span * (self.values[upper] - start)
 
 
 @dataclass(frozen=True)
@@ -101,18 +96,11 @@ class Map:
         return [value for row in self.values for value in row]
 
     def __call__(self, x: float, y: float) -> float:
-        rows, columns = self.x.points, self.y.points
-        if rows[0] <= x < rows[-1] and columns[0] <= y < columns[-1]:
-            # The usual case, without the cost of two calls.
-            bottom, right = bisect_right(rows, x), bisect_right(columns, y)
-            top, left = bottom - 1, right - 1
-            down = (x - rows[top]) / (rows[bottom] - rows[top])
-            across = (y - columns[left]) / (columns[right] - columns[left])
-        elif len(rows) == len(columns) == 1:
-            return self.values[0][0] if x == x and y == y else math.nan
-        else:
-            top, bottom, down = self.x.locate(x)
-            left, right, across = self.y.locate(y)
+        rows, columns = self.x, self.y
+        top, bottom, origin, span = rows.spans[bisect_right(rows.points, x)]
+        down = (x - origin) / span
+        left, right, origin, span = columns.spans[bisect_right(columns.points, y)]
+        across = (y - origin) / span
         first, second = self.values[top], self.values[bottom]
         start = first[left] + across * (first[right] - first[left])
         end = second[left] + across * (second[right] - second[left])

@@ -106,7 +106,9 @@ class Outlets:
         for outlet in self._outlets:
             if now >= outlet.due:
                 outlet.due = now - now % outlet.period + outlet.period
-                row = [self._command(line, outlet.period / 1e9) for line in outlet.lines]
+                row, period = [], outlet.period / 1e9
+                for line in outlet.lines:
+                    row.append(self._command(line, period))
                 if state is not _DISARMED:
                     frames += outlet.encode(now, row)
                 outlet.record(self._store.values, outlet.offset, *row)

@@ -29,6 +29,9 @@ class PiLaw:
         if not math.isfinite(direct):
             return math.nan
         growth = ki * error * dt
+        if low < direct + (grown := self.integral + growth) < high:
+            self.integral = grown  # the usual case, without four slow calls
+            return direct + grown
         if growth > 0.0:
             self.integral = max(self.integral, min(self.integral + growth, high - direct))
         elif growth < 0.0:

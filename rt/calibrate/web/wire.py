@@ -91,7 +91,10 @@ def pack_parameter(item: Parameter) -> dict[str, Any]:
     return {key: getattr(param, key) for key in keys} | {
         "unit": item.unit,
         "automatic": param.default is None,
-        "axes": [asdict(axis) for axis in axes],
+        "axes": [
+            {"name": axis.name, "unit": axis.unit, "points": axis.points, "signal": axis.signal}
+            for axis in axes
+        ],
         "value": to_json(item.value),
     }
 
