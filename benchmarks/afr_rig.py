@@ -46,10 +46,9 @@ class Trial:
         which, since = np.divmod(self.cycles, HELD)
         return [(which == each) & (since >= SETTLING) for each in range(int(which[-1]) + 1)]
 
-    def errors(self, estimates: np.ndarray, *, shares: bool = False) -> np.ndarray:
-        """Relative to each cylinder's true mean under that offset; or as shares of the mean."""
-        truth = as_shares(self.truth) if shares else self.truth
-        estimates = as_shares(estimates) if shares else estimates
+    def errors(self, estimates: np.ndarray) -> np.ndarray:
+        """Relative to each cylinder's true mean under that offset."""
+        truth = self.truth
         return np.concatenate(
             [np.abs(estimates[ticks] / truth[ticks].mean(axis=0) - 1) for ticks in self.settled()]
         )
@@ -71,10 +70,6 @@ class Trial:
         response = np.nanmean(responses, axis=0)
         outside = ~(np.abs(response - 1) <= 0.1)
         return float(grid[np.argmax(response >= 0.9)]), float(grid[outside][-1])
-
-
-def as_shares(ratios: np.ndarray) -> np.ndarray:
-    return ratios / ratios.mean(axis=-1, keepdims=True)
 
 
 def walking_offsets(rounds: int = 1) -> list[np.ndarray]:
