@@ -7,9 +7,11 @@ system calls for every byte.
 
 import re
 from binascii import a2b_hex
+from collections import deque
 from typing import NamedTuple
 
 from rt.io.frames import BRS, EXTENDED, FD, REMOTE
+from rt.io.sending import Echo, Reply
 
 _LENGTHS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 12, 16, 20, 24, 32, 48, 64)
 _LETTERS = {0: b"t", REMOTE: b"r", FD: b"d", FD | BRS: b"b"}
@@ -20,8 +22,10 @@ _FLAGS[ord("x")] = EXTENDED  # the CANdapter's spelling
 _FRAME = re.compile(
     rb"(?:[trdb]([0-7]\H\H)|[TRDBx]([01]\H{7}))(\H)(\H*)".replace(rb"\H", b"[0-9A-Fa-f]")
 )
-_REPLY = re.compile(rb"[zZCOL]?|[SY]\d|[VvNF]\w{2,4}")
+_REPLY = re.compile(rb"[COL]?|[SY]\d|[VvNF]\w{2,4}")
 _REFUSAL = b"\a"
+_ACKNOWLEDGEMENTS = b"z", b"Z"
+_MOST_UNREAD_REPLIES = 8192
 _LONGEST_LINE = 160
 _STAMP_DIGITS = 4
 _STAMP_WRAP_MS = 60_000
@@ -50,6 +54,8 @@ class SlcanParser:
     def __init__(self) -> None:
         self.damaged = 0
         self.refused = 0
+        self.replies: deque[Reply | Echo] = deque(maxlen=_MOST_UNREAD_REPLIES)
+        """The adapter's answers to the frames that were written to it, in their order."""
         self._pending = b""
         self._stamped: bool | None = None
         self._last_stamped = False
@@ -57,14 +63,18 @@ class SlcanParser:
 
     def feed(self, data: bytes) -> list[RawFrame]:
         if _REFUSAL in data:
-            self.refused += data.count(_REFUSAL)
-            data = data.replace(_REFUSAL, b"\r")
+            data = data.replace(_REFUSAL, b"\r%b\r" % _REFUSAL)  # it has no line end of its own
         *lines, self._pending = (self._pending + data.replace(b"\n", b"\r")).split(b"\r")
         self._pending = self._pending[:_LONGEST_LINE]
         frames = []
         for line in lines:
             if frame := self._frame(line):
                 frames.append(frame)
+            elif line == _REFUSAL:
+                self.refused += 1
+                self.replies.append(Reply.REFUSED)
+            elif line in _ACKNOWLEDGEMENTS:
+                self.replies.append(Reply.ACCEPTED)
             elif not _REPLY.fullmatch(line):
                 self.damaged += 1
         return frames

@@ -26,16 +26,18 @@ BEAT_PERIOD = 4 * MS  # no process sleeps longer than this
     RECORDER_LOST,  # loop
     GATEWAY_DEATHS,  # loop
     GATEWAY_BEAT,  # gateway
+    GATEWAY_DONE,  # gateway: it has sent and reported all that it will
     HOLDS,  # gateway: how often it took the outputs from the loop
     RECORDER_BEAT,  # recorder
     STOP,  # anyone, and only ever to 1
-) = range(16)
+) = range(17)
 
 # The tick's start and end, its newest input's time (all monotonic ns), HOLDS_SEEN, the state.
 COMMAND_HEAD = struct.Struct("<5q")
 RECORD_HEAD = struct.Struct("<I")  # bytes of journal entries; the rows follow those
 
-CONNECTED, RECEIVED, SENT, SENT_BY_GATEWAY, RECEIVING_NS, SENDING_NS = range(6)
+# A port's words. SAFE_OWED counts the messages whose final safe values have yet to be sent.
+CONNECTED, RECEIVED, SENT, SENT_BY_GATEWAY, RECEIVING_NS, SENDING_NS, SAFE_OWED = range(7)
 PROBLEMS = (
     "damaged frames or lines",
     "error frames",
@@ -46,6 +48,8 @@ PROBLEMS = (
     "arrivals that found the loop's ring full",
     "spells of a full transmit queue",
     "frames dropped rather than sent late",
+    "frames that the driver refused for good",
+    "frames that were taken but never confirmed",
     "frames with the identifier of our own command",
 )
 (
@@ -58,8 +62,10 @@ PROBLEMS = (
     OVERFLOW,
     QUEUE_FULL,
     STALE,
+    REFUSED_FOR_GOOD,
+    UNCONFIRMED,
     RIVAL,
-) = range(6, 6 + len(PROBLEMS))
+) = range(SAFE_OWED + 1, SAFE_OWED + 1 + len(PROBLEMS))
 
 
 class Words(SharedBlock):
@@ -73,8 +79,8 @@ class Words(SharedBlock):
 class Shared:
     def __init__(self, buses: Iterable[str], streams: Iterable[str]) -> None:
         self.words = Words(STOP + 1)
-        self.buses = {name: Words(RIVAL + 1) for name in buses}  # gateway
-        self.streams = {name: Words(RIVAL + 1) for name in streams}  # gateway
+        self.buses = {name: Words(DAMAGED + len(PROBLEMS)) for name in buses}  # gateway
+        self.streams = {name: Words(DAMAGED + len(PROBLEMS)) for name in streams}  # gateway
         self.lateness, self.compute = Histogram(), Histogram()  # loop
         self.latency = Histogram()  # gateway
 
