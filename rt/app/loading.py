@@ -99,7 +99,7 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         identity = node.name, node.type, node.build, node.rate
         tasks.append(TaskPlan(*identity, *links, len(layout), node.plots))
         layout += _block_groups(node, tasks[-1])
-    outputs = read_outputs(spec.outputs, surroundings, wiring)
+    outputs = read_outputs(spec.outputs, surroundings, wiring, constants)
     return App(
         path=path,
         text=text,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rt.app.schema import dotted
 from rt.app.spec import OutputTable
@@ -16,6 +16,7 @@ from rt.core.units import check_unit
 from rt.io.database import Message, Signal
 from rt.io.encoder import Encoder
 from rt.io.messages import Protection
+from rt.io.states import is_state
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,23 @@ class OutputMessage:
 
 
 def read_outputs(
-    tables: Mapping[str, OutputTable], surroundings: Surroundings, wiring: Wiring
+    tables: Mapping[str, OutputTable],
+    surroundings: Surroundings,
+    wiring: Wiring,
+    constants: Mapping[str, float],
 ) -> list[OutputMessage]:
+    """`constants` are the values of the constant inputs."""
     found: dict[tuple[str, str], tuple[Bus, list[Signal], list[Drive]]] = {}
     for name, table in tables.items():
         with located("outputs"):
             bus, signal = surroundings.signal(name, table.bus)
         _, signals, drives = found.setdefault((bus.name, signal.message.name), (bus, [], []))
+        place = dotted("outputs", name)
+        state = is_state(signal) if table.state is None else table.state
+        signal = signal.with_every_state() if state else signal
+        drive = _read_drive(place, table, signal, wiring)
         signals.append(signal)
-        drives.append(_read_drive(dotted("outputs", name), table, signal, wiring))
+        drives.append(_as_state(place, table, signal, drive, constants) if state else drive)
     return [_gather(*each, surroundings) for each in found.values()]
 
 
@@ -120,6 +129,34 @@ def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) 
         wiring.check(table.signal)
         convert = bridge(wiring.unit(table.signal), unit)
     return Drive(signal.name, table.signal, convert, encodable("safe"), low, high, rate)
+
+
+def _as_state(
+    place: str, table: OutputTable, signal: Signal, drive: Drive, constants: Mapping[str, float]
+) -> Drive:
+    """Refuses whatever would have a state sent as another."""
+    remedy = "" if table.state else "; if it is a quantity, add state = false"
+    if table.rate is not None:
+        raise InputError(
+            f"{place}.rate: {signal.name} is a state, and a ramp would send the states between"
+            + remedy
+        )
+    drive = replace(drive, state_step=abs(signal.scale) or 1.0)
+    any_state = replace(drive, low=signal.low, high=signal.high)
+    if signal.kind == "float":
+        raise InputError(f"{place}.state: {signal.name} is a float, and so cannot hold states")
+    known = [("safe", drive.safe, any_state), ("low", drive.low, any_state)]
+    if not isinstance(drive.source, str):
+        known.append(("value", drive.source, drive))
+    elif drive.source in constants:
+        known.append(("from", drive.convert(constants[drive.source]), drive))
+    for key, value, among in known:
+        if not among.is_valid_state(value):
+            raise InputError(
+                f"{place}.{key}: {signal.name} is a state, and {value:.12g} is none of "
+                f"{among.describe_states()}{remedy}"
+            )
+    return drive
 
 
 def _on_the_grid(signal: Signal, low: float, high: float) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from rt.core.units import nanoseconds
 APP_FORMAT = 1
 
 SourceAddress = Annotated[int, Field(ge=0, le=253)]
+DestinationAddress = Annotated[int, Field(ge=0, le=255)]
 
 
 def _timeout(value: object) -> int:
@@ -45,6 +46,7 @@ class BusTable(OpenTable):
 class MessageTable(OpenTable):
     period: Duration | None = None
     source_address: SourceAddress | None = None
+    destination_address: DestinationAddress | None = None
 
 
 class InputTable(Table):
@@ -53,6 +55,7 @@ class InputTable(Table):
     value: Any = None
     bus: str | None = None
     source_address: SourceAddress | None = None
+    destination_address: DestinationAddress | None = None
     unit: str | None = None
     scale: float = Field(1.0, allow_inf_nan=False)
     offset: Any = 0.0
@@ -70,6 +73,7 @@ class OutputTable(Table):
     low: Any = None
     high: Any = None
     rate: Any = None
+    state: bool | None = None
 
 
 class BlockTable(OpenTable):

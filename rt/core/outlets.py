@@ -12,13 +12,15 @@ from rt.core.units import Conversion
 
 # Looking a member up in its enumeration is slow.
 _DISARMED, _WAITING, _CONTROLLING = State.DISARMED, State.WAITING, State.CONTROLLING
+_STATE_SLACK = 1e-9  # for the rounding of a scale or a unit's conversion
 
 
 @dataclass(frozen=True)
 class Drive:
     """One output. All numbers are in the output's own unit, and `rate` is per second.
 
-    `source` is a signal, or a constant.
+    `source` is a signal, or a constant. A state, a mode or a flag has a `state_step`: its values
+    lie that far apart from `low` to `high`, and it is sent as it is or not at all.
     """
 
     name: str
@@ -28,6 +30,16 @@ class Drive:
     low: float
     high: float
     rate: float = math.inf
+    state_step: float = 0.0
+
+    def is_valid_state(self, value: float) -> bool:
+        if not self.low - _STATE_SLACK <= value <= self.high + _STATE_SLACK:
+            return False
+        return abs(math.remainder(value - self.low, self.state_step)) <= _STATE_SLACK
+
+    def describe_states(self) -> str:
+        steps = "" if self.state_step == 1 else f" in steps of {self.state_step:g}"
+        return f"its states, {self.low:g} to {self.high:g}{steps}"
 
 
 class _Line:
@@ -44,6 +56,7 @@ class _Line:
         self.last = drive.safe
         self.at_limit = f"{drive.name} was held to its range"
         self.too_fast = f"{drive.name} was held to its rate"
+        self.no_state = f"{drive.name} was given a value that is none of its states"
 
 
 class Outlet:
@@ -123,6 +136,10 @@ class Outlets:
         for line in self._lines:
             value = store.values[line.slot]
             if math.isfinite(value):
+                drive = line.drive
+                if drive.state_step and not drive.is_valid_state(state := drive.convert(value)):
+                    cause = f"is {state:.12g}, which is none of {drive.describe_states()}"
+                    return self.trip(now, f"{drive.source}, sent as {drive.name}, {cause}")
                 line.valid = line.ever_valid = True
             elif line.valid:
                 cause = "is infinite" if value == value else f"is NaN: {store.cause(line.slot)}"
@@ -139,6 +156,11 @@ class Outlets:
             line.last = drive.safe
             return drive.safe
         value = self._store.values[line.slot] * line.scale + line.offset
+        if drive.state_step:
+            if value == value and not drive.is_valid_state(value):
+                self.limited[line.no_state] += 1
+                return math.nan  # only recorded: an armed run has tripped
+            return value
         if not drive.low <= value <= drive.high:
             if value != value:
                 return value

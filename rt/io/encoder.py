@@ -101,9 +101,9 @@ def _check_signals(
             raise InputError(f"{signal.name} has a scale of zero, so it cannot be sent")
         if protection and signal.bits.mask & protection.mask:
             raise InputError(f"{signal.name} shares bits with the message's counter or checksum")
-    selectors = _multiplexer_values(signals)
-    for signal in selectors.keys() & set(signals):
-        raise InputError(f"{signal.name} is a multiplexer, which the signals under it set")
+    selectors = {selector.name for selector in _multiplexer_values(signals)}
+    for name in selectors & {signal.name for signal in signals}:
+        raise InputError(f"{name} is a multiplexer, which the signals under it set")
     for one, other in combinations(signals, 2):
         if one.bits.mask & other.bits.mask:
             raise InputError(f"{one.name} and {other.name} share bits, so only one can be sent")

@@ -1,13 +1,18 @@
 """J1939's own rules: which raw values mean "not available", and which addresses matter."""
 
-import re
 from collections.abc import Iterable
 
 from rt.io.messages import ALL_ONES, Message, Signal
+from rt.io.states import NO_VALUE, words_of
 
-_NO_VALUE = re.compile(
-    r"not[ _]?avail|unavailable|\bn/?a\b|\bsna\b|^error([ _]?(indicator|state))?$", re.IGNORECASE
-)
+TSC1 = 0
+ENGINE_ADDRESS, NULL_ADDRESS = 0x00, 0xFE
+# TSC1, TC1 and XBR. Their fields of two bits are commands, with four values.
+_COMMAND_GROUPS = (TSC1, 0x0100, 0x0400)
+_MORE_THAN_A_SWITCH = {
+    *("mode", "priority", "request", "rq", "req", "command", "cmd"),
+    *("counter", "count", "cnt", "gear", "level", "type"),
+}
 # They carry ISO 15765, such as OBD, whose values use every bit pattern.
 _DIAGNOSTIC_GROUPS = (0xCD00, 0xCE00, 0xDA00, 0xDB00)
 
@@ -31,12 +36,30 @@ def highest_valid(signal: Signal) -> int:
         plain = not signal.unit and (signal.scale, signal.offset) == (1, 0)
         top = (declared or 0) if plain or _is_proprietary(signal.message.pgn) else 0
         top = max(top, (0xFB << (length - 8)) - 1)
+    elif length == 2:
+        top = _highest_of_two_bits(signal, declared)
     else:
-        reserved = length == 2 or (declared is not None and declared < ones)
+        reserved = declared is not None and declared < ones
         top = ones - 1 if reserved and ones not in signal.named_values else ones
-    while top > 0 and _NO_VALUE.search(signal.named_values.get(top, "")):
+    while top > 0 and NO_VALUE.search(signal.named_values.get(top, "")):
         top -= 1
     return ALL_ONES if top >= ones else top
+
+
+def _highest_of_two_bits(signal: Signal, declared: int | None) -> int:
+    """A measured state is off, on, "error" or "not available", unless something says otherwise."""
+    names = signal.named_values
+    if signal.message.pgn in _COMMAND_GROUPS:
+        return 3
+    if NO_VALUE.search(names.get(2, "")):
+        return 1
+    if 3 in names and not NO_VALUE.search(names[3]):
+        return 3
+    return 2 if 2 in names or declared == 2 or words_of(signal) & _MORE_THAN_A_SWITCH else 1
+
+
+def is_tsc1(message: Message) -> bool:
+    return message.j1939 and message.pgn == TSC1
 
 
 def tell_apart(messages: Iterable[Message]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from rt._kernels import lib
@@ -106,6 +106,14 @@ class Signal:
     @property
     def high(self) -> float:
         return max(raw * self.scale + self.offset for raw in self.raw_limits())
+
+    def with_every_state(self) -> "Signal":
+        """The signal in a command, where the codes for "error" and "not available" are values."""
+        declared = self.declared_range
+        if declared:
+            values = [*declared, *(raw * self.scale + self.offset for raw in self.named_values)]
+            declared = min(values), max(values)
+        return replace(self, highest_valid=ALL_ONES, declared_range=declared)
 
     def raw_limits(self) -> tuple[float, float]:
         """What the bits can hold, narrowed to the declared range."""
