@@ -35,6 +35,12 @@ typedef struct {
     uint32_t max_jump; /* the largest advance that a receiver accepts */
     int64_t last;      /* the last counter sent or seen; start it at -1 */
     uint64_t missed;   /* frames that the accepted jumps left out */
+    /* The receiver's memory, by which it knows a sender that goes round a few stale frames.
+     * Start these at 0. */
+    uint32_t last_jump; /* the advance that led to `last` */
+    uint32_t origin;    /* the counter at the last break in the sequence */
+    uint32_t covered;   /* counters since then, `origin` included; 0 after a whole round */
+    uint8_t looping;    /* a later break fell back among those */
 } cl_protection;
 
 typedef enum {
@@ -50,7 +56,9 @@ uint8_t cl_protection_checksum(const cl_protection *self, const uint8_t *data);
 /* Writes the next counter, then the checksum. */
 void cl_protection_seal(cl_protection *self, uint8_t *data);
 
-/* Judges a received payload of `length` bytes. One that is short or damaged changes nothing. */
+/* Judges a received payload of `length` bytes. One that is short or damaged changes nothing.
+ * A frame is also a repeat if it has the counter before the last, or if the count has fallen back
+ * a second time and not yet passed what it had reached. */
 cl_frame_verdict cl_protection_check(cl_protection *self, const uint8_t *data, unsigned length);
 
 #endif

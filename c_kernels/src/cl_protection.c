@@ -61,6 +61,41 @@ void cl_protection_seal(cl_protection *self, uint8_t *data)
         data[self->checksum_byte] = cl_protection_checksum(self, data);
 }
 
+static cl_frame_verdict check_sequence(cl_protection *self, int64_t counter)
+{
+    int64_t modulus = self->modulus, last = self->last;
+    if (counter >= modulus)
+        return CL_FRAME_OUT_OF_SEQUENCE;
+    if (last < 0) {
+        self->last = counter;
+        return CL_FRAME_GOOD;
+    }
+    int64_t jump = (counter - last + modulus) % modulus;
+    /* A counter of one bit can only alternate. */
+    if (jump == 0 || (modulus > 2 && jump + self->last_jump == modulus))
+        return CL_FRAME_REPEATED;
+    self->last = counter;
+    self->last_jump = (uint32_t)jump;
+    int is_covered = (counter - self->origin + modulus) % modulus < self->covered;
+    if (jump > self->max_jump) {
+        self->looping = (uint8_t)is_covered;
+        if (!is_covered) {
+            self->origin = (uint32_t)counter;
+            self->covered = 1;
+        }
+        return CL_FRAME_OUT_OF_SEQUENCE;
+    }
+    if (self->looping && is_covered)
+        return CL_FRAME_REPEATED;
+    self->looping = 0;
+    if (self->covered) {
+        int64_t covered = (last - self->origin + modulus) % modulus + jump + 1;
+        self->covered = covered < modulus ? (uint32_t)covered : 0;
+    }
+    self->missed += (uint64_t)(jump - 1);
+    return CL_FRAME_GOOD;
+}
+
 cl_frame_verdict cl_protection_check(cl_protection *self, const uint8_t *data, unsigned length)
 {
     if (length < self->length)
@@ -70,17 +105,5 @@ cl_frame_verdict cl_protection_check(cl_protection *self, const uint8_t *data, u
         return CL_FRAME_BAD_CHECKSUM;
     if (!self->modulus)
         return CL_FRAME_GOOD;
-    int64_t counter = (int64_t)read_bits(&self->counter, data), last = self->last;
-    if (counter >= self->modulus)
-        return CL_FRAME_OUT_OF_SEQUENCE;
-    self->last = counter;
-    if (last < 0)
-        return CL_FRAME_GOOD;
-    int64_t jump = (counter - last + self->modulus) % self->modulus;
-    if (jump == 0)
-        return CL_FRAME_REPEATED;
-    if (jump > self->max_jump)
-        return CL_FRAME_OUT_OF_SEQUENCE;
-    self->missed += (uint64_t)(jump - 1);
-    return CL_FRAME_GOOD;
+    return check_sequence(self, (int64_t)read_bits(&self->counter, data));
 }

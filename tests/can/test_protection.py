@@ -87,6 +87,32 @@ def test_the_receiver_drops_damaged_repeated_and_leaping_frames(message, reader,
     assert sorted(decoder.dropped().values()) == [1, 1, 1, 2, 64]
 
 
+def accepted(message, reader, counters, **table):
+    message.protection = read_protection({"counter": "Count"} | table, message)
+    decoder = reader(message)
+    return [bool(decoder.read(pack_frame(0, 5, bytes([0, n % 16, *bytes(6)])))) for n in counters]
+
+
+@pytest.mark.parametrize("stale", range(2, 14))
+@pytest.mark.parametrize("first", [0, 9, 15])
+def test_a_sender_that_goes_round_stale_frames_is_dropped_until_it_moves_on(
+    message, reader, stale, first
+):
+    loop, after = [*range(first, first + stale)], range(first + stale, first + 60)
+    passed = accepted(message, reader, [*loop * 9, *after])
+    assert not any(passed[2 * stale : 9 * stale]) and all(passed[9 * stale :])
+
+
+def test_two_frames_never_alternate_their_way_through_however_far_a_jump_may_be(message, reader):
+    assert accepted(message, reader, [3, 11] * 4, max_jump=15) == [True] * 2 + [False] * 6
+
+
+@pytest.mark.parametrize("lost", range(3, 14))
+def test_each_dropout_of_a_healthy_sender_costs_one_frame(message, reader, lost):
+    counters = [n + burst * (20 + lost) for burst in range(5) for n in range(20)]
+    assert accepted(message, reader, counters) == [True] * 20 + ([False] + [True] * 19) * 4
+
+
 def test_a_second_encoder_takes_over_without_a_break(message, reader):
     first, second = encoder_for(message, KINDS[0]), encoder_for(message, KINDS[0])
     safe = second.encode(0, [7])
