@@ -11,6 +11,7 @@
 
 #define CL_SPACINGS_KEPT 9
 #define CL_SHORTEST_TIMEOUT 100000000 /* ns; rides out USB bursts and a sender's own jitter */
+#define CL_FIRST_TIMEOUT 2000000000 /* ns; until the samples have shown their spacing */
 
 /* Why a whole group is NaN. */
 typedef enum {
@@ -43,6 +44,8 @@ typedef struct {
     int64_t last_time, usual_spacing, spacings[CL_SPACINGS_KEPT], spacing_count;
     int64_t not_available, implausible; /* samples */
     int64_t batch;                      /* the last that held one of its samples */
+    int is_capped;                      /* a source that slows down must not stretch its timeout */
+    int64_t cap;                        /* the longest timeout that it may learn; start it at 0 */
 } cl_inlet;
 
 typedef struct {
@@ -77,7 +80,9 @@ cl_status cl_store_write_many(cl_store *self, size_t track, const void *times, c
 /* Makes a track NaN, and logs that. */
 cl_status cl_store_blank(cl_store *self, size_t track, int64_t time);
 
-/* Takes one more time between two samples: the timeout is five times the median of the last few. */
+/* Takes one more time between two samples: the timeout is five times the median of the last few.
+ * That of a capped inlet is at most CL_FIRST_TIMEOUT until it has three, and at most twice what its
+ * first CL_SPACINGS_KEPT gave from then on. */
 cl_status cl_store_learn(cl_store *self, cl_inlet *inlet, int64_t spacing);
 
 /* Empties the log into `out`, which must hold `used` words, as the chunks of rt/core/rows.py.

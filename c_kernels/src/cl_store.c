@@ -51,10 +51,18 @@ static void expire(cl_store *self, int64_t now) {
     }
 }
 
+static int64_t capped(cl_inlet *inlet, int64_t timeout) {
+    if (inlet->spacing_count == CL_SPACINGS_KEPT) inlet->cap = timeout < NEVER / 2 ? 2 * timeout : NEVER;
+    /* It takes three spacings for their median to pass over one dropout. */
+    int64_t cap = inlet->spacing_count < 3 ? CL_FIRST_TIMEOUT : inlet->cap;
+    return cap && timeout > cap ? cap : timeout;
+}
+
 cl_status cl_store_learn(cl_store *self, cl_inlet *inlet, int64_t spacing) {
     if (spacing <= 0) return CL_BAD_ARGUMENT;
     inlet->spacings[inlet->spacing_count++ % CL_SPACINGS_KEPT] = spacing;
-    if (spacing == inlet->usual_spacing) return CL_OK; /* one more of the median leaves it */
+    /* One more of the median leaves it. */
+    if (spacing == inlet->usual_spacing && inlet->spacing_count > CL_SPACINGS_KEPT) return CL_OK;
     int64_t sorted[CL_SPACINGS_KEPT];
     int count = inlet->spacing_count < CL_SPACINGS_KEPT ? (int)inlet->spacing_count : CL_SPACINGS_KEPT;
     for (int i = 0; i < count; i++) {
@@ -66,7 +74,8 @@ cl_status cl_store_learn(cl_store *self, cl_inlet *inlet, int64_t spacing) {
     }
     int64_t usual = inlet->usual_spacing = sorted[count / 2];
     int64_t timeout = usual < NEVER / 5 ? 5 * usual : NEVER;
-    self->tracks[inlet->track].timeout = timeout > CL_SHORTEST_TIMEOUT ? timeout : CL_SHORTEST_TIMEOUT;
+    if (timeout < CL_SHORTEST_TIMEOUT) timeout = CL_SHORTEST_TIMEOUT;
+    self->tracks[inlet->track].timeout = inlet->is_capped ? capped(inlet, timeout) : timeout;
     return CL_OK;
 }
 

@@ -9,8 +9,6 @@ from rt._kernels import ffi, lib
 from rt.core.store import Store, Track
 from rt.core.units import Conversion
 
-_FIRST_TIMEOUT = 2_000_000_000  # until two samples have shown their spacing
-
 
 def timeout_for_cycle(cycle_time: int) -> int:
     """Three missed frames."""
@@ -21,7 +19,8 @@ def timeout_for_cycle(cycle_time: int) -> int:
 class Route:
     """From the samples of one index to a signal. Without a `timeout`, their spacing gives one.
 
-    A timeout that is not `firm` gives way to a spacing that is told in advance.
+    A timeout that is not `firm` gives way to a spacing that is told in advance. That of a
+    `critical` signal, on which an output or a guard depends, follows a slowing source only so far.
     """
 
     signal: str
@@ -31,6 +30,7 @@ class Route:
     low: float = -math.inf
     high: float = math.inf
     firm: bool = False
+    critical: bool = False
 
 
 class Intake:
@@ -43,11 +43,12 @@ class Intake:
         self._first = ffi.new("int32_t[]", [-1] * (max(indices, default=-1) + 1))
         for number, (route, inlet) in enumerate(zip(routes, self._inlets, strict=True)):
             track = store.track(route.signal)
-            track.state.timeout = _FIRST_TIMEOUT if route.timeout is None else route.timeout
+            track.state.timeout = lib.CL_FIRST_TIMEOUT if route.timeout is None else route.timeout
             inlet.track, inlet.next = track.number, self._first[route.index]
             inlet.scale, inlet.offset = route.convert
             inlet.low, inlet.high = route.low, route.high
             inlet.is_trigger, inlet.learns = track in triggers, route.timeout is None
+            inlet.is_capped = route.critical
             self._first[route.index] = number
         state = store.state
         state.inlets, state.first_inlet = self._inlets, self._first
@@ -57,9 +58,10 @@ class Intake:
         """Tells the usual spacing of a source in advance."""
         for number, route in enumerate(self._routes):
             if route.index == index and not route.firm:
-                self._inlets[number].learns = True
+                inlet = self._inlets + number
+                inlet.learns, inlet.spacing_count, inlet.cap = True, 0, 0
                 for _ in range(lib.CL_SPACINGS_KEPT):
-                    lib.cl_store_learn(self._store.state, self._inlets + number, spacing)
+                    lib.cl_store_learn(self._store.state, inlet, spacing)
 
     def rejected(self) -> dict[str, int]:
         """Samples that gave NaN, by cause."""
