@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import version
 from itertools import count
@@ -47,7 +48,33 @@ def create_run_folder(
     path: Path | None, app: App, kind: str, armed: bool, start_time: int | None = None
 ) -> Path:
     """`kind` is "live" on the wall clock, else "hil" or "replay". Time 0 is `start_time`."""
+    made_here = path is None or not path.exists()
     folder = new_folder(path, app.path.stem)
+    try:
+        _fill(folder, app, kind, armed, start_time)
+    except BaseException as error:
+        remove_run(folder, made_here)
+        if isinstance(error, OSError):
+            cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+            raise InputError(f"{folder}: the run folder cannot be written ({cause})") from None
+        raise
+    return folder
+
+
+def remove_run(folder: Path, made_here: bool) -> None:
+    """Leaves no trace of a run that never started. A folder that the user made stays, empty."""
+    if made_here:
+        shutil.rmtree(folder, ignore_errors=True)
+        return
+    with suppress(OSError):
+        for entry in folder.iterdir():
+            if entry.is_dir():
+                shutil.rmtree(entry, ignore_errors=True)
+            else:
+                entry.unlink()
+
+
+def _fill(folder: Path, app: App, kind: str, armed: bool, start_time: int | None) -> None:
     copy_app(app, folder)
     start_time = time.time_ns() if start_time is None else start_time
     groups = [layout.group_to_json(group) for group in app.layout]
@@ -75,7 +102,6 @@ def create_run_folder(
         "plots": describe_plots(app),
     }
     layout.write_summary(folder, summary)
-    return folder
 
 
 def copy_app(app: App, folder: Path) -> None:

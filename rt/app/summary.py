@@ -2,15 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 from rt.app.model import App
 from rt.core.block import Plot
 from rt.core.failures import describe
+from rt.core.limits import check_nesting
 from rt.core.parameters import to_json
 from rt.core.supervisor import State
 from rt.core.task import Task, TaskPlan
-from rt.record.layout import merge_summary
+from rt.record.layout import merge_summary, plain
 
 if TYPE_CHECKING:
     from rt.app.controller import Controller
@@ -34,19 +36,17 @@ def summarise(controller: "Controller") -> dict[str, Any]:
         "files": {},
     }
 
-    def findings(name: str, ask: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
+    def findings(name: str, ask: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         try:
-            return dict(ask())
-        except Exception as error:
+            return ask()
+        except (Exception, SystemExit) as error:
             summary["failures"].append(f"after the run, {name} raised {describe(error)}")
             return {}
 
     def gather(name: str, owner: Any) -> dict[str, Any]:
-        results = findings(name, owner.results)
-        shown = {
-            key: results.pop(key) for key in ("charts", "tables", "warnings") if key in results
-        }
-        merge_summary(summary, shown | {"files": findings(name, owner.files)})
+        results = findings(name, lambda: _checked_results(owner.results()))
+        shown = {key: results.pop(key) for key in _SHOWN if key in results}
+        merge_summary(summary, shown | {"files": findings(name, lambda: _texts(owner.files()))})
         return results
 
     if angle := controller.scheduler.angle:
@@ -55,6 +55,44 @@ def summarise(controller: "Controller") -> dict[str, Any]:
         results = gather(f"the block '{task.name}'", task.block)
         summary["blocks"][task.name] = _costs(task, plan) | {"results": results}
     return summary
+
+
+def _checked_results(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Refuses here, as its block's failure, what the summary or the report could not hold."""
+    check_nesting(given)
+    results: dict[str, Any] = plain(dict(given))
+    if isinstance(results.get("warnings"), str):
+        results["warnings"] = [results["warnings"]]
+    for key, (is_right, wanted) in _SHOWN.items():
+        items = results.get(key, [])
+        if not (isinstance(items, list) and all(map(is_right, items))):
+            raise TypeError(f"the result '{key}' must be a list of {wanted}")
+    return results
+
+
+def _texts(files: Mapping[str, str]) -> dict[str, str]:
+    for name, text in files.items():
+        is_name = isinstance(name, str | PurePath) and "\0" not in str(name)
+        if not (is_name and PurePath(name).name not in ("", "..") and isinstance(text, str)):
+            raise TypeError(f"the file {name!r} must have a file's name, and hold text")
+    return {str(name): text for name, text in files.items()}
+
+
+def _has(item: Any, **kinds: type) -> bool:
+    return isinstance(item, dict) and all(isinstance(item.get(k), t) for k, t in kinds.items())
+
+
+def _is_table(item: Any) -> bool:
+    rows = item["rows"] if _has(item, title=str, rows=list) else []
+    return bool(rows) and all(isinstance(row, list) for row in rows)
+
+
+# The results that go into the report as they are.
+_SHOWN: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "charts": (lambda item: _has(item, x=list, series=dict), "charts with 'x' and 'series'"),
+    "tables": (_is_table, "tables with a 'title' and 'rows'"),
+    "warnings": (lambda item: isinstance(item, str), "texts"),
+}
 
 
 def _costs(task: Task, plan: TaskPlan) -> dict[str, Any]:

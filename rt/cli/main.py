@@ -1,15 +1,20 @@
 """The entry point: gathers the commands, and turns bad input into one sentence and status 2."""
 
+import io
 import os
 import pkgutil
 import sys
+from contextlib import suppress
 from importlib import import_module
 from importlib.metadata import entry_points, version
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 from rt.core.errors import InputError
+from rt.core.printable import printable
+
+_LONGEST_ERROR = 2000
 
 
 def _print_version(wanted: bool) -> None:
@@ -42,20 +47,27 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        with suppress(OSError):
+            sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has µ and λ
     try:
         build()(prog_name="crankloop")
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        _refuse(str(error))
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        print(f"error: {place}{error.strerror or error}", file=sys.stderr)
-        sys.exit(2)
+        _refuse(f"{place}{error.strerror or error}")
     except Exception as error:
         if os.environ.get("CRANKLOOP_TRACEBACK"):
             raise
         from rt.core.failures import describe
 
         advice = "this is a fault in crankloop, and CRANKLOOP_TRACEBACK=1 shows where"
-        print(f"error: {describe(error)}; {advice}", file=sys.stderr)
-        sys.exit(2)
+        _refuse(f"{describe(error)}; {advice}")
+
+
+def _refuse(text: str) -> NoReturn:
+    if len(text) > _LONGEST_ERROR:  # it quotes bad input, which can be of any length
+        text = f"{text[: _LONGEST_ERROR // 2]} ... {text[-_LONGEST_ERROR // 2 :]}"
+    print(f"error: {printable(text)}", file=sys.stderr)
+    sys.exit(2)

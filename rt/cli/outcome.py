@@ -19,9 +19,9 @@ def print_outcome(folder: Path, summary: Mapping[str, Any], report: Path | None 
         console.print(": ".join(filter(None, (check["name"], check.get("detail")))))
     print_faults(summary)
     print_dropped(summary["dropped"])
-    console.print(
-        f"Ran {summary['duration']:,.1f} s. The report is {report or folder / 'report.html'}"
-    )
+    report = report or folder / "report.html"
+    where = f"The report is {report}" if report.exists() else "There is no report."
+    console.print(f"Ran {summary['duration']:,.1f} s. {where}")
 
 
 def print_faults(summary: Mapping[str, Any]) -> None:

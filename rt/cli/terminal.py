@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
 
-# Markup is off, since names from users' files may hold square brackets.
-console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-notices = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+from rt.app.console import PlainConsole
+
+console = PlainConsole(soft_wrap=True)
+notices = PlainConsole(soft_wrap=True, stderr=True)
 
 
 def warn(text: str) -> None:
@@ -36,10 +36,13 @@ def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_column(Text(title), overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
-    wide = console if console.is_terminal else Console(width=10_000)
+    wide = console if console.is_terminal else PlainConsole(width=10_000)
     with wide.capture() as captured:
         wide.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+    try:
+        print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+    except BrokenPipeError:
+        console.on_broken_pipe()
 
 
 def print_dropped(dropped: Mapping[str, int]) -> None:

@@ -67,28 +67,13 @@ class Tuner:
         """Block by block. If one refuses, raises InputError and puts the old values back."""
         undoing = []
         try:
-            for block, part in _by_block(new).items():
+            for block, part in by_block(new).items():
                 undoing.append((block, {name: self.values[name] for name in part}))
                 self._assign(block, part)
         except InputError:
             for block, part in undoing:
                 self._assign(block, part)
             raise
-
-    def refused_first(self, given: Mapping[str, Any], stand_in: "Tuner") -> dict[str, Any]:
-        """The same change, starting with a block whose copy in `stand_in` refuses it.
-
-        The refusal then comes before another block has acted on its part, as by cutting its
-        integral to new limits, which the old values would not undo.
-        """
-        if len(parts := _by_block(given)) > 1:
-            present = _by_block(self.values)
-            for block, part in parts.items():
-                try:
-                    stand_in.apply(present.get(block, {}) | self.check(part))
-                except InputError:
-                    return {**part, **given}
-        return dict(given)
 
     def _checked(self, name: str, given: Any) -> ParamValue:
         if name not in self._parameters:
@@ -110,7 +95,7 @@ class Tuner:
             holder.retune()
 
 
-def _by_block(values: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def by_block(values: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     parts: dict[str, dict[str, Any]] = {}
     for name, value in values.items():
         parts.setdefault(name.partition(".")[0], {})[name] = value

@@ -2,11 +2,13 @@
 
 import json
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from rt.core.printable import encodable
 from rt.core.rows import Group, SignalInfo
 
 RUN_FORMAT = 1
@@ -33,16 +35,18 @@ def group_from_json(given: Mapping[str, Any]) -> Group:
 
 
 def plain(value: Any) -> Any:
-    """What strict JSON can hold: no NumPy types, and null for NaN and infinity."""
+    """What strict JSON can hold: no NumPy types, valid text, and null for NaN and infinity."""
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)
+    if isinstance(value, Mapping):
+        return {encodable(str(key)): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, int):
+        return value if value.bit_length() < sys.float_info.max_exp else None
+    return None if value is None else encodable(str(value))
 
 
 def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Writes a run folder while the run goes on. A full disk costs data, which is counted; no more."""
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rt.core.errors import InputError
+from rt.core.failures import describe
 from rt.core.ports import Array
 from rt.core.rows import Group, Packed, SignalInfo, Times, pack_rows, split_rows
 from rt.record import layout
@@ -40,7 +42,11 @@ class Recorder:
         """Why the disk last refused a write."""
         self.end = 0
         """The time of the last row."""
+        self.moved = False
+        """Whether the folder was found to be renamed or deleted."""
+        self._opening = json.loads((folder / layout.SUMMARY).read_text("utf-8-sig"))
         self._lock = lock_folder(folder)
+        self._identity = os.fstat(self._lock.fileno())
         self._next_sync = time.monotonic() + _SYNC_SECONDS if durable else float("inf")
         spool = BlockReader(folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT)
         self.layout = [layout.group_from_json(each) for each in spool.head["groups"]]
@@ -96,18 +102,26 @@ class Recorder:
         """Completes the folder, and returns its whole summary. Its "files" are written out."""
         self._journal.close()
         self._spool.close()
-        whole = json.loads((self.folder / layout.SUMMARY).read_text("utf-8"))
+        whole = dict(self._opening)
         whole |= {"finished": True, "duration": self.end / 1e9, "start_time": self._start_time}
         layout.merge_summary(whole, summary)
         files = whole.pop("files", {})
         whole["groups"] = [layout.group_to_json(group) for group in self.layout]
         self._add_losses(whole)
+        if self._has_moved():
+            detail = (
+                f"{self.folder} was moved or deleted during the run; if it was moved, "
+                "'crankloop report' completes it in its new place"
+            )
+            check = {"name": "The recording is whole", "passed": False, "detail": detail}
+            layout.merge_summary(whole, {"checks": [check], "passed": False})
         good = all(check["passed"] for check in whole["checks"])
         tripped = whole["trips"] and not whole.get("trips_expected")
         whole.setdefault("passed", good and not (tripped or whole["failures"]))
         whole = layout.plain(whole)
         try:
-            self._complete(whole, files, report)
+            if not self.moved:  # another run may have taken the name
+                self._complete(whole, files, report)
         except OSError as error:
             whole["warnings"].append(
                 f"{self.folder} could not be completed ({error.strerror}); "
@@ -141,13 +155,26 @@ class Recorder:
         for name, text in files.items():
             # A block's file never takes the place of one that a replay needs.
             path = self.folder / Path(name).name
-            (path.with_stem(f"{path.stem}-new") if path.exists() else path).write_text(
-                text, "utf-8"
-            )
+            path = path.with_stem(f"{path.stem}-new") if path.exists() else path
+            path.write_text(text, "utf-8", "backslashreplace")
         if report:
             from rt.record.report import write_report
 
-            write_report(self.folder, summary)
+            try:
+                write_report(self.folder, summary)
+            except (TypeError, ValueError, LookupError, AttributeError) as error:
+                summary["warnings"].append(f"the report could not be made: {describe(error)}")
+                layout.write_summary(self.folder, summary)
+
+    def _has_moved(self) -> bool:
+        try:
+            journal = (self.folder / layout.JOURNAL).stat()
+            self.moved = not os.path.samestat(journal, self._identity)
+        except (FileNotFoundError, NotADirectoryError):
+            self.moved = True
+        except OSError:
+            pass  # a failing disk, which the writes report
+        return self.moved
 
     def _add_losses(self, summary: dict[str, Any]) -> None:
         losses = {
@@ -196,7 +223,9 @@ class Recorder:
         if mf4:
             with suppress(OSError):
                 mf4.close()
-            self._draft.unlink(missing_ok=True)
+            with suppress(OSError):
+                if not self._has_moved():
+                    self._draft.unlink()
 
     def _append(self, file: BlockWriter, data: Packed, *, deflate: bool) -> bool:
         try:
@@ -214,6 +243,7 @@ class Recorder:
         with suppress(OSError):
             self._journal.sync()
             self._spool.sync()
+        self._has_moved()
         self._next_sync = time.monotonic() + _SYNC_SECONDS
 
 

@@ -84,23 +84,9 @@ def test_after_a_stall_of_the_computer_it_waits_for_the_frames_that_queued_up(
             shared.frames.write(pack_frame(now, 0x100, b"\x32\0"))
 
     clock.on_waking = play_the_gateway
-    loop.Loop(app, controller, shared, lambda now: None, controller.tuner).run(300 * MS)
+    loop.Loop(app, controller, shared, lambda now: None).run(300 * MS)
     assert shared.words.at[sh.SKIPPED] > 30
     assert controller.supervisor.state is State.CONTROLLING
-
-
-def test_a_change_that_one_block_refuses_leaves_anothers_integral_alone(clock, shared, two_loops):
-    controller = Controller(two_loops, armed=True)
-
-    def ask():
-        if clock.now - shared.words.at[sh.EPOCH] == 50 * MS:
-            shared.requests.post(command={"set": REFUSED}, number=0)
-
-    clock.on_waking = ask
-    stand_in = warm_up(two_loops).tuner
-    loop.Loop(two_loops, controller, shared, lambda now: None, stand_in).run(100 * MS)
-    assert "other: low, 6, is above high" in shared.events.collect()[-1]["refusal"]
-    assert controller.value("command") == pytest.approx(200 * 0.1)
 
 
 def test_a_refused_change_that_left_a_trace_replays_exactly(two_loops, tmp_path):

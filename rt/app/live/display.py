@@ -1,16 +1,18 @@
 """The status on the terminal, drawn by a thread of its own, since a terminal may block."""
 
 import math
+import select
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
-from rich.console import Console, Group, RenderableType
+from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from rt.app.console import PlainConsole
 from rt.app.live.health import describe_problems
 from rt.app.live.link import Link
 from rt.app.model import App
@@ -29,8 +31,7 @@ class Display:
     """A table that redraws itself on a terminal; elsewhere a line now and then."""
 
     def __init__(self, link: Link, quiet: bool) -> None:
-        plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
-        self._out, self._errors = Console(**plain), Console(stderr=True, **plain)
+        self._out, self._errors = PlainConsole(), PlainConsole(stderr=True)
         self._link, self._quiet = link, quiet
         self._redraws = self._out.is_terminal and not quiet
         self._logged = 0
@@ -50,33 +51,38 @@ class Display:
         self._thread.join(0.5)
 
     def _show(self) -> None:
-        with suppress(OSError, SystemExit):  # nobody reads it any more
-            if self._redraws:
-                with Live(console=self._out, auto_refresh=False, transient=True) as live:
-                    self._repeat(lambda: live.update(self._panel(), refresh=True))
-            else:
-                self._repeat(self._log)
+        if self._redraws:
+            live = Live(console=self._out, auto_refresh=False, transient=True)
+            with suppress(OSError), live:
+                self._repeat(lambda: live.update(self._panel(), refresh=True))
+            self._redraws = False  # if the terminal has gone, the warnings still go to stderr
+        self._repeat(self._log)
 
     def _repeat(self, draw: Callable[[], None]) -> None:
         while True:
-            ending = self._ending.wait(0.2 if self._redraws else 0.02)
+            ending = self._ending.is_set()
             while self._link.unread:
-                text, warning = self._link.unread.popleft()
-                if warning:
-                    console = self._out if self._redraws else self._errors
-                    console.print(f"warning: {text}", style="yellow", soft_wrap=True)
-                else:
-                    self._out.print(text, soft_wrap=True)
+                self._print(*self._link.unread.popleft())
             if ending:
                 return
-            draw()
+            if not self._ending.wait(0.2 if self._redraws else 0.02):
+                draw()
+
+    def _print(self, text: str, warning: bool = False) -> None:
+        """A stream that is closed or full keeps nothing from the other."""
+        with suppress(OSError):
+            if warning:
+                console = self._out if self._redraws else self._errors
+                console.print(f"warning: {text}", style="yellow", soft_wrap=True)
+            elif self._redraws or _has_room(self._out.file):
+                self._out.print(text, soft_wrap=True)
 
     def _log(self) -> None:
         if not self._quiet and (turn := int(self._link.now() / 1e9 / _LOG_EVERY_S)) > self._logged:
             self._logged = turn
             status = self._link.status()
             parts = [f"{status['time']:.0f} s", status["state"], _timing(status), *_ports(status)]
-            self._out.print("; ".join(parts), soft_wrap=True)
+            self._print("; ".join(parts))
 
     def _panel(self) -> RenderableType:
         status = self._link.status()
@@ -100,6 +106,13 @@ class Display:
         for group, _, values in split_rows(layout, b"".join(rows)):
             names = (info.name for info in layout[group].signals)
             self._values.update(zip(names, values[-1].tolist(), strict=True))
+
+
+def _has_room(file: IO[str]) -> bool:
+    try:
+        return bool(select.select([], [file], [], 0.1)[1])
+    except (OSError, ValueError, TypeError):  # Windows, or no real file
+        return True
 
 
 def _main_signals(app: App) -> list[tuple[SignalInfo, str]]:

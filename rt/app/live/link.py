@@ -9,12 +9,15 @@ from concurrent.futures import Future
 from typing import Any
 
 from rt.app.live import shared as sh
+from rt.app.live.changes import CHANGE_MARK, CHANGE_RECORD, ChangeSender
 from rt.app.live.disk import Disk
 from rt.app.live.health import Health
 from rt.app.live.setup import Setup
-from rt.app.live.shared import Shared
+from rt.app.live.shared import RECORD_HEAD, Shared
 from rt.core.errors import InputError
+from rt.core.parameters import to_json
 from rt.io.frames import FRAME_STRUCT
+from rt.record.journal import pack_command
 
 _MOST_UNREAD_NOTICES = 1000
 
@@ -34,6 +37,8 @@ class Link:
         self._numbers = itertools.count()
         self._awaited: dict[int, Future[str | None]] = {}
         self._ended = False
+        self._changes, self._changing = ChangeSender(setup.app), threading.Lock()
+        self._unjournalled: dict[int, dict[str, Any]] = {}
 
     @property
     def epoch(self) -> int:
@@ -45,20 +50,45 @@ class Link:
 
     def command(self, command: Mapping[str, Any]) -> None:
         """Returns once the loop has applied it. Raises InputError if it is refused."""
+        if isinstance(given := command.get("set"), Mapping):
+            self._change(given)
+        else:
+            self._request(command, next(self._numbers))
+        for listener in self.command_listeners:
+            listener(command)
+
+    def journal_and_rows(self, record: bytes) -> tuple[bytes, bytes]:
+        """One of the loop's records. Of a change of parameters, it only marks the place."""
+        if not record.startswith(CHANGE_MARK):
+            middle = RECORD_HEAD.size + RECORD_HEAD.unpack_from(record)[0]
+            return record[RECORD_HEAD.size : middle], record[middle:]
+        _, request, tick, at, refused = CHANGE_RECORD.unpack(record)
+        command = self._unjournalled.pop(request)
+        return pack_command(tick, at, command | {"refused": True} if refused else command), b""
+
+    def _change(self, given: Mapping[str, Any]) -> None:
+        """Other commands, a trip above all, pass between its pieces."""
+        with self._changing:
+            new = self._changes.check(given)
+            for piece in self._changes.pieces(new):
+                number = next(self._numbers)
+                if piece["last"]:
+                    self._unjournalled[number] = {"set": {k: to_json(v) for k, v in new.items()}}
+                self._request(piece, number)
+            self._changes.values.update(new)
+
+    def _request(self, command: Mapping[str, Any], number: int) -> None:
         answer: Future[str | None] = Future()
         while not self.epoch and not self._ended:
             time.sleep(0.002)
         with self._turn:
             if self._ended:
                 raise InputError("the run has ended")
-            number = next(self._numbers)
             if not self._shared.requests.post(command=command, number=number):
-                raise InputError("the change is too large, or the loop takes no more")
+                raise InputError("the loop takes no more commands")
             self._awaited[number] = answer
         if refusal := answer.result():
             raise InputError(refusal)
-        for listener in self.command_listeners:
-            listener(command)
 
     def send_frames(self, frames: bytes) -> bool:
         """False if the gateway has no room for them."""

@@ -6,14 +6,15 @@ from typing import Any
 
 from rt.app.controller import Controller
 from rt.app.live import shared as sh
+from rt.app.live.changes import CHANGE_MARK, CHANGE_RECORD, ChangeReceiver
 from rt.app.live.pacing import Arrivals, Overruns, collect_young_garbage
 from rt.app.live.shared import BEAT_PERIOD, COMMAND_HEAD, MS, RECORD_HEAD, Shared
 from rt.app.model import App
 from rt.core.errors import InputError
-from rt.core.parameters import Tuner
 from rt.core.samples import SAMPLE_STRUCT
 from rt.core.supervisor import State
 from rt.io.frames import FRAME_STRUCT
+from rt.record.journal import TICK_NUMBERS
 
 # After a stall this long, the gateway has probably stood still too, and has frames to catch up on.
 _LONG_STALL = 10 * MS
@@ -21,10 +22,7 @@ _LONGEST_CATCHING_UP = 10 * MS
 
 
 class Loop:
-    """`check_helpers` is called every few milliseconds, and may give a reason to trip.
-
-    `stand_in` tunes a spare copy of the app, on which changes are tried first.
-    """
+    """`check_helpers` is called every few milliseconds, and may give a reason to trip."""
 
     def __init__(
         self,
@@ -32,11 +30,10 @@ class Loop:
         controller: Controller,
         shared: Shared,
         check_helpers: Callable[[int], str | None],
-        stand_in: Tuner,
     ) -> None:
         self._controller, self._shared, self._words = controller, shared, shared.words.at
         self._step, self._spin = app.step, app.live.spin
-        self._check_helpers, self._stand_in = check_helpers, stand_in
+        self._check_helpers, self._changes = check_helpers, ChangeReceiver(controller.tuner)
         self._overruns = Overruns(app.live.consecutive_overruns, app.live.total_overruns)
         self._frames = Arrivals(shared.frames.read, FRAME_STRUCT.size)
         self._samples = Arrivals(shared.samples.read, SAMPLE_STRUCT.size)
@@ -155,6 +152,7 @@ class Loop:
             if reason := self._check_helpers(clock):
                 self._command({"trip": reason})
             collect_young_garbage()
+            self._changes.free_some()
 
     def _take_faults(self) -> None:
         for fault in self._shared.faults.collect():
@@ -165,16 +163,32 @@ class Loop:
         self._take_faults()
         for request in self._shared.requests.collect():
             command, refusal = request["command"], None
-            if isinstance(given := command.get("set"), dict):
-                command["set"] = self._controller.tuner.refused_first(given, self._stand_in)
-            if command == {"stop": True}:
-                self._shared.ask_to_stop()
-            else:
-                try:
+            try:
+                if command == {"stop": True}:
+                    self._shared.ask_to_stop()
+                elif "piece" in command:
+                    self._take_piece(command, request["number"])
+                else:
                     self._command(command)
-                except InputError as error:
-                    refusal = str(error)
+            except InputError as error:
+                refusal = str(error)
             self._shared.events.post(answer=request["number"], refusal=refusal)
+
+    def _take_piece(self, piece: dict[str, Any], request: int) -> None:
+        self._changes.take(piece)
+        if not piece["last"]:
+            return
+        self._record()
+        controller, refused = self._controller, True
+        try:
+            self._changes.apply()
+            refused = False
+        finally:
+            # Even a refusal has run a block's `retune`, so a replay must run it too.
+            place = controller.ticks % TICK_NUMBERS, max(controller.now, 0)
+            mark = CHANGE_RECORD.pack(CHANGE_MARK, request, *place, refused)
+            if not self._shared.records.put(mark):
+                self._words[sh.UNRECORDED] += 1
 
     def _command(self, command: dict[str, Any]) -> None:
         was_tripped = self._state is State.TRIPPED

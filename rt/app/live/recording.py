@@ -1,8 +1,10 @@
 """The third process. It records, runs the services, and shows the status."""
 
 import gc
+import json
 import os
 import time
+import traceback
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,8 +17,10 @@ from rt.app.live.health import Health
 from rt.app.live.link import Link
 from rt.app.live.service import Service
 from rt.app.live.setup import Setup
-from rt.app.live.shared import BEAT_PERIOD, RECORD_HEAD, Shared
+from rt.app.live.shared import BEAT_PERIOD, Shared
 from rt.core.errors import InputError
+from rt.core.failures import describe
+from rt.core.printable import printable
 from rt.core.supervisor import State
 from rt.record.layout import merge_summary
 from rt.record.recorder import Recorder
@@ -26,7 +30,14 @@ def run_recorder(setup: Setup, shared: Shared) -> None:
     system.become_helper("crankloop-rec", shared.ask_to_stop)
     gc.freeze()
     gc.enable()
-    Recording(setup, shared).run()
+    try:
+        Recording(setup, shared).run()
+    except Exception as error:
+        if os.environ.get("CRANKLOOP_TRACEBACK"):
+            traceback.print_exc()
+        system.say(printable(f"warning: the recorder failed: {describe(error)}"))
+        time.sleep(0.05)
+        os._exit(1)  # the first process completes the folder
     os._exit(0)  # a thread may be stuck on the terminal, or on a client
 
 
@@ -37,7 +48,8 @@ class Recording:
         self._failures: list[str] = []
         self._trips: list[dict[str, Any]] = []
         self._summary: dict[str, Any] | None = None
-        self._aborted = False
+        self._summary_parts: list[str] = []
+        self._aborted = self._told_of_move = False
 
     def run(self) -> None:
         try:
@@ -84,14 +96,10 @@ class Recording:
             self._take_event(event)
         for notice in shared.notices.collect():
             self._warn(notice["text"])
-        entries, parts = [], []
-        for record in shared.records.take():
-            middle = RECORD_HEAD.size + RECORD_HEAD.unpack_from(record)[0]
-            entries.append(record[RECORD_HEAD.size : middle])
-            parts.append(record[middle:])
-        rows = b"".join(parts)
-        if entries:
-            self._disk.add(b"".join(entries), rows, len(entries))
+        records = [self._link.journal_and_rows(record) for record in shared.records.take()]
+        rows = b"".join(part for _, part in records)
+        if records:
+            self._disk.add(b"".join(entries for entries, _ in records), rows, len(records))
         self._count_loss()
         frames = shared.service_input.read()
         for service in self._services:
@@ -107,6 +115,9 @@ class Recording:
         if lost and not self._link.recording_lost:
             self._warn(f"ticks go unrecorded ({self._cause_of_loss()}); the loop goes on")
         self._link.recording_lost = lost
+        if self._disk.recorder.moved and not self._told_of_move:
+            self._told_of_move = True
+            self._warn(f"{self._setup.folder} was moved or deleted; the loop goes on")
 
     def _cause_of_loss(self) -> str:
         return self._disk.recorder.error or "the recorder or the disk fell behind"
@@ -116,7 +127,9 @@ class Recording:
         if "answer" in event:
             link.answer(event["answer"], event["refusal"])
         elif "summary" in event:
-            self._summary = event["summary"]
+            self._summary_parts.append(event["summary"])
+            if event["last"]:
+                self._summary = json.loads("".join(self._summary_parts))
         elif "abort" in event:
             self._aborted = True
         else:

@@ -1,16 +1,18 @@
 """A live run from its start to its end, in the process that runs the loop."""
 
 import gc
-import shutil
+import json
+import os
 import sys
+import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from rt.app.controller import Controller
-from rt.app.folder import check_new, create_run_folder
+from rt.app.folder import check_new, create_run_folder, remove_run
 from rt.app.live import shared as sh
 from rt.app.live import system
 from rt.app.live.health import Health
@@ -22,10 +24,14 @@ from rt.app.live.shared import Shared
 from rt.app.live.signals import TickHung, stopping_on_signals
 from rt.app.live.warm_up import warm_up
 from rt.app.model import App
-from rt.core.errors import located
+from rt.core.errors import InputError, located
+from rt.core.failures import describe
 from rt.record.folder import open_run
-from rt.record.layout import SPOOL, merge_summary
+from rt.record.layout import SPOOL, merge_summary, plain
 from rt.record.recorder import Recorder
+
+_PART_CHARACTERS = 1 << 20
+_RECORDER_TAKES_A_PART_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ def run_live(
     with located(app.path):
         check_for_live(app, armed)
     check_new(out)
-    stand_in = warm_up(app).tuner
+    warm_up(app)
     controller = Controller(app, armed=armed)
     made_here = out is None or not out.exists()
     shared = Shared([bus.name for bus in app.buses], [each.name for each in streams_of(app)])
@@ -60,15 +66,23 @@ def run_live(
         whole_run.enter_context(stopping_on_signals(shared, app.live.hung_after))
         folder = create_run_folder(out, app, "live", armed)
         setup = Setup(app, folder, armed, duration, services, quiet, system.usable_cpus())
-        helpers = Helpers(setup, shared)
+        helpers = None
         try:
-            loop = Loop(app, controller, shared, helpers.check, stand_in)
+            helpers = Helpers(setup, shared)
+            loop = Loop(app, controller, shared, helpers.check)
             summary = _run_loop(setup, shared, controller, helpers, loop)
-        except BaseException:
-            helpers.abort()
-            if not shared.words.at[sh.EPOCH]:
-                _remove(folder, made_here)
-            raise
+        except BaseException as error:
+            started = shared.words.at[sh.EPOCH]
+            reported = isinstance(error, Exception) and not os.environ.get("CRANKLOOP_TRACEBACK")
+            if not (helpers and started and reported):
+                if helpers:
+                    helpers.abort()
+                if not started:
+                    remove_run(folder, made_here)
+                raise
+            # Status 2 would say that nothing has been sent.
+            helpers.end_gateway()
+            summary = _summary_after_failure(controller, shared, error)
         return Outcome(folder, _complete_folder(setup, shared, helpers, summary))
 
 
@@ -85,7 +99,8 @@ def _run_loop(
         helpers.await_services()
         granted = system.enter_real_time(real_time, live.priority, setup.loop_cpu, locked)
         if missing := system.how_to_grant(granted, live.priority, live.lock_memory):
-            print(f"warning: {missing}", file=sys.stderr, flush=True)
+            with suppress(OSError):  # nobody reads it
+                print(f"warning: {missing}", file=sys.stderr, flush=True)
         with located(app.path):
             helpers.open_ports()
         try:
@@ -101,33 +116,46 @@ def _run_loop(
     return summary
 
 
+def _summary_after_failure(
+    controller: Controller, shared: Shared, error: BaseException
+) -> dict[str, Any]:
+    trips = [{"time": x.time / 1e9, "reason": x.reason} for x in controller.supervisor.trips]
+    failure = f"the loop failed: {describe(error)}"
+    summary = {"finished": False, "state": "tripped", "trips": trips, "failures": [failure]}
+    return summary | Health(controller.app, shared).summary(shared.now())
+
+
 def _complete_folder(
     setup: Setup, shared: Shared, helpers: Helpers, summary: dict[str, Any]
 ) -> dict[str, Any]:
-    if not shared.events.post(summary=summary):
-        essentials = {key: summary[key] for key in ("state", "trips", "failures", "live")}
-        note = "the blocks' results were too large for the summary"
-        shared.events.post(summary=essentials | {"warnings": [note]})
-    if helpers.end_recorder():
+    summary = plain(summary)
+    _hand_to_recorder(shared, summary)
+    if ended_well := helpers.end_recorder():
         for message in shared.requests.collect():
             if "summary" in message:
                 return dict(message["summary"])
-    if not (setup.folder / SPOOL).exists():
-        return open_run(setup.folder).summary
-    recorder = Recorder(setup.folder)
-    detail = f"the recorder died, and nothing after {recorder.end / 1e9:.2f} s was recorded"
+    detail = "the recorder died, and the run folder could not be completed"
     check = {"name": "The recording is whole", "passed": False, "detail": detail}
-    merge_summary(summary, {"finished": False, "checks": [check]})
-    return recorder.close(summary)
+    with suppress(OSError, InputError):
+        if not (setup.folder / SPOOL).exists():
+            return open_run(setup.folder).summary
+        recorder = Recorder(setup.folder)
+        if not ended_well:
+            detail = f"the recorder died, and nothing after {recorder.end / 1e9:.2f} s was recorded"
+            merge_summary(summary, {"finished": False, "checks": [check | {"detail": detail}]})
+        return recorder.close(summary)
+    whole = {"duration": 0.0, "checks": [], "warnings": [], "dropped": {}} | summary
+    merge_summary(whole, {"finished": False, "passed": False, "checks": [check]})
+    return whole
 
 
-def _remove(folder: Path, made_here: bool) -> None:
-    """Leaves no trace of a run that never started."""
-    if made_here:
-        shutil.rmtree(folder, ignore_errors=True)
-        return
-    for entry in folder.iterdir():
-        if entry.is_dir():
-            shutil.rmtree(entry, ignore_errors=True)
-        else:
-            entry.unlink()
+def _hand_to_recorder(shared: Shared, summary: dict[str, Any]) -> None:
+    """In parts, since blocks' results and large maps can outgrow the ring."""
+    text = json.dumps(summary)
+    for start in range(0, len(text), _PART_CHARACTERS):
+        end, deadline = start + _PART_CHARACTERS, time.monotonic() + _RECORDER_TAKES_A_PART_S
+        while not shared.events.post(summary=text[start:end], last=end >= len(text)):
+            if time.monotonic() > deadline:
+                shared.events.post(abort=True)
+                return
+            time.sleep(0.005)

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from rt.core.printable import encodable
 from rt.record import layout
 from rt.record.report.traces import pack_signals, resolve_panels
 from rt.record.signals import read_signals
@@ -48,7 +49,7 @@ def render_page(summary: Mapping[str, Any], subtitle: str, data: Mapping[str, An
     everything = layout.plain({**data, "charts": summary.get("charts", [])})
     script = json.dumps(everything).replace("<", "\\u003c")
     warnings = "".join(f"<li>{escape(text)}</li>" for text in summary.get("warnings", ()))
-    return f"""<!doctype html>
+    page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title} · crankloop</title><link rel="icon" href="data:,">
@@ -62,6 +63,7 @@ def render_page(summary: Mapping[str, Any], subtitle: str, data: Mapping[str, An
 <script>{_plotly_script()}</script>
 <script>{(_HERE / "report.js").read_text("utf-8")}</script></body></html>
 """
+    return encodable(page)
 
 
 def _plotly_script() -> str:
