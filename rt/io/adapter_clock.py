@@ -1,11 +1,23 @@
 """Puts an adapter's time stamps on the host's clock."""
 
+import time
+from collections.abc import Callable
+from typing import Protocol
+
 _WINDOW_NS = 1_000_000_000
 # No adapter holds a frame back this long, so a longer delay is its clock's doing.
 _LONGEST_DELAY_NS = 100_000_000
 _LONGEST_STANDSTILL_NS = 20_000_000
 # Some adapters hand over frames slightly out of order.
 _DISORDER_NS = 2_000_000
+_SMALLEST_STEP_NS = 1_000_000
+
+
+class Clock(Protocol):
+    jumps: int
+
+    def place(self, stamps: list[int], arrival: int) -> list[int]:
+        """The monotonic times of frames that were read together, all in ns."""
 
 
 class AdapterClock:
@@ -20,12 +32,20 @@ class AdapterClock:
         self._offset: int | None = None
         self._window_offset = self._window_end = 0
         self._stamp = self._time = 0
+        self._backlog = self._last_read = 0
 
     def place(self, stamps: list[int], arrival: int) -> list[int]:
-        """The times of frames that were read together, all in ns."""
+        """The times of frames that were read together, all in ns. An empty read counts too."""
+        # Frames that waited while nobody read are old, however long that was.
+        self._backlog += arrival - self._last_read
+        self._last_read = arrival
+        if not stamps:
+            self._backlog = 0
+            return []
         if stamps[-1] == self._stamp and arrival - self._time > _LONGEST_STANDSTILL_NS:
             self._offset = None
         offset = self._follow(stamps[-1], arrival)
+        self._backlog = arrival - stamps[-1] - offset
         times = []
         for stamp in stamps:
             self._time = max(self._time, min(stamp + offset, arrival))
@@ -35,7 +55,8 @@ class AdapterClock:
     def _follow(self, newest: int, arrival: int) -> int:
         offset = arrival - newest
         if self._offset is not None and (
-            newest < self._stamp - _DISORDER_NS or abs(offset - self._offset) > _LONGEST_DELAY_NS
+            newest < self._stamp - _DISORDER_NS
+            or not -_LONGEST_DELAY_NS <= offset - self._offset <= _LONGEST_DELAY_NS + self._backlog
         ):
             self.jumps += 1
             self._offset = None
@@ -46,3 +67,38 @@ class AdapterClock:
             self._window_offset, self._window_end = offset, arrival + _WINDOW_NS
         self._offset = min(self._offset, offset)
         return self._offset
+
+
+def _wall_clock_lead() -> int:
+    """How far the wall clock is ahead of the monotonic one, in ns."""
+    readings = [(time.monotonic_ns(), time.time_ns(), time.monotonic_ns()) for _ in range(2)]
+    before, wall, after = min(readings, key=lambda each: each[2] - each[0])  # the undisturbed one
+    return wall - (before + after) // 2
+
+
+class WallClock:
+    """For the kernel's stamps, which are exact but on the wall clock, and that can be set."""
+
+    def __init__(self, lead: Callable[[], int] = _wall_clock_lead) -> None:
+        self.jumps = 0
+        self._measure = lead
+        self._lead = self._lead_before = lead()
+        self._time = 0
+
+    def place(self, stamps: list[int], arrival: int) -> list[int]:
+        """The times of frames that were read together, all in ns."""
+        if not stamps:
+            return []
+        if abs((lead := self._measure()) - self._lead) > _SMALLEST_STEP_NS:
+            self.jumps += 1
+            self._lead_before, self._lead = self._lead, lead
+        times = []
+        for stamp in stamps:
+            placed, earliest = stamp - self._lead, self._time - _DISORDER_NS
+            # A frame may have been stamped before the clock was set.
+            if self._lead_before != self._lead and earliest <= stamp - self._lead_before <= arrival:
+                in_order = earliest <= placed <= arrival
+                placed = placed if in_order else stamp - self._lead_before
+            self._time = max(self._time, min(placed, arrival))
+            times.append(self._time)
+        return times

@@ -22,7 +22,7 @@ _FLAGS[ord("x")] = EXTENDED  # the CANdapter's spelling
 _FRAME = re.compile(
     rb"(?:[trdb]([0-7]\H\H)|[TRDBx]([01]\H{7}))(\H)(\H*)".replace(rb"\H", b"[0-9A-Fa-f]")
 )
-_REPLY = re.compile(rb"[COL]?|[SY]\d|[VvNF]\w{2,4}")
+_REPLY = re.compile(rb"[COLV]?|[MSY]\d|[VvNF]\w{2,4}")
 _REFUSAL = b"\a"
 _ACKNOWLEDGEMENTS = b"z", b"Z"
 _MOST_UNREAD_REPLIES = 8192

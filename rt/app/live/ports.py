@@ -10,8 +10,8 @@ from rt.app.live import shared as sh
 from rt.app.live.rings import Ring
 from rt.app.live.shared import Shared
 from rt.core.samples import SAMPLE_STRUCT
-from rt.io.adapter_clock import AdapterClock
 from rt.io.buses import Adapter, BusOff, cause, open_adapter, wire_seconds
+from rt.io.error_frames import Condition, conditions_of
 from rt.io.frames import ERROR, EXTENDED, FRAME_STRUCT, REMOTE
 from rt.io.instruments import Stream, StreamPort
 from rt.io.slcan import RawFrame
@@ -19,6 +19,14 @@ from rt.io.slcan import RawFrame
 _RETRY_S = 0.2
 # On a busy bus, reading a few frames at a time halves the gateway's load.
 _SHORTEST_READ_GAP = 250_000
+# A bus-off that the kernel mends at once stays a failure this long, so that the gateway sees it.
+_SHORTEST_OUTAGE = 50 * sh.MS
+_CONDITION_COUNTS = {
+    Condition.WARNING: sh.ERROR_WARNINGS,
+    Condition.PASSIVE: sh.ERROR_PASSIVE,
+    Condition.NO_ACK: sh.NO_ACK,
+    Condition.OVERFLOW: sh.CONTROLLER_OVERFLOW,
+}
 
 
 class Inbox:
@@ -78,21 +86,28 @@ class Port:
             self._ending.wait(_RETRY_S)
 
     def _stay_connected(self) -> None:
-        if self.failure:
-            self._inbox.notice(f"{self.title} is connected again")
-        self.failure, self._seen = "", {}
-        self.counts[sh.CONNECTED] = 1
+        self._seen = {}
+        self._mark_connected()
         self.tried.set()
         try:
             while not self._ending.is_set():
                 self._read()
         except Exception as error:  # whatever a driver raises, reception must not end unseen
-            self.failure = cause(error)
-            self.counts[sh.CONNECTED] = 0
-            self.counts[sh.BUS_OFF if isinstance(error, BusOff) else sh.LOST] += 1
-            self._inbox.notice(f"{self.title} was lost ({self.failure}); trying to open it again")
+            self._mark_lost(error, "trying to open it again")
         with suppress(Exception):
             self._close()
+
+    def _mark_connected(self) -> None:
+        if self.failure:
+            self._inbox.notice(f"{self.title} is connected again")
+        self.failure = ""
+        self.counts[sh.CONNECTED] = 1
+
+    def _mark_lost(self, error: Exception, remedy: str) -> None:
+        self.failure = cause(error)
+        self.counts[sh.CONNECTED] = 0
+        self.counts[sh.BUS_OFF if isinstance(error, BusOff) else sh.LOST] += 1
+        self._inbox.notice(f"{self.title} was lost ({self.failure}); {remedy}")
 
     def _follow_count(self, problem: int, since_opening: int) -> None:
         if more := since_opening - self._seen.get(problem, 0):
@@ -145,14 +160,16 @@ class BusPort(Port):
     ) -> None:
         place = f"the {options['interface']} channel {options.get('channel', '')}".rstrip()
         super().__init__(f"bus {name}", place, inbox.shared.buses[name].at, inbox)
-        self.adapter: Adapter | None = None
+        self.adapter: Adapter | None = None  # None while nothing can be sent
+        self._opened: Adapter | None = None
         self.in_use = threading.Lock()  # held while sending, so that it is not closed meanwhile
         self.send_failure: OSError | None = None
         self._channel, self._options, self._listened = channel, options, listened
-        self._commands = frozenset() if options.get("receive_own_messages") else commands
+        self._commands = commands
         self._watched = {frame_id for frame_id, _ in (*self._commands, *listened)}
         self._wire_times: dict[tuple[int, int], int] = {}
-        self._last_read = 0
+        self._last_read = self._outages = self._outage_began = 0
+        self._caveat = ""
 
     def wire_time(self, flags: int, length: int) -> int:
         """In ns; 0 where the app file gives no bit rate."""
@@ -165,32 +182,50 @@ class BusPort(Port):
         return self._wire_times[flags, length]
 
     def _open(self) -> None:
-        self._clock = AdapterClock()
-        self.send_failure = None
-        self.adapter = open_adapter(self._options)
+        self.send_failure, self._outages = None, 0
+        sends = bool(self._commands or self._listened)  # a service answers what it listens to
+        adapter = self.adapter = self._opened = open_adapter(self._options, sends)
+        if adapter.caveat and adapter.caveat != self._caveat:
+            self._caveat = adapter.caveat
+            self._inbox.notice(f"{self.title} {adapter.caveat}")
 
     def _read(self) -> None:
-        adapter = self.adapter
+        adapter = self._opened
         assert adapter is not None
         if self.send_failure:
             raise self.send_failure
         frames = adapter.receive()
         arrival = time.monotonic_ns()
+        stamps = [frame.stamp for frame in frames if frame.stamp is not None]
+        times = adapter.clock.place(stamps, arrival)
+        if len(stamps) < len(frames):
+            times = _with_unstamped(times, frames, arrival)
         if frames:
-            self._pass_on(frames, arrival)
+            self._pass_on(frames, times, arrival)
+        if adapter.outages != self._outages or self.failure:
+            self._follow_outage(adapter, arrival)
+        self._follow_count(sh.CLOCK_JUMPS, adapter.clock.jumps)
+        self._follow_count(sh.DROPPED, adapter.dropped)
         self._follow_count(sh.DAMAGED, adapter.damaged)
         self._follow_count(sh.REFUSED, adapter.refused)
         gap, self._last_read = arrival - self._last_read, arrival
         if gap < _SHORTEST_READ_GAP or (len(frames) > 1 and gap < 2 * _SHORTEST_READ_GAP):
             time.sleep(_SHORTEST_READ_GAP / 1e9)
 
-    def _pass_on(self, frames: list[RawFrame], arrival: int) -> None:
-        stamps = [frame.stamp for frame in frames if frame.stamp is not None]
-        if len(stamps) == len(frames):
-            times = self._clock.place(stamps, arrival)
-            self._follow_count(sh.CLOCK_JUMPS, self._clock.jumps)
-        else:
-            times = [arrival] * len(frames)
+    def _follow_outage(self, adapter: Adapter, now: int) -> None:
+        """An adapter that leaves the bus and can come back by itself stays open."""
+        self.adapter = None if adapter.outage else adapter
+        if adapter.outage and adapter.outages != self._outages:
+            self._outages, self._outage_began = adapter.outages, now
+            if self.failure:
+                self.counts[sh.BUS_OFF if isinstance(adapter.outage, BusOff) else sh.LOST] += 1
+            else:
+                self._mark_lost(adapter.outage, "waiting for it to come back")
+        elif not adapter.outage and now - self._outage_began > _SHORTEST_OUTAGE:
+            self._outages = adapter.outages
+            self._mark_connected()
+
+    def _pass_on(self, frames: list[RawFrame], times: list[int], arrival: int) -> None:
         epoch = self._shared.words.at[sh.EPOCH] or arrival
         packed, busy = [], 0
         for stamp, (_, frame_id, flags, data) in zip(times, frames, strict=True):
@@ -199,6 +234,8 @@ class BusPort(Port):
             busy += self.wire_time(flags, len(data))
             if flags & ERROR:
                 self.count_problem(sh.ERROR_FRAMES)
+                for condition in conditions_of(frame_id, data) & ~Condition.BUS_OFF:
+                    self.count_problem(_CONDITION_COUNTS[condition])
             elif frame_id in self._watched and not flags & REMOTE:
                 address = frame_id, bool(flags & EXTENDED)
                 if address in self._listened:
@@ -210,8 +247,17 @@ class BusPort(Port):
         self.counts[sh.RECEIVING_NS] += busy
 
     def _close(self) -> None:
-        adapter, self.adapter = self.adapter, None
+        adapter, self._opened, self.adapter = self._opened, None, None
         if self.in_use.acquire(timeout=0.2):
             self.in_use.release()
         if adapter:
             adapter.close()
+
+
+def _with_unstamped(times: list[int], frames: list[RawFrame], arrival: int) -> list[int]:
+    """A frame without a stamp takes the time of the next that has one, or else the arrival."""
+    merged, later = [], arrival
+    for frame in reversed(frames):
+        later = later if frame.stamp is None else times.pop()
+        merged.append(later)
+    return merged[::-1]

@@ -12,7 +12,9 @@ from rt.app.live.system import usable_cpus
 from rt.app.loading import load_app
 from rt.app.model import App
 from rt.app.schema import dotted
+from rt.app.surroundings import Bus
 from rt.core.errors import InputError, located, suggest
+from rt.io.bus_options import check_bus, check_interface_has_fd
 from rt.io.instruments import Stream
 
 _USUAL_OPTIONS = {
@@ -52,7 +54,7 @@ def streams_of(app: App) -> list[Stream]:
     return [*streams, *filter(None, [getattr(app.crank, "stream", None)])]
 
 
-def _check_options(options: Mapping[str, Any], sends: bool) -> None:
+def _check_options(options: Mapping[str, Any]) -> None:
     import can  # slow, and a recorder that is not forked can do without
 
     if "interface" not in options:
@@ -65,8 +67,24 @@ def _check_options(options: Mapping[str, Any], sends: bool) -> None:
     for key in options.keys() - _USUAL_OPTIONS:
         if near := get_close_matches(key.lower(), _USUAL_OPTIONS, n=1, cutoff=0.85):
             raise InputError(f"'{key}' is not a known key; did you mean '{near[0]}'?")
-    if sends and options.get("listen_only"):
-        raise InputError("it is listen_only, and so cannot send the commands that --arm asks for")
+
+
+def _fd_messages(app: App, bus: Bus) -> list[str]:
+    used = [(each.bus, each.signal.message) for each in app.receptions]
+    used += [*app.raw_messages, *((output.bus, output.message) for output in app.outputs)]
+    return sorted({message.name for where, message in used if where is bus and message.fd})
+
+
+def bus_warnings(app: App) -> list[str]:
+    """What a live run would refuse in the buses' keys. A replay does not read them."""
+    warnings = []
+    for bus in app.buses:
+        try:
+            if "interface" in bus.options:
+                check_bus(bus.options, False, _fd_messages(app, bus))
+        except InputError as error:
+            warnings.append(f"{dotted('bus', bus.name)}: a live run will be refused: {error}")
+    return warnings
 
 
 def check_for_live(app: App, armed: bool) -> None:
@@ -74,7 +92,9 @@ def check_for_live(app: App, armed: bool) -> None:
     for bus in app.buses:
         with located(dotted("bus", bus.name)):
             sends = armed and any(output.bus is bus for output in app.outputs)
-            _check_options(bus.options, sends)
+            _check_options(bus.options)
+            check_bus(bus.options, sends, fd_messages := _fd_messages(app, bus))
+            check_interface_has_fd(bus.options, fd_messages)
     streams_of(app)
     for column in app.columns:
         if column not in app.live.columns:

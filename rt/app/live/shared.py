@@ -50,6 +50,11 @@ PROBLEMS = (
     "frames dropped rather than sent late",
     "frames that the driver refused for good",
     "frames that were taken but never confirmed",
+    "error warnings from its controller",
+    "spells of being error-passive",
+    "frames that no node acknowledged",
+    "overflows in its controller",
+    "frames lost in the kernel's full receive buffer",
     "frames with the identifier of our own command",
 )
 (
@@ -64,6 +69,11 @@ PROBLEMS = (
     STALE,
     REFUSED_FOR_GOOD,
     UNCONFIRMED,
+    ERROR_WARNINGS,
+    ERROR_PASSIVE,
+    NO_ACK,
+    CONTROLLER_OVERFLOW,
+    DROPPED,
     RIVAL,
 ) = range(SAFE_OWED + 1, SAFE_OWED + 1 + len(PROBLEMS))
 
