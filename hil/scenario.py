@@ -19,6 +19,7 @@ from rt.app.schema import (
     dotted,
     parse_toml,
     split_override,
+    usable_period,
     validate,
 )
 from rt.app.spec import AppFile
@@ -27,6 +28,7 @@ from rt.app.values import read_param
 from rt.core.block import Plot
 from rt.core.errors import InputError, located, suggest
 from rt.core.failures import as_input_error
+from rt.core.limits import MOST_TICKS
 from rt.core.parameters import to_json
 from rt.core.rows import SignalInfo
 from rt.core.shipped import EXAMPLES_FOLDER
@@ -53,6 +55,7 @@ class Scenario:
     truth: list[SignalInfo] = field(default_factory=list)
     plant_plots: Sequence[Plot] = ()
     commands: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
+    periods: dict[str, int] = field(default_factory=dict)  # ns, of all that recurs in a run
 
     @property
     def title(self) -> str:
@@ -70,6 +73,12 @@ class Scenario:
         longest = max((self.profiles[name].times[-1] for name in traced), default=0)
         if not (duration := self.spec.duration or longest):
             raise InputError(f"{self.path}: the key 'duration' is missing")
+        for what, period in self.periods.items():
+            if duration // period > MOST_TICKS:
+                raise InputError(
+                    f"{self.path}: duration: {duration / 1e9:g} s is {duration // period:,} times "
+                    f"{what}, {period / 1e6:g} ms; the limit is {MOST_TICKS:,}"
+                )
         return duration
 
     def as_loop(self, duration: str) -> list[str]:
@@ -161,6 +170,12 @@ def _check(scenario: Scenario) -> None:
     ecu = Ecu(scenario)
     scenario.truth = list(ecu.terminals.infos.values())
     scenario.plant_plots = ecu.plant.plots
+    periods = {"the app's step": scenario.app.step, "the plant's step": ecu.step}
+    periods |= {f"the period of {each.message.name}": each.period for each in ecu.sensors}
+    periods |= {f"the period of {x.name}": x.period for x in ecu.instruments if x.period}
+    for what, period in periods.items():
+        with located(what):
+            scenario.periods[what] = usable_period(period)
     for number, table in enumerate(scenario.spec.commands, 1):
         with located(dotted("commands", number)):
             scenario.commands.append((table.at, read_command(table, scenario.app)))

@@ -10,10 +10,10 @@ from typing import Any
 from hil.spec import SCENARIO_FORMAT
 from rt.app.schema import check_format, dotted, parse_toml, read_toml_text, split_override
 from rt.core.errors import InputError, located, suggest
+from rt.core.limits import LONG_CHAIN, MOST_BASES
 from rt.core.shipped import EXAMPLES_FOLDER
 from rt.record.layout import SUMMARY
 
-_DEEPEST = 16
 _NAMED_ENTRIES = ("stimulus", "sensors", "actuators", "messages", "serial", "metrics")
 
 
@@ -53,8 +53,8 @@ def _read_extended(path: Path, depth: int) -> dict[str, Any]:
         check_format(table, SCENARIO_FORMAT)
         if (name := table.pop("extends", None)) is None:
             return table
-        if depth == _DEEPEST:
-            raise InputError("extends: the files extend each other in a circle")
+        if depth == MOST_BASES:
+            raise InputError(f"extends: {LONG_CHAIN}")
         with located("extends"):
             # A file that bears an example's name, and extends that name, means the example.
             folders = (

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from rt.app.schema import split_override
-from rt.core.errors import InputError
+from rt.core.errors import InputError, located
+from rt.core.limits import MOST_SWEEP_RUNS
 
 _NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 _RANGE = re.compile(rf"{_NUMBER} *: *{_NUMBER}(?: *: *(\d+))? *([^\d:,].*)?")
@@ -39,6 +40,26 @@ class Varied:
         return f"{float(f'{value:.{digits}g}'):.12g} {self.unit}".strip()
 
 
+def check_size(runs: int) -> None:
+    if runs > MOST_SWEEP_RUNS:
+        many = f"{runs:,}" if runs < 10**18 else "over 10^18"
+        raise InputError(f"that makes {many} runs; the limit of a sweep is {MOST_SWEEP_RUNS:,}")
+
+
+def count_values(text: str) -> int:
+    """How many values a --vary asks for, without working any of them out."""
+    given = text.partition("=")[2].strip()
+    found = _RANGE.fullmatch(given)
+    count = max(_count(found) if found else len(_split_list(given)), 1)
+    with located(f"--vary {text}"):
+        check_size(count)
+    return count
+
+
+def _count(found: re.Match[str]) -> int:
+    return int((found[3] or "").lstrip("0")[:20] or 0)
+
+
 def read_varied(text: str, *, searching: bool) -> Varied:
     key, _, given = (part.strip() for part in text.partition("="))
     if not given:
@@ -47,16 +68,18 @@ def read_varied(text: str, *, searching: bool) -> Varied:
     if not (found := _RANGE.fullmatch(given)):
         if searching:
             raise InputError(f"--vary {text}: a search needs a range, as in {key}=LOW:HIGH")
-        return Varied(key, tuple(dict.fromkeys(_split_list(given))))
+        if not (values := _split_list(given)):
+            raise InputError(f"--vary {text}: there are no values between its commas")
+        return Varied(key, tuple(dict.fromkeys(values)))
     try:
         span = Varied(key, (), float(found[1]), float(found[2]), found[4] or "")
     except ValueError:
         raise InputError(f"--vary {text}: the ends of the range must be numbers") from None
-    if not -math.inf < span.low < span.high < math.inf:
+    if not 0 < span.high - span.low < math.inf:
         raise InputError(f"--vary {text}: the range must rise, between finite ends")
     if searching:
         return span
-    if (count := int(found[3] or 0)) < 2:
+    if (count := _count(found)) < 2:
         raise InputError(f"--vary {text}: give a count of 2 or more, as in LOW:HIGH:5, or --search")
     return Varied(key, tuple(dict.fromkeys(span.at(step / (count - 1)) for step in range(count))))
 

@@ -10,6 +10,7 @@ from hil.sweep.job import Outcome
 from rt.app.folder import new_folder
 from rt.app.schema import check_format
 from rt.core.errors import InputError, located
+from rt.core.limits import load_json
 
 SWEEP_FORMAT = 1
 _PLAN, _OUTCOMES = "sweep.json", "outcomes.jsonl"
@@ -31,7 +32,7 @@ class Ledger:
     def _resume(self, wanted: Mapping[str, Any]) -> None:
         with located(self.folder / _PLAN):
             try:
-                stored = dict(json.loads((self.folder / _PLAN).read_text("utf-8")))
+                stored = dict(load_json((self.folder / _PLAN).read_text("utf-8")))
             except (ValueError, TypeError):
                 raise InputError("it is damaged") from None
             check_format(stored, SWEEP_FORMAT)
@@ -43,7 +44,7 @@ class Ledger:
         path = self.folder / _OUTCOMES
         for line in path.read_bytes().splitlines() if path.exists() else ():
             try:
-                entry = json.loads(line)
+                entry = load_json(line)
                 self.known[entry["key"]] = Outcome(**entry["outcome"])
             except (ValueError, KeyError, TypeError):
                 continue  # cut off by a kill, so that job runs again

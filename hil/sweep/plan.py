@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -9,10 +10,13 @@ from pathlib import Path
 
 from hil.scenario import Scenario
 from hil.scenario_file import find_scenario
-from hil.sweep.choices import read_formula, read_varied
+from hil.sweep.choices import check_size, count_values, read_formula, read_varied
 from hil.sweep.job import Job
 from rt.app.schema import parse_toml, read_toml_text
-from rt.core.errors import InputError, suggest
+from rt.core.errors import InputError, located, suggest
+from rt.core.limits import MOST_BASES
+
+_MOST_VALUES_TRIED = 50  # of one key, before the sweep starts
 
 Values = tuple[str, ...]
 """One value for each varied key."""
@@ -42,10 +46,14 @@ class Case:
 class Plan:
     def __init__(self, request: Request) -> None:
         self.request = request
+        sets = request.search or math.prod(map(count_values, request.vary))
+        self.app, self.cases = _read_subjects(request)
+        with located("--search" if request.search else "--vary"):
+            check_size(sets * len(self.cases))
         self.varied = [read_varied(text, searching=bool(request.search)) for text in request.vary]
         formulas = {name: read_formula(name, request.after) for name in request.metrics}
         self._formulas = {name: table for name, table in formulas.items() if table}
-        self.app, self.cases = _read_subjects(request)
+        self._release = version("crankloop")
         self.metrics = list(request.metrics)
         self._stamps: dict[tuple[Path | None, Values], str] = {}
         self._check()
@@ -75,7 +83,7 @@ class Plan:
         stat = case.path.stat() if case.is_capture and case.path.exists() else None
         capture = stat and (stat.st_size, stat.st_mtime_ns)
         parts = (
-            version("crankloop"),
+            self._release,
             self._stamps[variant],
             values,
             str(case.path),
@@ -100,7 +108,8 @@ class Plan:
                     hint = suggest(name, known) if known else "; write one such as rms(a-b)"
                     raise InputError(f"--metric: {case.path} has no metric '{name}'{hint}")
         for place, each in enumerate(self.varied):
-            for value in each.values[1:] if each.values else [each.at(1.0)]:
+            stride = math.ceil(len(each.values) / _MOST_VALUES_TRIED)
+            for value in each.values[:0:-stride][::-1] if each.values else [each.at(1.0)]:
                 self.job((*first[:place], value, *first[place + 1 :]), self.cases[0]).load()
         if self.request.search and not (self.metrics and self.varied):
             raise InputError("--search needs a --metric to minimise, and a range to --vary")
@@ -119,6 +128,8 @@ def _read_subjects(request: Request) -> tuple[Path | None, list[Case]]:
     app = paths.pop(0) if _is_app(paths[0]) else None
     if not paths:
         raise InputError(f"{app}: give the captures or scenarios to run it over, too")
+    with located("--seeds"):
+        check_size((request.seeds or 1) * len(paths))
     seeds = range(1, request.seeds + 1) if request.seeds else [None]
     cases: list[Case] = []
     for path in paths:
@@ -134,7 +145,7 @@ def _read_subjects(request: Request) -> tuple[Path | None, list[Case]]:
 
 def _is_app(path: Path) -> bool:
     """An app has a step, or extends one that has."""
-    for _ in range(16):
+    for _ in range(MOST_BASES + 1):
         path = find_scenario(path)
         table = parse_toml(read_toml_text(path))
         if "step" in table or not isinstance(base := table.get("extends"), str):

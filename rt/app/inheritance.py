@@ -9,9 +9,9 @@ from typing import Any
 from rt.app.outline import Keys, Line, read_lines, value_text, write_lines
 from rt.app.schema import dotted, parse_toml, read_toml_text
 from rt.core.errors import InputError, located, suggest
+from rt.core.limits import LONG_CHAIN, MOST_BASES
 from rt.core.shipped import EXAMPLES_FOLDER
 
-_DEEPEST = 16
 _LISTS_OF_ENTRIES = ("inputs", "outputs")  # an entry of these is replaced whole
 
 
@@ -20,8 +20,8 @@ def merged_text(path: Path, depth: int = 0) -> str:
     text = read_toml_text(path)
     if (name := parse_toml(text).get("extends")) is None:
         return text
-    if depth == _DEEPEST:
-        raise InputError(f"{path}: extends: the files extend each other in a circle")
+    if depth == MOST_BASES:
+        raise InputError(f"{path}: extends: {LONG_CHAIN}")
     base = merged_text(_find_base(str(name), path), depth + 1)
     with located(path):
         return overlay(base, text)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rt.app.schema import dotted
+from rt.core.limits import without_text
 
 Keys = tuple[str, ...]
 
@@ -45,8 +46,7 @@ def read_lines(text: str) -> tuple[list[Line], list[str]]:
             above.append(row)
             continue
         keys = _keys(tomllib.loads(f"{start[2]} = 0"))
-        while not _is_whole(row):
-            row += "\n" + next(rows)
+        row = _statement(row, rows)
         end = _comment_start(row, start.end())
         if start[1]:
             table = keys
@@ -65,6 +65,18 @@ def _keys(nested: Any) -> Keys:
     return tuple(keys)
 
 
+def _statement(first: str, rows: Iterator[str]) -> str:
+    """Takes rows until the statement is whole, without parsing a long map anew for each."""
+    taken, depth, plain = [first], 0, True
+    while True:
+        plain = plain and '"""' not in taken[-1] and "'''" not in taken[-1]
+        bare = without_text(taken[-1])
+        depth += bare.count("[") - bare.count("]")
+        if not (plain and depth) and _is_whole(statement := "\n".join(taken)):
+            return statement
+        taken.append(next(rows))
+
+
 def _is_whole(statement: str) -> bool:
     try:
         tomllib.loads(statement)
@@ -74,6 +86,7 @@ def _is_whole(statement: str) -> bool:
 
 
 def _comment_start(statement: str, after: int) -> int:
+    after = max(after, statement.rfind("\n"))  # an earlier row's comment is inside the value
     marks = (mark.start() for mark in re.compile(r"[ \t]*#").finditer(statement, after))
     return next((mark for mark in marks if _is_whole(statement[:mark])), len(statement))
 

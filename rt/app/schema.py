@@ -6,13 +6,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    model_validator,
+)
 
-from rt.core.errors import InputError, suggest
+from rt.core.errors import InputError, located, suggest
+from rt.core.limits import SHORTEST_PERIOD, load_toml
 from rt.core.units import magnitude, nanoseconds
 from rt.io.text import read_text
 
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+_LONGEST_KEY_SHOWN = 80
 _EXPECTED = {
     "dict_type": "a table",
     "model_type": "a table",
@@ -53,6 +62,15 @@ Duration = Annotated[int, BeforeValidator(positive_time)]
 """Such as "5 ms", in ns."""
 
 
+def usable_period(time: int) -> int:
+    if time < SHORTEST_PERIOD:
+        raise InputError(f"{time} ns is too short; the limit is {SHORTEST_PERIOD / 1e3:g} µs")
+    return time
+
+
+Period = Annotated[Duration, AfterValidator(usable_period)]
+
+
 def in_unit(unit: str) -> BeforeValidator:
     """For `Annotated[float, in_unit("m")]`: takes a number in that unit, or "87 mm"."""
     return BeforeValidator(lambda value: magnitude(value, unit))
@@ -83,9 +101,7 @@ def validate(model: type[Model], table: object, *place: object) -> Model:
 
 def parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError("its tables or lists are nested too deeply") from None
+        return load_toml(text)
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1 if found else -1]
@@ -152,18 +168,21 @@ def _inline(value: Any) -> Any:
 def split_override(override: str) -> tuple[list[str], Any]:
     """KEY=VALUE as the keys that lead to the value, and the value. Text needs no quotes."""
     key, equals, text = override.partition("=")
+    place = f"--set {key[:_LONGEST_KEY_SHOWN]}"
     try:
-        nested: Any = tomllib.loads(f"{key} = 0") if equals else {}
+        with located(place):
+            nested: Any = load_toml(f"{key} = 0") if equals else {}
     except tomllib.TOMLDecodeError:
         nested = {}
     if not nested:
         raise InputError(f"--set {override}: write it as in blocks.NAME.KEY=VALUE")
     keys = []
-    while isinstance(nested, dict):
+    while isinstance(nested, dict) and nested:
         name, nested = next(iter(nested.items()))
         keys.append(name)
     try:
-        return keys, tomllib.loads(f"value = {text}")["value"]
+        with located(place):
+            return keys, load_toml(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return keys, text.strip()
 

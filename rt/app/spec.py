@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from rt.app.schema import Duration, Table
+from rt.app.schema import Duration, Period, Table
 from rt.core.store import NEVER
 from rt.core.units import nanoseconds
 
@@ -86,7 +86,7 @@ class BlockTable(OpenTable):
 class AppFile(Table):
     format: int = APP_FORMAT
     extends: str | None = None
-    step: Duration
+    step: Period
     engine: dict[str, Any] = Field(default_factory=dict)
     bus: dict[str, BusTable] = Field(default_factory=dict)
     messages: dict[str, MessageTable] = Field(default_factory=dict)

@@ -16,6 +16,7 @@ from rt.calibrate.web.client import RemoteRun, find_run
 from rt.calibrate.web.wire import encode, pack_page
 from rt.cli.terminal import console, print_table, warn
 from rt.core.errors import InputError, listing, located, suggest
+from rt.core.limits import load_toml
 from rt.core.lookup import Axis, Curve, Map
 from rt.core.parameters import Parameter
 
@@ -138,9 +139,9 @@ def read_assignments(assignments: Sequence[str]) -> dict[str, object]:
         given[name] = text.strip("\"'")
         if text[0] in "[{":
             try:
-                given[name] = tomllib.loads(f"value = {text}")["value"]
+                given[name] = load_toml(f"value = {text}")["value"]
                 encode(given[name])
-            except (tomllib.TOMLDecodeError, TypeError, RecursionError):
+            except (tomllib.TOMLDecodeError, TypeError, InputError):
                 raise InputError(
                     f"{name}: write a list as [1, 2], or {{ values = [1, 2] }}"
                 ) from None

@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rt.app.console import PlainConsole
+from rt.core.printable import printable
 
 console = PlainConsole(soft_wrap=True)
 notices = PlainConsole(soft_wrap=True, stderr=True)
@@ -33,9 +34,9 @@ def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Cells wrap to fit a terminal, and stay whole in a file or a pipe."""
     table = Table(box=None, padding=(0, 0, 0, 2), header_style="dim")
     for title in head:
-        table.add_column(Text(title), overflow="fold")
+        table.add_column(Text(printable(title)), overflow="fold")
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*(Text(printable(cell)) for cell in row))
     wide = console if console.is_terminal else PlainConsole(width=10_000)
     with wide.capture() as captured:
         wide.print(table)

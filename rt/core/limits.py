@@ -25,7 +25,7 @@ _TOML_TEXT = re.compile(
     r"|#[^\n]*+",
     re.DOTALL,
 )
-_LONG_KEY = re.compile(rf"(?:\.[\w \t-]++){{{MOST_NESTING}}}")
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MOST_NESTING}}}")
 
 
 def check_nesting(value: object) -> None:
@@ -44,10 +44,15 @@ def check_nesting(value: object) -> None:
     raise InputError(_TOO_DEEP)
 
 
+def without_text(toml: str) -> str:
+    """With an x for each string and comment, on the same lines."""
+    return _TOML_TEXT.sub(lambda found: "x" + "\n" * found[0].count("\n"), toml)
+
+
 def load_toml(text: str) -> dict[str, Any]:
     """As `tomllib.loads`, with an InputError for what is past the limits."""
     # The parser's time and memory grow with the square of a key's parts.
-    bare = _TOML_TEXT.sub(lambda found: "x" + "\n" * found[0].count("\n"), text)
+    bare = without_text(text)
     if long_key := _LONG_KEY.search(bare):
         line = bare.count("\n", 0, long_key.start()) + 1
         raise InputError(f"line {line}: {_TOO_DEEP}" if "\n" in text else _TOO_DEEP)

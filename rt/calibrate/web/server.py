@@ -3,7 +3,6 @@
 import contextlib
 import hmac
 import ipaddress
-import json
 import secrets
 import socket
 import sys
@@ -21,6 +20,7 @@ from rt.calibrate.web import static
 from rt.calibrate.web.api import Api, Json
 from rt.calibrate.web.wire import Contact, encode
 from rt.core.errors import InputError
+from rt.core.limits import load_json
 
 MAX_BODY_BYTES = 4 << 20
 MAX_CONNECTIONS = 64
@@ -191,8 +191,8 @@ class _Request(BaseHTTPRequestHandler):
 
 def _parse(body: bytes) -> Json:
     try:
-        given = json.loads(body or b"{}")
-    except (ValueError, RecursionError):
+        given = load_json(body or b"{}")
+    except ValueError:
         given = None
     if not isinstance(given, dict):
         raise InputError("the request's body must be a JSON object")

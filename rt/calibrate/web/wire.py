@@ -11,6 +11,7 @@ from typing import Any
 from rt.calibrate.options import Endpoint
 from rt.calibrate.pages import Values
 from rt.core.errors import InputError
+from rt.core.limits import load_json
 from rt.core.lookup import Axis, Curve, Map
 from rt.core.parameters import Parameter, from_json, to_json
 from rt.core.params import Param, ParamValue
@@ -47,7 +48,7 @@ class Contact:
         path = folder / CONTACT_FILE
         text = read_text(path)
         try:
-            given = json.loads(text)
+            given = load_json(text)
             if given["format"] == FORMAT:
                 host, token, run = (str(given[key]) for key in ("host", "token", "run"))
                 return cls(host, int(given["port"]), token, run)
