@@ -6,6 +6,7 @@ from typing import Any
 
 from rt.app.model import App
 from rt.core.errors import InputError, suggest
+from rt.core.guards import Guards
 from rt.core.outlets import Outlet, Outlets
 from rt.core.parameters import Tuner, to_json
 from rt.core.rows import Packed
@@ -34,7 +35,9 @@ class Controller:
         for name, value in app.constants.items():
             self.store.set(name, 0, value)
         outlets = [Outlet(x.period, x.drives, x.encoder().encode, self.store) for x in app.outputs]
-        self.outlets = Outlets(outlets, self.store, armed=armed)
+        tracks = [self.store.tracks[task.group] for task in app.tasks if task.guard]
+        guards = Guards(tracks) if tracks else None
+        self.outlets = Outlets(outlets, self.store, armed=armed, guards=guards)
         self.supervisor = self.outlets.supervisor
         self.decoder = app.decoder()
         self.scheduler = Scheduler(

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rt.app.audit import check_constants
 from rt.app.catalog import Catalog
+from rt.app.chains import Chains
 from rt.app.engine import read_engine
 from rt.app.inputs import Source
 from rt.app.live.spec import read_live
@@ -27,6 +29,7 @@ from rt.app.spec import APP_FORMAT, AppFile
 from rt.app.surroundings import Surroundings
 from rt.app.wiring import Wiring, bridge
 from rt.core.angle import CRANK_SIGNALS, SpeedAngle
+from rt.core.block import has_own, is_guard
 from rt.core.errors import InputError, located
 from rt.core.parameters import Parameter
 from rt.core.ports import Output
@@ -97,9 +100,14 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
             reads.sort(key=lambda link: (not link.signals, constants.keys() >= set(link.signals)))
         links = reads, wiring.writes(node)
         identity = node.name, node.type, node.build, node.rate
-        tasks.append(TaskPlan(*identity, *links, len(layout), node.plots))
+        plan = TaskPlan(*identity, *links, len(layout), node.plots)
+        guard, takes_over = is_guard(node.cls, bool(node.outputs)), has_own(node.cls, "take_over")
+        tasks.append(replace(plan, guard=guard, takes_over=takes_over))
         layout += _block_groups(node, tasks[-1])
     outputs = read_outputs(spec.outputs, surroundings, wiring, constants)
+    sent = (drive.source for output in outputs for drive in output.drives)
+    chains = Chains(tasks, [source for source in sent if isinstance(source, str)])
+    surroundings.warnings.extend(chains.warnings())
     return App(
         path=path,
         text=text,
@@ -111,12 +119,16 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         buses=surroundings.buses,
         sources=sources,
         raw_messages=surroundings.raw_messages,
-        routes=[route for route in routes.values() if route.index >= 0],
+        routes=[
+            replace(route, critical=route.signal in chains.critical_signals)
+            for route in routes.values()
+            if route.index >= 0
+        ],
         constants=constants,
         columns=surroundings.columns,
         column_units=_column_units(sources, wiring),
         crank=crank,
-        tasks=tasks,
+        tasks=chains.plans(),
         outputs=outputs,
         layout=[*layout, *map(_output_group, outputs)],
         parameters=parameters,

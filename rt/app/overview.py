@@ -18,6 +18,8 @@ def overview(app: App) -> list[tuple[str, Row, list[Row]]]:
         ("Inputs", ("Signal", "From", "Unit", "Timeout"), list(_inputs(app))),
         ("Schedule", ("Block", "Type", "Rate"), schedule),
         ("Wiring", ("Block", "Reads", "Writes"), list(_wiring(app))),
+        ("Guards", ("Block", "Watches"), list(_guards(app))),
+        ("Re-arming", ("Block", "What it does"), list(_rearming(app))),
         ("Outputs", ("Signal", "From", "Every", "Safe", "Limits", "Bus"), list(_outputs(app))),
     ]
 
@@ -41,6 +43,23 @@ def _wiring(app: App) -> Iterator[Row]:
     for task in app.tasks:
         reads = [_link(link) for link in task.reads if link.signals]
         yield task.name, ", ".join(reads), ", ".join(map(_link, task.writes))
+
+
+def _guards(app: App) -> Iterator[Row]:
+    for task in app.tasks:
+        if task.guard:
+            watched = (
+                x.signals[0] + " (optional)" * (not x.required) for x in task.reads if x.signals
+            )
+            yield task.name, ", ".join(watched)
+
+
+def _rearming(app: App) -> Iterator[Row]:
+    """Of the blocks on which an output or a guard depends."""
+    for task in app.tasks:
+        if app.outputs and task.critical:
+            otherwise = "starts again" if task.restarts else "keeps its state"
+            yield task.name, "takes over" if task.takes_over else otherwise
 
 
 def _link(link: Link) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rt.app.folder import check_new
+from rt.app.folder import RULES, check_new
 from rt.app.loading import load_app
 from rt.app.model import App
 from rt.app.replay import TICKS_BETWEEN_FLUSHES, Progress
@@ -70,6 +70,12 @@ def rerun(
         whole = old.summary["finished"] and old.summary["recorded_whole"]
         result.differences = compare(
             head["signals"], old.signals, open_run(new).signals, whole=whole
+        )
+    if not result.exact and head.get("rules", 1) < RULES:
+        result.warnings.append(
+            f"{folder}: it was recorded under earlier safety rules, and is replayed under today's; "
+            "they differ for guards, lost inputs, counters, ramps and re-arming "
+            "(see docs/upgrading.md). The folder still holds what happened in the run"
         )
     return result
 

@@ -25,7 +25,7 @@ def summarise(controller: "Controller") -> dict[str, Any]:
         "ticks": controller.ticks,
         "state": str(supervisor.state),
         "trips": [{"time": trip.time / 1e9, "reason": trip.reason} for trip in supervisor.trips],
-        "failures": [task.first_failure for task in tasks if task.failures],
+        "failures": list(_failures(controller)),
         "warnings": list(_warnings(controller)),
         "dropped": controller.dropped(),
         "parameters": {name: to_json(value) for name, value in controller.tuner.values.items()},
@@ -39,7 +39,9 @@ def summarise(controller: "Controller") -> dict[str, Any]:
     def findings(name: str, ask: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         try:
             return ask()
-        except (Exception, SystemExit) as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             summary["failures"].append(f"after the run, {name} raised {describe(error)}")
             return {}
 
@@ -105,15 +107,34 @@ def _costs(task: Task, plan: TaskPlan) -> dict[str, Any]:
     }
 
 
+def _failures(controller: "Controller") -> Iterator[str]:
+    armed = controller.supervisor.state is not State.DISARMED
+    for task, plan in zip(controller.scheduler.tasks, controller.app.tasks, strict=True):
+        if task.failures:
+            yield task.first_failure
+        elif armed and plan.guard and not task.steps:
+            yield f"the guard '{task.name}' never saw, so no command went out: {_why_idle(task)}"
+
+
+def _why_idle(task: Task) -> str:
+    if task.kind == "sample" and task.trigger.state.cause:
+        return task.track.blanked_cause or task.trigger.cause
+    return task.track.blanked_cause or f"its rate, '{task.kind}', never came due"
+
+
 def _warnings(controller: "Controller") -> Iterator[str]:
     store = controller.store
     for source in controller.app.sources:
         if not store.track(source.name).state.updates:
             yield f"the input '{source.name}' never arrived from {source.origin}"
-    for task in controller.scheduler.tasks:
+    for task, plan in zip(controller.scheduler.tasks, controller.app.tasks, strict=True):
         if not task.steps:
-            cause = task.track.blanked_cause or f"its rate, '{task.kind}', never came due"
-            yield f"the block '{task.name}' never stepped: {cause}"
+            yield f"the block '{task.name}' never stepped: {_why_idle(task)}"
+        elif plan.guard and task.first_loss:
+            time, cause = task.first_loss
+            yield f"the guard '{task.name}' was blind, first at {time / 1e9:.3f} s: {cause}"
+        elif plan.guard and task.state.times_stale:
+            yield f"the guard '{task.name}' was blind for a while: {task.track.stale_cause}"
     if controller.supervisor.state is not State.DISARMED:
         for name, signal in controller.outlets.never_valid():
             yield f"{name} only ever had its safe value, since '{signal}' was never valid"

@@ -45,6 +45,8 @@ class Block:
     """The rate where the app gives none; None is every tick."""
     every_sample: ClassVar[bool] = False
     """Whether it runs at the rate "sample" whatever the app says, as a held value is no new one."""
+    guard: ClassVar[bool] = False
+    """Whether it watches over the run, so that no command may go out while it cannot step."""
     plots: ClassVar[Sequence[Plot]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -53,7 +55,7 @@ class Block:
         for base in reversed(cls.__mro__[1:]):
             inherited |= vars(base).get("declarations", {})
         for name in own:
-            if name in _RESERVED or hasattr(Block, name):
+            if name in _RESERVED or (hasattr(Block, name) and name != "guard"):
                 raise InputError(f"{cls.__name__} declares '{name}', a name that is reserved")
             # With nothing of this name in the class, reading the attribute is at its fastest.
             delattr(cls, name)
@@ -87,7 +89,11 @@ class Block:
         return {}
 
     def start(self) -> None:
-        """Sets up state, once, before the loop. Raise InputError to refuse the settings."""
+        """Sets up state before the loop. Raise InputError to refuse the settings.
+
+        Re-arming calls it again on a guard, and on a block between a controller and an output,
+        unless the block has a `take_over`.
+        """
 
     def step(self, dt: float) -> None:
         """Reads the inputs and writes the outputs. `dt` is the time since the last step, in s.
@@ -116,6 +122,17 @@ class Block:
 
 
 _RESERVED = {"type", "rate", "wire", "delayed", "counts", "ports"}
+
+
+def has_own(kind: type[Block], method: str) -> bool:
+    return getattr(kind, method) is not getattr(Block, method)
+
+
+def is_guard(kind: type[Block], has_outputs: bool) -> bool:
+    """A block that gives nothing at all can only exist to trip."""
+    gives = has_outputs or has_own(kind, "results") or has_own(kind, "files")
+    # A block may use the name for a port, a parameter or a method of its own.
+    return kind.guard is True or not gives
 
 
 def _is_port(item: Declaration[Any]) -> bool:

@@ -12,9 +12,17 @@ _RUNTIME = tuple(str(PurePath(__file__).parents[1] / part) for part in ("core", 
 _LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
 
 
+def text_of(error: BaseException) -> str:
+    """Empty for one whose own `__str__` fails."""
+    try:
+        return str(error.msg if isinstance(error, SyntaxError) else error)
+    except Exception:
+        return ""
+
+
 def describe(error: BaseException) -> str:
     """Such as "ZeroDivisionError: division by zero (mine.py, line 12)"."""
-    text = " ".join(str(error.msg if isinstance(error, SyntaxError) else error).split())
+    text = " ".join(text_of(error).split())
     what = f"{type(error).__name__}: {text}" if text else type(error).__name__
     places = [
         (frame.f_code.co_filename, line)
@@ -35,7 +43,7 @@ def as_input_error() -> Iterator[None]:
     """Around a block's code outside `step`, where any exception refuses the settings."""
     try:
         yield
-    except InputError:
+    except (InputError, KeyboardInterrupt):
         raise
-    except (Exception, SystemExit) as error:
+    except BaseException as error:
         raise InputError(describe(error)) from None

@@ -4,22 +4,53 @@ That code is generated for each block: a loop over its ports took longer than mo
 """
 
 import math
-from collections.abc import Callable, MutableSequence, Sequence
+from collections.abc import Callable, Mapping, MutableSequence, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rt._kernels import lib
 from rt.core.block import Block
 from rt.core.ports import UNBOUNDED, Array, Per
+from rt.core.store import Store
 from rt.core.units import Conversion
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """The loop in the wiring that a delayed input closes.
+
+    `needs` are the signals from outside it without which it cannot turn. `way` has its own signals
+    on the way to that input, each with all that its block reads from outside.
+    """
+
+    needs: Sequence[str]
+    way: Mapping[str, Sequence[str]]
+
+    def lost_slot(self, store: Store) -> int | None:
+        """What keeps the loop from turning. None if it only has to be started."""
+        values, slots = store.values, store.slots
+        for signal in self.needs:
+            if math.isnan(values[slots[signal]]):
+                return slots[signal]
+        for signal, outside in self.way.items():
+            cause = store.track(signal).state.cause
+            if cause == lib.CL_STALE:
+                return slots[signal]
+            if not cause and math.isnan(values[slots[signal]]):
+                # Its block has stepped, and has passed on the NaN of an optional input.
+                for slot in (slots[name] for name in outside):
+                    if math.isnan(values[slot]):
+                        return slot
+        return None
 
 
 @dataclass(frozen=True)
 class Link:
     """A port and its signals: none if it is unwired, one for each cylinder, or else one.
 
-    `stand_in` takes the place of NaN on a delayed input.
+    `stand_in` takes the place of NaN on a delayed input, while its `feedback` only lacks a start.
     """
 
     port: str
@@ -31,6 +62,7 @@ class Link:
     delayed: bool = False
     stand_in: float = math.nan
     plausible: tuple[float, float] = UNBOUNDED
+    feedback: Feedback | None = None
 
 
 def output_array(block: Block, port: str, size: int) -> Array:
@@ -41,25 +73,28 @@ def output_array(block: Block, port: str, size: int) -> Array:
 
 
 def make_reader(
-    block: Block, values: Sequence[float], reads: Sequence[tuple[Link, Sequence[int]]]
+    block: Block, store: Store, reads: Sequence[tuple[Link, Sequence[int]]]
 ) -> Callable[[], int | None]:
     """From links with their slots: sets the inputs, or returns a required slot that is NaN."""
     checks, copies = [], []
-    for link, slots in reads:
-        terms = []
+    for place, (link, slots) in enumerate(reads):
+        terms, lost = [], f"links[{place}].feedback.lost_slot(store)"
         for slot, (scale, offset) in zip(slots, link.conversions, strict=True):
             checks.append(f"v{slot} = values[{slot}]")
-            if link.required and not link.delayed:
+            if link.required and link.feedback:
+                checks.append(f"if v{slot} != v{slot} and (s := {lost}) is not None: return s")
+            elif link.required:
                 checks.append(f"if v{slot} != v{slot}: return {slot}")
             term = f"v{slot}" + f" * {scale!r}" * (scale != 1) + f" + {offset!r}" * (offset != 0)
-            if link.stand_in == link.stand_in:
-                term = f"{term} if v{slot} == v{slot} else {link.stand_in!r}"
+            if link.feedback:
+                term += f" if v{slot} == v{slot} or {lost} is not None else {link.stand_in!r}"
             terms.append(term)
         if terms and link.per != "sample":
             value = f"array([{', '.join(terms)}])" if link.per else terms[0]
             copies.append(f"block.{link.port} = {value}")
     lines = [*checks, *copies, "return None"]
-    return _define(lines, block=block, values=values, array=np.array, inf=math.inf)
+    names = {"store": store, "values": store.values, "links": [link for link, _ in reads]}
+    return _define(lines, block=block, array=np.array, inf=math.inf, nan=math.nan, **names)
 
 
 def make_writer(

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from rt.core.guards import Guards
 from rt.core.store import NEVER, Store
 from rt.core.supervisor import STATE_SIGNAL, State, Supervisor
 from rt.core.units import Conversion
@@ -79,7 +80,10 @@ class Outlet:
 
 
 class Outlets:
-    def __init__(self, outlets: Sequence[Outlet], store: Store, *, armed: bool) -> None:
+    def __init__(
+        self, outlets: Sequence[Outlet], store: Store, *, armed: bool, guards: Guards | None = None
+    ) -> None:
+        self.guards = guards
         self.supervisor = Supervisor(armed=armed)
         self.limited: Counter[str] = Counter()
         self.due = 0 if outlets else NEVER
@@ -99,12 +103,26 @@ class Outlets:
     def arm(self, now: int) -> bool:
         """Returns whether there was a trip to leave."""
         if changed := self.supervisor.handle("arm", now):
+            if self.guards:
+                self.guards.judge_afresh()
             self._record_state(now)
         return changed
 
     def never_valid(self) -> list[tuple[str, str | float]]:
-        """The outputs that have sent nothing but their safe value, each with its source."""
+        """The outputs whose signal has never had a value, each with that signal."""
         return [(x.drive.name, x.drive.source) for x in self._lines if not x.ever_valid]
+
+    def awaited(self) -> list[str]:
+        """What a waiting run still lacks."""
+        guards = self.guards.awaited() if self.guards else []
+        causes = [
+            f"the guard '{x.name}' has not stepped" + f" ({x.cause})" * bool(x.state.cause)
+            for x in guards
+        ]
+        for line in self._lines:
+            if not math.isfinite(self._store.values[line.slot]):
+                causes.append(f"{line.drive.name} has no value ({self._store.cause(line.slot)})")
+        return causes
 
     def tick(self, now: int) -> bytes:
         """The frames to send. A disarmed run only records what it would have sent."""
@@ -132,7 +150,12 @@ class Outlets:
         return frames
 
     def _watch(self, now: int) -> None:
-        store, ready = self._store, True
+        store, guarded = self._store, True
+        if self.guards:
+            if reason := self.guards.blindness():
+                return self.trip(now, reason)
+            guarded = self.supervisor.state is _CONTROLLING or not self.guards.awaited()
+        ready = guarded
         for line in self._lines:
             value = store.values[line.slot]
             if math.isfinite(value):
@@ -140,7 +163,7 @@ class Outlets:
                 if drive.state_step and not drive.is_valid_state(state := drive.convert(value)):
                     cause = f"is {state:.12g}, which is none of {drive.describe_states()}"
                     return self.trip(now, f"{drive.source}, sent as {drive.name}, {cause}")
-                line.valid = line.ever_valid = True
+                line.valid, line.ever_valid = guarded, True
             elif line.valid:
                 cause = "is infinite" if value == value else f"is NaN: {store.cause(line.slot)}"
                 return self.trip(now, f"{line.drive.source}, sent as {line.drive.name}, {cause}")
@@ -168,7 +191,9 @@ class Outlets:
             self.limited[line.at_limit] += 1
         stride = drive.rate * period
         if abs(value - line.last) > stride:
+            # From a safe value outside the limits, the ramp starts at the limit.
             value = line.last + math.copysign(stride, value - line.last)
+            value = min(max(value, drive.low), drive.high)
             self.limited[line.too_fast] += 1
         line.last = value
         return value

@@ -30,7 +30,7 @@ class Input(Declaration[Value]):
 
     While a required input is NaN the block does not step. An `optional` one may be NaN or unwired.
     A `delayed` one gives the value from before this tick, and so may close a loop in the wiring;
-    it is NaN at first, and never keeps the block from stepping.
+    it is NaN at first, which keeps only a guard from stepping.
     `per` makes it an array, with one value for each cylinder or for each new crank sample.
     `plausible` bounds what it can be on any engine, so that a source in the wrong unit is noticed.
     """

@@ -1,5 +1,6 @@
 """One tick: take what arrived, advance the crank angle, step the due blocks in order."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -47,6 +48,7 @@ class Scheduler:
         self._store = store
         self._state = store.state
         self._delayed = [pair for task in self.tasks for pair in task.delayed]
+        self._lost_delayed = False
         periods = {task.period for task in self.tasks if task.kind == "period"}
         # A multiple of another period is never due on its own, and most apps are left with one.
         self._periods = [x for x in periods if all(x % other for other in periods - {x})]
@@ -89,6 +91,8 @@ class Scheduler:
             self._store.grow()
         if self._sampled:
             self._take_the_rest(samples, count, now)
+        if self._lost_delayed:
+            self._state.lost, self._lost_delayed = True, False
         motion = self._advance_angle(self.angle, now, frames, columns) if self.angle else None
         if now >= self._periodic_due:
             self._step_tasks(now, motion)
@@ -103,6 +107,8 @@ class Scheduler:
     def next_due(self) -> int:
         """The earliest time at which something happens even if nothing arrives."""
         due = min(self._periodic_due, self._state.earliest_deadline + 1)
+        if self._delayed and self._delayed_loss_is_coming():
+            return 0
         if self.angle is None:
             return due
         speed = self._store.values[self._speed_slot]
@@ -110,15 +116,23 @@ class Scheduler:
         return 0 if unseen else min(due, self.angle.next_due())
 
     def _remember(self) -> None:
+        self._lost_delayed |= self._delayed_loss_is_coming()
         values = self._store.values
         for slot, copy in self._delayed:
             values[copy] = values[slot]
+
+    def _delayed_loss_is_coming(self) -> bool:
+        values = self._store.values
+        for slot, copy in self._delayed:
+            if math.isnan(values[slot]) and not math.isnan(values[copy]):
+                return True
+        return False
 
     def _take_the_rest(self, samples: bytes, count: int, now: int) -> None:
         """Steps the blocks of the rate "sample" before a new row overwrites what they must see."""
         while (taken := self._state.taken) < count:
             for task in self._sampled:
-                self._step_on_sample(task)
+                task.step_on_sample()
             self._remember()
             while _take(self._state, samples, taken, count, now):
                 self._store.grow()
@@ -149,7 +163,7 @@ class Scheduler:
                     task.run(now, task.period)
                     continue
             elif task.kind == "sample":
-                self._step_on_sample(task)
+                task.step_on_sample()
             elif self._speed != self._speed:
                 if not task.state.cause:
                     task.blank(now, store.cause(self._speed_slot))
@@ -158,19 +172,16 @@ class Scheduler:
             if self._state.lost:
                 task.check(now)
 
-    @staticmethod
-    def _step_on_sample(task: Task) -> None:
-        trigger = task.trigger.state
-        if (updates := trigger.updates) != task.seen:
-            task.seen = updates
-            task.run(trigger.stamp, task.last_dt)
-
     def _step_on_angle(self, task: Task, now: int, motion: Motion) -> None:
         if task.kind == "crank":
             if motion.times is not None:
                 task.run(now, self._duration("crank") * len(motion.times), motion.times)
             return
         count = min(motion.firings if task.kind == "tdc" else motion.cycles, self._most_events)
+        if task.steps_ahead:
+            # A block that counts its steps to know the cylinder must not get one too many.
+            taken = min(count, task.steps_ahead)
+            count, task.steps_ahead = count - taken, task.steps_ahead - taken
         if count:
             usual = self._duration(task.kind)
             # Several events in one tick share the time since the last one.

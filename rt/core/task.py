@@ -4,24 +4,30 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter_ns
+from typing import Any
 
 import numpy as np
 
 from rt._kernels import lib
 from rt.core.block import Block, Plot
 from rt.core.errors import Trip
-from rt.core.failures import describe
+from rt.core.failures import describe, text_of
 from rt.core.links import Link, make_reader, make_writer, output_array
+from rt.core.ports import Output
 from rt.core.rates import Rate
 from rt.core.rows import Times
-from rt.core.store import Store, Track
+from rt.core.store import NEVER, Store, Track
 
 _stamp = lib.cl_store_write
 
 
 @dataclass(frozen=True)
 class TaskPlan:
-    """`build` gives a new, started block. `group` is the place of its outputs in the layout."""
+    """`build` gives a new, started block. `group` is the place of its outputs in the layout.
+
+    An output or a guard depends on a `critical` block. One `in_command_chain` lies on the way from
+    a controller to an output.
+    """
 
     name: str
     type: str
@@ -31,6 +37,15 @@ class TaskPlan:
     writes: Sequence[Link]
     group: int
     plots: Sequence[Plot] = ()
+    guard: bool = False
+    takes_over: bool = False
+    critical: bool = False
+    in_command_chain: bool = False
+
+    @property
+    def restarts(self) -> bool:
+        """Whether re-arming calls its `start` again, for want of a `take_over`."""
+        return (self.guard or self.in_command_chain) and not self.takes_over
 
 
 class Task:
@@ -46,19 +61,34 @@ class Task:
         self.trigger: Track = self.track
         """At the rate "sample", the track of the first input."""
         self.seen = 0
+        self.has_loose_trigger = False
+        """Whether the block would step even if that input were NaN."""
+        self.steps_ahead = 0
+        """Firings or cycles for which it has stepped before they came."""
         self.delayed: list[tuple[int, int]] = []
         """Slots, each with the copy from which the block reads it."""
         self.steps = self.total_cost = self.worst_cost = self.failures = self.trips = 0
         self.first_failure = ""
+        self.first_loss: tuple[int, str] | None = None
+        """When and why the loss of an input first stopped it."""
         self._store, self._store_state, self._number = store, store.state, self.track.number
-        self._on_fault = on_fault
+        self._plan, self._on_fault = plan, on_fault
+        self._at_start = _state_of(self.block) if plan.restarts else {}
         reads = [(link, self._slots(link)) for link in plan.reads]
-        self._read = make_reader(self.block, store.values, reads)
+        self._read = make_reader(self.block, store, reads)
         writes = [(link, self._slots(link)) for link in plan.writes]
         self._write = make_writer(self.block, store.values, writes)
-        self._required = [s for x, slots in reads if x.required and not x.delayed for s in slots]
+        self._required = [s for x, slots in reads if x.required and not x.feedback for s in slots]
+        self._loops = [(x.feedback, slots) for x, slots in reads if x.required and x.feedback]
+        # At the rate "crank" the next step is never far off, and there is none without samples.
+        watches = plan.critical and self.kind != "crank"
+        self._optional = [s for x, slots in reads if watches and not x.required for s in slots]
+        self._used: list[int] = []  # those of them that had a value in the last step
         if self.kind == "sample":
-            self.trigger = store.track(plan.reads[0].signals[0])
+            first = plan.reads[0]
+            self.trigger = store.track(first.signals[0])
+            self.has_loose_trigger = first.delayed or not first.required
+            self.track.stale_cause = self.trigger.stale_cause
         arrays = [link for link in (*plan.reads, *plan.writes) if link.per == "sample"]
         wired = [(link, store.track(link.signals[0])) for link in arrays if link.signals]
         self._array_inputs = [pair for pair in wired if pair[0] in plan.reads]
@@ -81,6 +111,9 @@ class Task:
             return self.blank(time, self._store.cause(missing))
         if times is not None and (cause := self._read_arrays(len(times))):
             return self.blank(time, cause)
+        if self._optional:
+            values = self._store.values
+            self._used = [slot for slot in self._optional if values[slot] == values[slot]]
         dt = elapsed = usual_dt if self.last_time is None else time - self.last_time
         began = perf_counter_ns()
         try:
@@ -97,8 +130,10 @@ class Task:
                 self._store.write(self.track, time)  # which makes room first
         except Trip as trip:
             self.trips += self.state.cause != lib.CL_BLANKED
-            self._give_up(time, f"{self.name}: {trip}")
-        except (Exception, SystemExit) as error:
+            self._give_up(time, f"{self.name}: {text_of(trip)}")
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             self._fail(time, error)
         cost = perf_counter_ns() - began
         self.last_time, self.last_dt = time, dt
@@ -109,23 +144,89 @@ class Task:
         return None
 
     def check(self, now: int) -> None:
-        """Between two steps: passes on the loss of an input at once."""
+        """Between two steps: acts on the loss of an input at once."""
+        if self.state.cause:
+            return
         values = self._store.values
+        if cause := self._loss():
+            self.blank(now, cause)
+        elif self._used and any(math.isnan(values[slot]) for slot in self._used):
+            self._step_early(now)
+
+    def _loss(self) -> str:
+        """Why the block could not step now, if it could not."""
+        store, values = self._store, self._store.values
         for slot in self._required:
-            if values[slot] != values[slot] and not self.state.cause:
-                self.blank(now, self._store.cause(slot))
+            if values[slot] != values[slot]:
+                return store.cause(slot)
+        for feedback, slots in self._loops:
+            is_open = any(math.isnan(values[slot]) for slot in slots)
+            if is_open and (lost := feedback.lost_slot(store)) is not None:
+                return store.cause(lost)
+        if self.has_loose_trigger and self.trigger.state.cause in (lib.CL_STALE, lib.CL_BLANKED):
+            return self.trigger.cause
+        return ""
+
+    def _step_early(self, now: int) -> None:
+        """Lets the block answer for an optional input whose last value is still in its outputs."""
+        deadline, last = self.state.deadline, (self.last_time, self.last_dt)
+        if self.kind == "sample":
+            # Its time is that of its samples, and the next one's may lie before `now`.
+            self.last_time = None
+            self.run(now, 0)
+            self.last_time, self.last_dt = last
+        else:
+            self.run(now, self.last_dt)
+            self.steps_ahead += self.kind != "period"
+        if not self.state.cause:
+            self.state.deadline = deadline  # this step is no sign of life from what paces it
+
+    def step_on_sample(self) -> None:
+        trigger = self.trigger.state
+        if (updates := trigger.updates) != self.seen:
+            self.seen = updates
+            if self.has_loose_trigger:
+                # An input whose last sample was rejected is NaN already, and never times out.
+                self.state.timeout = trigger.timeout if trigger.cause else NEVER
+            self.run(trigger.stamp, self.last_dt)
 
     def take_over(self, now: int) -> None:
         """On re-arming. Until a controller has stepped again, its old commands must not go out."""
-        if type(self.block).take_over is Block.take_over:
-            return self.check(now)
+        plan = self._plan
         try:
-            self.block.take_over()
-        except (Exception, SystemExit) as error:
+            if plan.takes_over:
+                self.block.take_over()
+            elif plan.restarts:
+                self._restart()
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             return self._fail(now, error)
-        return self.blank(now, f"{self.name} is taking over")
+        if plan.in_command_chain or (plan.takes_over and not plan.guard):
+            return self._withdraw_outputs(now, f"{self.name} is taking over")
+        return self.check(now)
+
+    def _restart(self) -> None:
+        """Back to the start of the run, but for the parameters and the counts."""
+        block = self.block
+        for name in _state_of(block).keys() - self._at_start.keys():
+            delattr(block, name)
+        for name, value in self._at_start.items():
+            port = block.ports.get(name)
+            if isinstance(port, Output):
+                value = np.full(np.shape(value), math.nan) if port.per else math.nan
+            setattr(block, name, value)
+        block.start()
+        block.retune()
+        self.last_time, self.last_dt = None, 0
 
     def blank(self, time: int, cause: str) -> None:
+        """For want of an input."""
+        if self.first_loss is None and not self.state.cause:
+            self.first_loss = time, cause
+        self._withdraw_outputs(time, cause)
+
+    def _withdraw_outputs(self, time: int, cause: str) -> None:
         for track in (self.track, *self.array_tracks):
             self._store.blank(track, time, cause)
 
@@ -136,7 +237,7 @@ class Task:
         self._give_up(time, reason)
 
     def _give_up(self, time: int, reason: str) -> None:
-        self.blank(time, reason)
+        self._withdraw_outputs(time, reason)
         self._on_fault(time, reason)
 
     def _read_arrays(self, count: int) -> str:
@@ -155,3 +256,8 @@ class Task:
             same = scale == 1.0 and not offset
             setattr(self.block, link.port, samples.copy() if same else samples * scale + offset)
         return ""
+
+
+def _state_of(block: Block) -> dict[str, Any]:
+    settings = block.declarations.keys() - block.ports.keys()
+    return {name: value for name, value in vars(block).items() if name not in settings}

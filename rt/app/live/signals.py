@@ -12,8 +12,8 @@ from rt.app.live.shared import Shared
 from rt.app.live.system import stop_signals
 
 
-class TickHung(BaseException):
-    """Not an Exception, which the scheduler would take for the block's own."""
+class TickHung(KeyboardInterrupt):
+    """The scheduler takes any other kind of exception for the block's own."""
 
 
 @contextmanager

@@ -18,10 +18,16 @@ class Limit(Block):
     persistence = Param(0.3, "s", "time outside, less the time back inside, that trips", low=0)
     reason = Param("outside its limits", doc="the words for the trip")
 
+    guard = True
+
     def start(self) -> None:
         self._outside = 0.0
         self._tripped = False
         self.retune()
+
+    def take_over(self) -> None:
+        # The time outside stands, so an excess that has lasted trips again before any command.
+        self._tripped = False
 
     def retune(self) -> None:
         if self.low >= self.high:

@@ -1,0 +1,140 @@
+"""Follows the wiring from sensors to outputs: what is critical, what restarts, what is a loop."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from rt.core.links import Feedback, Link
+from rt.core.rates import ANGLE_RATES
+from rt.core.task import TaskPlan
+
+
+class Chains:
+    """`sent` are the signals that the outputs send."""
+
+    def __init__(self, tasks: Sequence[TaskPlan], sent: Collection[str]) -> None:
+        self._tasks = {task.name: task for task in tasks}
+        self._writer = {s: task.name for task in tasks for x in task.writes for s in x.signals}
+        self._feeders = {task.name: self._writers(_signals_read(task)) for task in tasks}
+        self._readers: dict[str, set[str]] = {name: set() for name in self._tasks}
+        for name, feeders in self._feeders.items():
+            for feeder in feeders:
+                self._readers[feeder].add(name)
+        self._senders = self._writers(sent)
+        guards = {task.name for task in tasks if task.guard}
+        self._critical = _reach(self._senders | guards, self._feeders.__getitem__)
+        read = (signal for name in self._critical for signal in _signals_read(self._tasks[name]))
+        self.critical_signals = {*sent, *read}
+        """Those on which an output or a guard depends."""
+
+    def plans(self) -> list[TaskPlan]:
+        """The blocks with their parts in the chains, in the order in which they step."""
+        restarted = self._restarted()
+        plans = {
+            name: replace(
+                task,
+                reads=[self._settle(task, link) if link.delayed else link for link in task.reads],
+                critical=name in self._critical,
+                in_command_chain=name in restarted,
+            )
+            for name, task in self._tasks.items()
+        }
+        ordered: dict[str, TaskPlan] = {}
+
+        def place(name: str) -> None:
+            # A loop starts in the tick in which all that enters it is there, so that goes first.
+            if name not in ordered:
+                for signal in _signals_awaited(plans[name]):
+                    if signal in self._writer:
+                        place(self._writer[signal])
+                ordered[name] = plans[name]
+
+        for name in plans:
+            place(name)
+        return list(ordered.values())
+
+    def warnings(self) -> Iterator[str]:
+        for task in self._tasks.values():
+            for link in task.reads:
+                if link.signals and not math.isnan(link.stand_in) and not self._loop(task, link):
+                    yield (
+                        f"blocks.{task.name}.delayed.{link.port}: it closes no loop in the wiring, "
+                        f"so the number never stands in for '{link.signals[0]}'"
+                    )
+
+    def _writers(self, signals: Iterable[str]) -> set[str]:
+        return {self._writer[signal] for signal in signals if signal in self._writer}
+
+    def _loop(self, task: TaskPlan, link: Link) -> set[str]:
+        """The blocks on the ways from `task` round to its own input `link`."""
+        upstream = _reach(self._writers(link.signals), self._feeders.__getitem__)
+        return upstream & _reach({task.name}, self._readers.__getitem__)
+
+    def _restarted(self) -> set[str]:
+        """From each block that re-arming resets, forwards to the outputs.
+
+        An observer that only feeds a command back to its controller is on no such way.
+        """
+        found = set()
+        for first in (name for name, task in self._tasks.items() if task.takes_over or task.guard):
+            after = _reach({first}, self._readers.__getitem__)
+            feeders = self._feeders | {first: set[str]()}
+            found |= after & _reach(self._senders, feeders.__getitem__)
+        return found
+
+    def _settle(self, task: TaskPlan, link: Link) -> Link:
+        """What a delayed input does while it has no value."""
+        link = replace(link, required=_is_needed(task, link))
+        if not (loop := self._loop(task, link)):
+            return replace(link, stand_in=math.nan)
+        if not link.required and math.isnan(link.stand_in):
+            return link
+        return replace(link, feedback=self._feedback(link, loop))
+
+    def _feedback(self, link: Link, loop: set[str]) -> Feedback:
+        def inside(signal: str) -> bool:
+            return self._writer.get(signal) in loop
+
+        def needed(signal: str) -> list[str]:
+            task = self._tasks[self._writer[signal]]
+            links = [x for x in task.reads if _is_needed(task, x)]
+            links += task.reads[:1] if task.rate.kind == "sample" else []
+            return [*(name for x in links for name in x.signals), *_pace(task)]
+
+        found = sorted(_reach(set(link.signals), lambda s: needed(s) if inside(s) else ()))
+        way = {
+            signal: [x for x in _signals_read(self._tasks[self._writer[signal]]) if not inside(x)]
+            for signal in filter(inside, found)
+        }
+        return Feedback([signal for signal in found if not inside(signal)], way)
+
+
+def _is_needed(task: TaskPlan, link: Link) -> bool:
+    """Without a stand-in, a delayed input gives the block its NaN. A guard cannot judge that."""
+    return link.required and (not link.delayed or task.guard or not math.isnan(link.stand_in))
+
+
+def _pace(task: TaskPlan) -> list[str]:
+    return ["engine_speed"] if task.rate.kind in ANGLE_RATES else []
+
+
+def _signals_read(task: TaskPlan) -> list[str]:
+    return [*(signal for link in task.reads for signal in link.signals), *_pace(task)]
+
+
+def _signals_awaited(task: TaskPlan) -> Iterator[str]:
+    for link in task.reads:
+        if link.feedback:
+            yield from link.feedback.needs
+        elif not link.delayed:
+            yield from link.signals
+
+
+def _reach(first: set[str], neighbours: Callable[[str], Iterable[str]]) -> set[str]:
+    """`first`, and all to which its neighbours lead."""
+    found, waiting = set(first), list(first)
+    while waiting:
+        new = set(neighbours(waiting.pop())) - found
+        found |= new
+        waiting += new
+    return found
