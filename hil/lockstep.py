@@ -11,6 +11,7 @@ from hil.ecu import Ecu, PlantFailure
 from hil.result import Collector, Result, summarise_bench, summarise_ecu
 from hil.safety import SafeWatch
 from hil.scenario import Scenario, load_scenario
+from rt.app.audit import Plausibility
 from rt.app.controller import Controller
 from rt.app.folder import new_folder
 from rt.app.run import Run
@@ -24,7 +25,10 @@ _TICKS_BETWEEN_FLUSHES = 2000
 
 
 class Lockstep:
-    """Use it as a context. Without `record` it writes no run folder."""
+    """Use it as a context. Without `record` it writes no run folder.
+
+    `warn` is told of an implausible input while the run goes on.
+    """
 
     def __init__(
         self,
@@ -34,6 +38,7 @@ class Lockstep:
         out: Path | None = None,
         signals: Iterable[str] | None = (),
         watch: bool = False,
+        warn: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.scenario, app = scenario, scenario.app
         self.collector = Collector(scenario.signals, signals)
@@ -42,6 +47,7 @@ class Lockstep:
         self.watch = SafeWatch(app) if watch or self.judge.safe_checks else None
         self.now = -app.step
         """The time of the last tick."""
+        self._plausibility = Plausibility(app, warn)
         self._commands = list(scenario.commands)
         self._mishaps: list[Verdict] = []
         self._parsers = {
@@ -133,10 +139,11 @@ class Lockstep:
             self._take(self.scenario.truth, *truth)
             layout = self.scenario.app.layout
             for group, times, values in split_rows(layout, self.controller.drain()[1]):
-                self._take(layout[group].signals, times, values)
+                self._take_group(layout[group], times, values)
         self.judge.catch_up(self.now)
 
     def _take_group(self, group: Group, times: Times, values: Array) -> None:
+        self._plausibility.add(group, times, values)
         self._take(group.signals, times, values)
 
     def _take(self, signals: Sequence[SignalInfo], times: Times, values: Array) -> None:
@@ -157,6 +164,7 @@ class Lockstep:
         verdicts = [*self._mishaps, *self.judge.verdicts(self.controller.supervisor.trips)]
         more = summarise_bench(self.scenario, self.judge, verdicts)
         merge_summary(more, summarise_ecu(self.ecu))
+        merge_summary(more, self._plausibility.summary())
         for name, parser in self._parsers.items():
             if parser.damaged:
                 more["dropped"][f"{name}: lines that could not be read"] = parser.damaged

@@ -13,7 +13,7 @@ from rt.app.folder import check_new, new_folder
 from rt.app.schema import parse_toml, read_toml_text
 from rt.calibrate.options import ServiceOptions
 from rt.cli.outcome import print_outcome
-from rt.cli.terminal import console, progress
+from rt.cli.terminal import console, progress, warn
 from rt.core.errors import InputError
 from rt.io.quick_import import import_drivers_only
 
@@ -80,7 +80,7 @@ def run_one(scenario: Scenario, out: Path | None, live: ServiceOptions | None) -
             console.print(line)
     else:
         with (
-            Lockstep(scenario, record=True, out=out) as lockstep,
+            Lockstep(scenario, record=True, out=out, warn=warn) as lockstep,
             progress("Simulating") as advance,
         ):
             result = lockstep.complete(advance)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rt.app.audit import Audit
+from rt.app.audit import Plausibility, UnsetOutputs
 from rt.app.feed import Feed, open_captures, units_from_tables
 from rt.app.folder import check_new
 from rt.app.loading import load_app
@@ -36,8 +36,8 @@ def replay_captures(
         app = load_app(app_path, [*overrides, *units])
     feed = Feed(app, sources, channels or {})
     with Run(app, out, "replay", False, feed.start_time) as run:
-        audit = Audit(app)
-        run.listeners.append(audit.add)
+        plausibility, unset = Plausibility(app), UnsetOutputs(app)
+        run.listeners += [plausibility.add, unset.add]
         if spacings := feed.spacings():
             run.controller.command({"spacing": spacings})
         _drive(run, feed, realtime, progress)
@@ -46,11 +46,15 @@ def replay_captures(
         with located(listing(map(str, captures))):
             if scheduler.angle:
                 scheduler.angle.verify()
-            audit.verify()
+            plausibility.verify()
         stepped = {task.name for task in scheduler.tasks if task.steps and not task.failures}
         more = {
             "captures": [path.name for path in captures],
-            "warnings": [*feed.warnings(), *audit.warnings(stepped)],
+            "warnings": [
+                *feed.warnings(),
+                *plausibility.summary()["warnings"],
+                *unset.warnings(stepped),
+            ],
             "dropped": feed.dropped(),
             "other_frames": run.controller.decoder.unknown,
         }

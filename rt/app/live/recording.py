@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from rt.app.audit import Plausibility
 from rt.app.live import shared as sh
 from rt.app.live import system
 from rt.app.live.disk import Disk
@@ -72,7 +73,7 @@ class Recording:
         self._disk.finish()
         self._display.close()
         if self._link.epoch:
-            for extra in (self._loss(), *extras):
+            for extra in (self._loss(), self._plausibility.summary(), *extras):
                 merge_summary(summary, extra)
             self._shared.requests.post(summary=self._disk.recorder.close(summary))
 
@@ -80,6 +81,8 @@ class Recording:
         recorder = Recorder(self._setup.folder, durable=True)
         self._disk = Disk(recorder, lambda: self._words[sh.EPOCH])
         self._link = Link(self._setup, self._shared, self._disk)
+        self._plausibility = Plausibility(self._setup.app, self._warn)
+        recorder.listeners.append(self._plausibility.add)
         self._display = Display(self._link, self._setup.quiet)
         for service in self._setup.services:
             service.start(self._link)
@@ -130,6 +133,8 @@ class Recording:
             self._summary_parts.append(event["summary"])
             if event["last"]:
                 self._summary = json.loads("".join(self._summary_parts))
+        elif "awaited" in event:
+            self._warn(f"still waiting: {'; '.join(event['awaited'])}")
         elif "abort" in event:
             self._aborted = True
         else:
