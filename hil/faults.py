@@ -132,9 +132,10 @@ class TrafficFault(Fault):
                 raise InputError(f"{message.name} has no counter")
             self._sealer = Encoder(message, [], self._channel, protection)
         elif table.type == "checksum":
-            if not protection or protection.checksum_byte is None:
+            if not protection or not protection.checksum:
                 raise InputError(f"{message.name} has no checksum")
-            self._checksum_place = _DATA_START + protection.checksum_byte
+            self._checksum_place = _DATA_START + protection.checksum.first_byte
+            self._checksum_bits = 0xFF << protection.checksum.shift & 0xFF
 
     def concerns(self, instrument: str | None, item: bytes) -> bool:
         if instrument or self._instrument:
@@ -142,7 +143,8 @@ class TrafficFault(Fault):
         _, frame_id, flags, channel, _, _ = FRAME_STRUCT.unpack(item)
         if channel != self._channel or not (message := self._message):
             return bool(channel == self._channel)
-        ignored = 0xFF & ~message.address_mask if message.j1939 else 0
+        addresses = 0xFFFF if message.has_destination else 0xFF if message.j1939 else 0
+        ignored = addresses & ~message.address_mask
         return not (frame_id ^ message.id) & ~ignored and bool(flags & EXTENDED) == message.extended
 
     def _silence(self, item: bytes) -> bytes:
@@ -173,7 +175,7 @@ class TrafficFault(Fault):
 
     def _checksum(self, item: bytes) -> bytes:
         damaged = bytearray(item)
-        damaged[self._checksum_place] ^= 0xFF
+        damaged[self._checksum_place] ^= self._checksum_bits
         return bytes(damaged)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TypeAlias
 
 from hil.spec import ActuatorTable, SensorTable, SerialTable, one_of
@@ -17,6 +18,7 @@ from rt.core.units import Conversion, check_unit
 from rt.io.database import Signal
 from rt.io.decoder import Decoder
 from rt.io.encoder import Encoder
+from rt.io.states import is_state
 
 Distortion: TypeAlias = Callable[[float], float]
 
@@ -72,16 +74,22 @@ class SensorMessage:
         self._pages = _pages(self.signals)
         self._turn = 0
         self._last = b""
-        common = (self.channel, network.protection(message), settings.source_address)
+        encoder = partial(
+            Encoder,
+            message,
+            channel=self.channel,
+            protection=network.protection(message),
+            source_address=settings.source_address,
+            destination_address=settings.destination_address,
+        )
         with located("sensors"):
             self._encoders = [
-                Encoder(message, [self.signals[place] for place in page], *common)
-                for page in self._pages
+                encoder([self.signals[place] for place in page]) for page in self._pages
             ]
             # The usual case converts units in C, and makes no list.
             self._direct = None
             if len(self._pages) == 1:
-                self._direct = Encoder(message, self.signals, *common, conversions)
+                self._direct = encoder(self.signals, conversions=conversions)
 
     @property
     def saturated(self) -> int:
@@ -187,7 +195,9 @@ class Actuator:
 
     def listen(self, decoder: Decoder, index: int, network: Surroundings) -> None:
         message, channel = self.signal.message, self.bus.channel
-        decoder.add(channel, self.signal, index, network.settings(message).source_address)
+        settings = network.settings(message)
+        signal = self.signal.with_every_state() if is_state(self.signal) else self.signal
+        decoder.add(channel, signal, index, settings.source_address, settings.destination_address)
         decoder.protect(channel, message, network.protection(message))
 
 

@@ -69,6 +69,7 @@ typedef struct {
     cl_protection protection;
     int32_t protected_sender; /* start it at -1 */
     uint64_t short_frames, unknown_multiplexer, bad_checksum, repeated, out_of_sequence, foreign;
+    uint8_t addressed; /* J1939: takes only frames to the destination in `id`, 0xFE or 0xFF */
 } cl_route;
 
 typedef struct {

@@ -21,12 +21,15 @@ typedef enum {
     CL_CHECKSUM_XOR,  /* of the other bytes */
     CL_CHECKSUM_SUM,  /* of the other bytes, modulo 256 */
     CL_CHECKSUM_E2E1, /* CRC-8 0x1D from 0, over the data ID's bytes and then the other bytes */
-    CL_CHECKSUM_E2E2  /* CRC-8 0x2F from 0xFF, over the other bytes and the data ID; inverted */
-} cl_checksum_kind;
+    CL_CHECKSUM_E2E2, /* CRC-8 0x2F from 0xFF, over the other bytes and the data ID; inverted */
+    CL_CHECKSUM_E2E5, /* CRC-16 0x1021 from 0xFFFF, over the other bytes and the data ID's two;
+                         it takes two bytes, the low one first */
+    CL_CHECKSUM_TSC1  /* J1939's SPN 4207, in the top half of its byte; it covers `frame_id` too */
+} cl_checksum_kind;   /* E2E profile 11 has the CRC of profile 1, and 22 that of 2. */
 
 typedef struct {
     cl_checksum_kind kind;
-    uint8_t length; /* bytes that are protected */
+    uint8_t length; /* one past the last byte that is protected */
     uint8_t checksum_byte;
     uint8_t data_id_bytes;  /* 1 or 2, for profile 1 */
     uint8_t data_id[16][2]; /* for each value of the counter's low four bits */
@@ -41,6 +44,10 @@ typedef struct {
     uint32_t origin;    /* the counter at the last break in the sequence */
     uint32_t covered;   /* counters since then, `origin` included; 0 after a whole round */
     uint8_t looping;    /* a later break fell back among those */
+    uint8_t first_byte; /* the first that is protected */
+    cl_bits id_nibble;  /* where a part of the data ID is sent; of length 0 if none is */
+    uint8_t id_nibble_value;
+    uint32_t frame_id; /* for CL_CHECKSUM_TSC1; cl_encode and cl_decode set it for each frame */
 } cl_protection;
 
 typedef enum {
@@ -51,9 +58,11 @@ typedef enum {
     CL_FRAME_OUT_OF_SEQUENCE /* the receiver takes up the count from this frame */
 } cl_frame_verdict;
 
+/* The checksum that `data` should carry, and the low byte of it, which is all but for profile 5. */
+uint16_t cl_protection_checksum16(const cl_protection *self, const uint8_t *data);
 uint8_t cl_protection_checksum(const cl_protection *self, const uint8_t *data);
 
-/* Writes the next counter, then the checksum. */
+/* Writes the next counter and the data ID's nibble, then the checksum. */
 void cl_protection_seal(cl_protection *self, uint8_t *data);
 
 /* Judges a received payload of `length` bytes. One that is short or damaged changes nothing.

@@ -63,6 +63,7 @@ static int passes_protection(cl_route *route, const cl_frame *frame, int32_t sen
         route->foreign++;
         return 0;
     }
+    route->protection.frame_id = frame->id;
     switch (cl_protection_check(&route->protection, frame->data, frame->length)) {
     case CL_FRAME_GOOD: route->protected_sender = sender; return 1;
     case CL_FRAME_SHORT: route->short_frames++; return 0;
@@ -126,6 +127,9 @@ static cl_sample *decode_route(cl_decoder *self, cl_route *route, const cl_frame
 
 static int takes(const cl_route *route, uint32_t key, const cl_frame *frame)
 {
+    uint32_t destination = frame->id >> 8 & 0xFF;
+    if (route->addressed && destination < 0xFE && destination != (route->id >> 8 & 0xFF))
+        return 0;
     return route->key == key && ((frame->id ^ route->id) & route->mask) == 0 &&
            (route->channel < 0 || route->channel == frame->channel);
 }

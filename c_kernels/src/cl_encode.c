@@ -44,6 +44,7 @@ cl_status cl_encode(cl_encoder *self, int64_t time, const double *values)
         cl_bits_write(&field->bits, self->frame.data, to_bits(field->kind, raw));
     }
     self->frame.time = time;
+    self->protection.frame_id = self->frame.id;
     cl_protection_seal(&self->protection, self->frame.data);
     return status;
 }

@@ -27,28 +27,68 @@ static uint8_t crc8(uint8_t crc, uint8_t byte, uint8_t polynomial)
     return crc;
 }
 
-static uint8_t absorb(cl_checksum_kind kind, uint8_t sum, uint8_t byte)
+static uint16_t crc16(uint16_t crc, uint8_t byte)
+{
+    crc ^= (uint16_t)(byte << 8);
+    for (int bit = 0; bit < 8; bit++)
+        crc = (uint16_t)((crc << 1) ^ (crc >> 15) * 0x1021);
+    return crc;
+}
+
+static uint16_t absorb(cl_checksum_kind kind, uint16_t sum, uint8_t byte)
 {
     switch (kind) {
-    case CL_CHECKSUM_E2E1: return crc8(sum, byte, 0x1D);
-    case CL_CHECKSUM_E2E2: return crc8(sum, byte, 0x2F);
-    case CL_CHECKSUM_SUM: return (uint8_t)(sum + byte);
+    case CL_CHECKSUM_E2E1: return crc8((uint8_t)sum, byte, 0x1D);
+    case CL_CHECKSUM_E2E2: return crc8((uint8_t)sum, byte, 0x2F);
+    case CL_CHECKSUM_E2E5: return crc16(sum, byte);
+    case CL_CHECKSUM_SUM:
+    case CL_CHECKSUM_TSC1: return (uint8_t)(sum + byte);
     default: return sum ^ byte;
+    }
+}
+
+static cl_bits checksum_bits(const cl_protection *self)
+{
+    uint8_t first = self->checksum_byte;
+    if (self->kind == CL_CHECKSUM_E2E5)
+        return (cl_bits){first, (uint8_t)(first + 2), 0, 16, 0};
+    if (self->kind == CL_CHECKSUM_TSC1)
+        return (cl_bits){first, (uint8_t)(first + 1), 4, 4, 0};
+    return (cl_bits){first, (uint8_t)(first + 1), 0, 8, 0};
+}
+
+/* No bit of the sum above its eighth reaches the result. */
+static uint16_t fold_tsc1(unsigned sum, uint32_t frame_id)
+{
+    for (frame_id &= 0x1FFFFFFF; frame_id; frame_id >>= 8)
+        sum += frame_id & 0xFF;
+    return (uint16_t)(((sum >> 6 & 3) + (sum >> 3) + sum) & 7);
+}
+
+uint16_t cl_protection_checksum16(const cl_protection *self, const uint8_t *data)
+{
+    cl_checksum_kind kind = self->kind;
+    cl_bits own = checksum_bits(self);
+    unsigned counter = self->modulus ? (unsigned)(read_bits(&self->counter, data) & 15) : 0;
+    const uint8_t *data_id = self->data_id[counter];
+    uint16_t sum = kind == CL_CHECKSUM_E2E5 ? 0xFFFF : kind == CL_CHECKSUM_E2E2 ? 0xFF : 0;
+    if (kind == CL_CHECKSUM_E2E1)
+        for (unsigned place = 0; place < self->data_id_bytes; place++)
+            sum = absorb(kind, sum, data_id[place]);
+    for (unsigned place = self->first_byte; place < self->length; place++)
+        if (place < own.first_byte || place >= own.end_byte)
+            sum = absorb(kind, sum, data[place]);
+    switch (kind) {
+    case CL_CHECKSUM_E2E2: return absorb(kind, sum, data_id[0]) ^ 0xFF;
+    case CL_CHECKSUM_E2E5: return crc16(crc16(sum, data_id[0]), data_id[1]);
+    case CL_CHECKSUM_TSC1: return fold_tsc1(sum + counter, self->frame_id);
+    default: return sum;
     }
 }
 
 uint8_t cl_protection_checksum(const cl_protection *self, const uint8_t *data)
 {
-    cl_checksum_kind kind = self->kind;
-    const uint8_t *data_id = self->data_id[self->modulus ? read_bits(&self->counter, data) & 15 : 0];
-    uint8_t sum = kind == CL_CHECKSUM_E2E2 ? 0xFF : 0;
-    if (kind == CL_CHECKSUM_E2E1)
-        for (unsigned place = 0; place < self->data_id_bytes; place++)
-            sum = absorb(kind, sum, data_id[place]);
-    for (unsigned place = 0; place < self->length; place++)
-        if (place != self->checksum_byte)
-            sum = absorb(kind, sum, data[place]);
-    return kind == CL_CHECKSUM_E2E2 ? (uint8_t)~absorb(kind, sum, data_id[0]) : sum;
+    return (uint8_t)cl_protection_checksum16(self, data);
 }
 
 void cl_protection_seal(cl_protection *self, uint8_t *data)
@@ -57,8 +97,11 @@ void cl_protection_seal(cl_protection *self, uint8_t *data)
         self->last = (self->last + 1) % self->modulus;
         cl_bits_write(&self->counter, data, (uint64_t)self->last);
     }
+    if (self->id_nibble.length)
+        cl_bits_write(&self->id_nibble, data, self->id_nibble_value);
+    cl_bits checksum = checksum_bits(self);
     if (self->kind != CL_CHECKSUM_NONE)
-        data[self->checksum_byte] = cl_protection_checksum(self, data);
+        cl_bits_write(&checksum, data, cl_protection_checksum16(self, data));
 }
 
 static cl_frame_verdict check_sequence(cl_protection *self, int64_t counter)
@@ -100,8 +143,12 @@ cl_frame_verdict cl_protection_check(cl_protection *self, const uint8_t *data, u
 {
     if (length < self->length)
         return CL_FRAME_SHORT;
+    cl_bits checksum = checksum_bits(self);
     if (self->kind != CL_CHECKSUM_NONE &&
-        data[self->checksum_byte] != cl_protection_checksum(self, data))
+        read_bits(&checksum, data) != cl_protection_checksum16(self, data))
+        return CL_FRAME_BAD_CHECKSUM;
+    /* The CRC covers the nibble as it was sent, and so passes another message's. */
+    if (self->id_nibble.length && read_bits(&self->id_nibble, data) != self->id_nibble_value)
         return CL_FRAME_BAD_CHECKSUM;
     if (!self->modulus)
         return CL_FRAME_GOOD;

@@ -13,7 +13,8 @@ from rt.core.errors import InputError, located
 from rt.core.intake import Route, timeout_for_cycle
 from rt.core.units import Conversion, check_unit, split_quantity
 from rt.io.database import Signal
-from rt.io.messages import Protection
+from rt.io.j1939 import ENGINE_ADDRESS, NULL_ADDRESS, check_addresses, is_tsc1
+from rt.io.messages import Message, Protection
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Reception:
     index: int
     source_address: int | None
     protection: Protection | None
+    destination_address: int | None = None
 
 
 class Source:
@@ -46,8 +48,8 @@ class Source:
                 raise InputError("needs exactly one of the keys 'from', 'column' and 'value'")
             if table.signal is not None:
                 self._receive(table.signal, surroundings)
-            elif table.model_fields_set & {"bus", "source_address"}:
-                raise InputError("'bus' and 'source_address' go with the key 'from'")
+            elif table.model_fields_set & {"bus", "source_address", "destination_address"}:
+                raise InputError("'bus' and the J1939 addresses go with the key 'from'")
             elif table.column is not None:
                 self.index, self.unit = surroundings.column(table.column), column_unit
             else:
@@ -74,14 +76,31 @@ class Source:
         address = settings.source_address if address is None else address
         if address is not None and not signal.message.j1939:
             raise InputError(f"a source address needs J1939, which {signal.message.name} is not")
-        self.index = surroundings.index((bus.channel, signal.name, address))
+        destination = self._destination(signal.message, surroundings)
+        self.index = surroundings.index((bus.channel, signal.name, address, destination))
         protection = surroundings.protection(signal.message)
-        self.reception = Reception(bus, signal, self.index, address, protection)
+        self.reception = Reception(bus, signal, self.index, address, protection, destination)
         self.unit = signal.unit
         # A multiplexed signal comes only in some of its message's frames.
         self.cycle_time = settings.period or (
             None if signal.multiplexer else signal.message.cycle_time
         )
+
+    def _destination(self, message: Message, surroundings: Surroundings) -> int | None:
+        for given in (self.table, surroundings.settings(message)):
+            if given.destination_address is not None:
+                check_addresses(message, None, given.destination_address)
+                return given.destination_address
+        if not is_tsc1(message):
+            return None
+        # Engine and retarder get the same group, so the first frame heard may be either's.
+        if (in_database := message.id >> 8 & 0xFF) < NULL_ADDRESS:
+            return in_database
+        surroundings.warnings.append(
+            f"{self.place}: it reads the {message.name} to the engine, address 0; "
+            "destination_address chooses another node"
+        )
+        return ENGINE_ADDRESS
 
     def route(self, source_unit: str, kept_unit: str) -> Route:
         """Bare numbers in the table are in its `unit`, or else in the source's."""

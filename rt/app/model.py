@@ -56,7 +56,9 @@ class App:
         decoder, protected = Decoder(), set()
         for each in self.receptions:
             channel, message = each.bus.channel, each.signal.message
-            decoder.add(channel, each.signal, each.index, each.source_address)
+            decoder.add(
+                channel, each.signal, each.index, each.source_address, each.destination_address
+            )
             if each.protection and (channel, message.name) not in protected:
                 protected.add((channel, message.name))
                 decoder.protect(channel, message, each.protection)

@@ -15,7 +15,9 @@ from rt.core.rates import show_time
 from rt.core.units import check_unit
 from rt.io.database import Message, Signal
 from rt.io.encoder import Encoder
+from rt.io.j1939 import NULL_ADDRESS
 from rt.io.messages import Protection
+from rt.io.protection import has_tsc1_fields, read_protection
 from rt.io.states import is_state
 
 
@@ -28,6 +30,7 @@ class OutputMessage:
     drives: Sequence[Drive]
     protection: Protection | None
     source_address: int | None
+    destination_address: int | None = None
 
     @property
     def channel(self) -> int:
@@ -37,9 +40,27 @@ class OutputMessage:
     def safe(self) -> list[float]:
         return [drive.safe for drive in self.drives]
 
+    @property
+    def address_fault(self) -> str:
+        """Says so if the frames would go to J1939's null address, which no node has."""
+        message = self.message
+        if not message.has_destination or self.destination_address is not None:
+            return ""
+        if message.id >> 8 & 0xFF != NULL_ADDRESS:
+            return ""
+        return (
+            f"{message.name} has no destination, so no node would take it; add "
+            f"destination_address to [messages.{message.name}] (the engine is 0)"
+        )
+
     def encoder(self) -> Encoder:
         return Encoder(
-            self.message, self.signals, self.channel, self.protection, self.source_address
+            self.message,
+            self.signals,
+            self.channel,
+            self.protection,
+            self.source_address,
+            destination_address=self.destination_address,
         )
 
 
@@ -80,12 +101,24 @@ def _gather(
             f"{place}: {message.name} is sent at every step, {show_time(surroundings.step)}, "
             f"though its cycle time is {show_time(period)}"
         )
-    protection = surroundings.protection(message)
+    protection = surroundings.protection(message) or _usual_seal(signals, settings.others)
     period = max(period, surroundings.step)
-    sent = OutputMessage(bus, message, period, signals, drives, protection, settings.source_address)
+    addresses = settings.source_address, settings.destination_address
+    sent = OutputMessage(bus, message, period, signals, drives, protection, *addresses)
+    if sent.address_fault:
+        surroundings.warnings.append(f"{place}: {sent.address_fault}")
     with located(place):
         sent.encoder()
     return sent
+
+
+def _usual_seal(signals: Sequence[Signal], keys: Mapping[str, object]) -> Protection | None:
+    """TSC1's counter and checksum, where the database has them and the app leaves them alone."""
+    message = signals[0].message
+    if keys or message.protection_keys or not has_tsc1_fields(message):
+        return None
+    seal = read_protection({"protection": "tsc1"}, message)
+    return None if not seal or any(each.bits.mask & seal.mask for each in signals) else seal
 
 
 def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) -> Drive:
@@ -135,6 +168,8 @@ def _as_state(
     place: str, table: OutputTable, signal: Signal, drive: Drive, constants: Mapping[str, float]
 ) -> Drive:
     """Refuses whatever would have a state sent as another."""
+    if signal.kind == "float":
+        raise InputError(f"{place}.state: {signal.name} is a float, and so cannot hold states")
     remedy = "" if table.state else "; if it is a quantity, add state = false"
     if table.rate is not None:
         raise InputError(
@@ -143,8 +178,6 @@ def _as_state(
         )
     drive = replace(drive, state_step=abs(signal.scale) or 1.0)
     any_state = replace(drive, low=signal.low, high=signal.high)
-    if signal.kind == "float":
-        raise InputError(f"{place}.state: {signal.name} is a float, and so cannot hold states")
     known = [("safe", drive.safe, any_state), ("low", drive.low, any_state)]
     if not isinstance(drive.source, str):
         known.append(("value", drive.source, drive))

@@ -9,6 +9,7 @@ from rt.app.schema import dotted
 from rt.app.spec import AppFile, MessageTable
 from rt.core.errors import InputError, listing, located, suggest
 from rt.io.database import Database, Message, Signal, find_dbc, load_database
+from rt.io.j1939 import check_addresses
 from rt.io.messages import Protection
 from rt.io.protection import read_protection
 
@@ -47,7 +48,10 @@ class Surroundings:
             with located("messages"):
                 buses = self._buses_with(name, None)
             for bus in buses:
-                self.protection(bus.database.messages[name])
+                message = bus.database.messages[name]
+                self.protection(message)
+                with located(dotted("messages", name)):
+                    check_addresses(message, None, self.settings(message).destination_address)
 
     def index(self, source: Hashable) -> int:
         """The number that the samples of a source carry."""
@@ -69,6 +73,7 @@ class Surroundings:
     def message(self, name: str, bus: str | None = None) -> tuple[Bus, Message]:
         """A message whose raw frames the app reads."""
         self.raw_messages.append(self._find(name, bus))
+        self.protection(self.raw_messages[-1][1])
         return self.raw_messages[-1]
 
     def _find(self, name: str, bus: str | None) -> tuple[Bus, Message]:

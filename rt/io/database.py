@@ -10,8 +10,9 @@ from typing import Any
 from rt.core.errors import InputError, suggest
 from rt.core.shipped import DBC_FOLDER
 from rt.io import dbc, j1939
+from rt.io.arxml import ArxmlProtections, Declared
 from rt.io.messages import Bits, Message, Signal
-from rt.io.protection import read_protection
+from rt.io.protection import profile_keys, read_protection
 from rt.io.text import read_text
 
 __all__ = ["Database", "Message", "Signal", "find_dbc", "load_database"]
@@ -19,7 +20,6 @@ __all__ = ["Database", "Message", "Signal", "find_dbc", "load_database"]
 MAX_DATABASE_BYTES = 64 << 20
 MAX_MULTIPLEXER_VALUES = 1 << 20
 _MOST_WARNINGS = 20
-_AUTOSAR_PROFILES = {"1": "e2e1", "2": "e2e2"}
 
 
 @dataclass
@@ -77,7 +77,7 @@ def load_database(paths: Iterable[Path | str]) -> Database:
 
 def _read_file(path: Path, warn: Callable[[str], None]) -> list[Message]:
     text = read_text(path, MAX_DATABASE_BYTES).replace("\u00a0", " ")
-    file_format = _format_of(text)
+    file_format, arxml = _format_of(text), None
     if file_format == "dbc":
         _check_multiplexer_ranges(text, path)
         parts = dbc.parse_dbc(text, warn)
@@ -86,6 +86,7 @@ def _read_file(path: Path, warn: Callable[[str], None]) -> list[Message]:
         text = re.sub(r"^\s*<\?xml.*?\?>", "", text)
         try:
             parts = [dbc.parse(text, file_format)]
+            arxml = ArxmlProtections(text) if file_format == "arxml" else None
         except Exception as error:  # cantools lets its parsers' errors through, of many types
             cause = " ".join(str(error).split())[:200]
             raise InputError(f"{path}: cannot be read as {file_format.upper()}: {cause}") from None
@@ -96,7 +97,9 @@ def _read_file(path: Path, warn: Callable[[str], None]) -> list[Message]:
             if source.is_container:
                 warn(f"{source.name} is a container of other messages, and is left out")
             else:
-                messages.append(_message(source, all_j1939, marked, warn))
+                messages.append(message := _message(source, all_j1939, marked, warn))
+                by_arxml = arxml and source.autosar and arxml.of_message(source.autosar)
+                _protect(message, by_arxml or _declared_by_attributes(source), warn)
     return messages
 
 
@@ -156,12 +159,19 @@ def _message(
         if signal.bits.end_byte > message.length:
             warn(f"{signal.name} lies beyond the message's {message.length} bytes")
     _link_multiplexers(message, sources, warn)
-    message.protection_keys = _protection_keys(source)
+    return message
+
+
+def _protect(message: Message, declared: Declared, warn: Callable[[str], None]) -> None:
+    message.protection_keys, message.unused_bits = declared.keys, declared.unused_bits
+    message.lacking_protection = declared.lacking
+    if declared.lacking:
+        warn(f"{message.name} has {declared.lacking}, which crankloop can neither make nor check")
+        return
     try:
         message.protection = read_protection({}, message)
     except InputError as error:
         warn(f"{message.name}: its counter and checksum cannot be used: {error}")
-    return message
 
 
 def _is_number(value: object) -> bool:
@@ -237,11 +247,7 @@ def _link_multiplexers(
             message.signals[name].multiplexer_values = frozenset(item.multiplexer_ids)
 
 
-def _protection_keys(source: Any) -> dict[str, Any]:
-    if e2e := source.autosar and source.autosar.e2e:
-        kind = _AUTOSAR_PROFILES.get(re.sub(r"\D", "", e2e.category or "").lstrip("0"))
-        ids = list(e2e.data_ids or ())
-        return {"protection": kind, "data_id": ids[0] if len(ids) == 1 else ids} if kind else {}
+def _declared_by_attributes(source: Any) -> Declared:
     given = {key: _attribute(source, name) for name, key in dbc.PROTECTION_ATTRIBUTES.items()}
     keys = {key: value for key, value in given.items() if value not in (None, "")}
     if isinstance(text := keys.get("data_id"), str):
@@ -249,4 +255,6 @@ def _protection_keys(source: Any) -> dict[str, Any]:
         if all(re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}|[0-9]{1,9}", word) for word in words):
             numbers = [int(word, 16 if "x" in word.lower() else 10) for word in words]
             keys["data_id"] = numbers[0] if len(numbers) == 1 else numbers
-    return keys
+    if spelled := profile_keys(str(keys.get("protection"))):
+        keys = spelled | keys | {"protection": spelled["protection"]}
+    return Declared(keys)

@@ -3,22 +3,21 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rt._kernels import ffi, lib
-from rt.core.errors import InputError
 from rt.core.samples import SAMPLE
 from rt.io.frames import FRAME
+from rt.io.j1939 import NULL_ADDRESS, check_addresses
 from rt.io.messages import Message, Protection, Signal
 
 Column: TypeAlias = tuple[NDArray[np.int64], NDArray[np.float64]]
 
 _FRAME_SIZE = FRAME.itemsize
 _SAMPLE_SIZE = SAMPLE.itemsize
-_NULL_ADDRESS = 0xFE
 _ROUTE_COUNTS = {
     "short_frames": "frames too short for some signals",
     "unknown_multiplexer": "frames with an unknown multiplexer value",
@@ -27,6 +26,13 @@ _ROUTE_COUNTS = {
     "out_of_sequence": "frames with a counter out of sequence",
     "foreign": "protected frames from a second sender",
 }
+
+
+class _Wanted(NamedTuple):
+    channel: int | None
+    message: Message
+    source: int | None
+    destination: int | None
 
 
 @dataclass
@@ -81,17 +87,26 @@ class Decoder:
     """
 
     def __init__(self) -> None:
-        self._wanted: dict[tuple[int | None, Message, int | None], list[tuple[Signal, int]]] = {}
+        self._wanted: dict[_Wanted, list[tuple[Signal, int]]] = {}
         self._protection: dict[tuple[int | None, Message], Protection | None] = {}
         self._index_count = 0
         self._state: Any = None
 
     def add(
-        self, channel: int | None, signal: Signal, index: int, source_address: int | None = None
+        self,
+        channel: int | None,
+        signal: Signal,
+        index: int,
+        source_address: int | None = None,
+        destination_address: int | None = None,
     ) -> None:
-        """Gives the signal's samples this `index`. A `channel` of None is any channel."""
-        check_source_address(signal.message, source_address)
-        key = (channel, signal.message, source_address)
+        """Gives the signal's samples this `index`. A `channel` of None is any channel.
+
+        With a `destination_address` it takes the frames that this node would: its own, and those
+        to no node in particular.
+        """
+        check_addresses(signal.message, source_address, destination_address)
+        key = _Wanted(channel, signal.message, source_address, destination_address)
         self._wanted.setdefault(key, []).append((signal, index))
         self._index_count = max(self._index_count, index + 1)
         self._state = None
@@ -146,7 +161,7 @@ class Decoder:
     def dropped(self) -> dict[str, int]:
         state = self._state or self._build()
         counts = Counter({"error frames": state.error_frames, "remote frames": state.remote_frames})
-        for place, (_, message, _) in enumerate(self._wanted):
+        for place, (_, message, _, _) in enumerate(self._wanted):
             for name, reason in _ROUTE_COUNTS.items():
                 counts[f"{message.name}: {reason}"] += getattr(state.routes[place], name)
             missed = state.routes[place].protection.missed
@@ -165,10 +180,10 @@ class Decoder:
         tables = _Tables()
         bucket_bits = max(4, (4 * len(self._wanted)).bit_length())
         buckets = [-1] * (1 << bucket_bits)
-        for place, ((channel, message, address), wanted) in enumerate(self._wanted.items()):
+        for place, ((channel, message, *addresses), wanted) in enumerate(self._wanted.items()):
             first_page = len(tables.pages)
             tables.add_pages(message, wanted)
-            route = _matching(message, address)
+            route = _matching(message, *addresses)
             bucket = lib.cl_bucket(route["key"], bucket_bits)
             protection = self._protection.get((channel, message))
             route |= {
@@ -204,27 +219,19 @@ class Decoder:
         self._state.capacity = capacity
 
 
-def check_source_address(message: Message, address: object) -> None:
-    if address is None:
-        return
-    if not message.j1939:
-        raise InputError(f"{message.name} is not a J1939 message, so it has no source address")
-    if not isinstance(address, int) or isinstance(address, bool) or not 0 <= address <= 0xFF:
-        raise InputError(f"a source address is a whole number from 0 to 255, not {address!r}")
-
-
-def _matching(message: Message, address: int | None) -> dict[str, Any]:
+def _matching(message: Message, source: int | None, destination: int | None) -> dict[str, Any]:
     if not message.j1939:
         key = message.id | (lib.CL_KEY_EXTENDED if message.extended else 0)
         return {"key": key, "named_sender": -1}
-    frame_id = message.id if address is None else message.id & ~0xFF | address
-    sender_mask = 0xFFFF if message.has_destination else 0xFF
+    frame_id = message.addressed(source, destination)
+    sender_mask = 0xFFFF if message.has_destination and destination is None else 0xFF
     return {
         "key": lib.CL_KEY_PGN | message.pgn,
         "id": frame_id,
-        "mask": message.address_mask | (0 if address is None else 0xFF),
+        "mask": message.address_mask & sender_mask | (0 if source is None else 0xFF),
         "sender_mask": sender_mask,
-        "named_sender": -1 if frame_id & 0xFF >= _NULL_ADDRESS else frame_id & sender_mask,
+        "named_sender": -1 if frame_id & 0xFF >= NULL_ADDRESS else frame_id & sender_mask,
+        "addressed": destination is not None,
     }
 
 

@@ -9,8 +9,8 @@ from typing import Any
 from rt._kernels import ffi, lib
 from rt.core.errors import InputError
 from rt.core.units import Conversion
-from rt.io.decoder import check_source_address
-from rt.io.frames import BRS, EXTENDED, FD
+from rt.io.frames import BRS, EXTENDED, FD, FRAME_STRUCT
+from rt.io.j1939 import check_addresses
 from rt.io.messages import ALL_ONES, Message, Protection, Signal
 
 _FD_LENGTHS = (12, 16, 20, 24, 32, 48, 64)
@@ -30,8 +30,9 @@ class Encoder:
         protection: Protection | None = None,
         source_address: int | None = None,
         conversions: Sequence[Conversion] = (),
+        destination_address: int | None = None,
     ) -> None:
-        check_source_address(message, source_address)
+        check_addresses(message, source_address, destination_address)
         _check_signals(message, signals, protection)
         conversions = conversions or [Conversion()] * len(signals)
         slots = [_slot(*pair) for pair in zip(signals, conversions, strict=True)]
@@ -39,7 +40,7 @@ class Encoder:
         self._count = len(slots)
         self._state: Any = ffi.new("cl_encoder *", {"slots": self._slots, "slot_count": len(slots)})
         frame = self._state.frame
-        frame.id = message.id if source_address is None else message.id & ~0xFF | source_address
+        frame.id = message.addressed(source_address, destination_address)
         frame.channel = channel
         frame.length = message.length
         frame.flags = EXTENDED if message.extended else 0
@@ -50,9 +51,6 @@ class Encoder:
         _write_start_values(frame.data, message, signals)
         if protection:
             self._state.protection = protection.table()
-            if protection.id_nibble is not None and protection.counter:
-                above = ffi.new("cl_bits *", protection.counter._replace(shift=4))
-                lib.cl_bits_write(above, frame.data, protection.id_nibble)
         self._packed: Any = ffi.buffer(ffi.addressof(frame))
         self.whole = True
         """False if the last frame had a NaN that it could not express, and so a start value."""
@@ -85,6 +83,7 @@ class Encoder:
         protection = ffi.addressof(self._state, "protection")
         if protection.modulus:
             protection.last = (protection.last + advance - 1) % protection.modulus
+        protection.frame_id = FRAME_STRUCT.unpack(frame)[1]
         lib.cl_protection_seal(protection, ffi.from_buffer("uint8_t[]", data))
         return bytes(frame[:-64]) + data
 
@@ -126,8 +125,7 @@ def _multiplexer_values(signals: Sequence[Signal]) -> dict[Signal, int]:
 
 
 def _write_start_values(data: Any, message: Message, signals: Sequence[Signal]) -> None:
-    if message.j1939:
-        data[0 : message.length] = b"\xff" * message.length
+    data[0 : message.length] = [0xFF if message.j1939 else message.unused_bits] * message.length
     chosen = _multiplexer_values(signals)
 
     def raw(signal: Signal) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from rt.core.errors import InputError
 from rt.io.messages import ALL_ONES, Message, Signal
 from rt.io.states import NO_VALUE, words_of
 
@@ -55,11 +56,26 @@ def _highest_of_two_bits(signal: Signal, declared: int | None) -> int:
         return 1
     if 3 in names and not NO_VALUE.search(names[3]):
         return 3
-    return 2 if 2 in names or declared == 2 or words_of(signal) & _MORE_THAN_A_SWITCH else 1
+    counts = 2 in names or declared == 2 or (signal.scale, signal.offset) != (1, 0)
+    return 2 if counts or words_of(signal) & _MORE_THAN_A_SWITCH else 1
 
 
 def is_tsc1(message: Message) -> bool:
     return message.j1939 and message.pgn == TSC1
+
+
+def check_addresses(message: Message, source: object, destination: object = None) -> None:
+    for kind, address in (("source", source), ("destination", destination)):
+        if address is None:
+            continue
+        if not message.j1939:
+            raise InputError(f"{message.name} is not a J1939 message, so it has no {kind} address")
+        if not isinstance(address, int) or isinstance(address, bool) or not 0 <= address <= 0xFF:
+            raise InputError(f"a {kind} address is a whole number from 0 to 255, not {address!r}")
+    if destination is not None and not message.has_destination:
+        raise InputError(
+            f"{message.name}, PGN {message.pgn}, is a broadcast, so it has no destination address"
+        )
 
 
 def tell_apart(messages: Iterable[Message]) -> None:

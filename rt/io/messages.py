@@ -3,12 +3,15 @@
 import math
 import sys
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import or_
 from typing import Any, Literal, NamedTuple
 
 from rt._kernels import lib
 
 _LARGEST_FLOAT32 = 3.4028234663852886e38
 ALL_ONES = 2**64 - 1
+_SAME_CHECKSUM = {"e2e11": "e2e1", "e2e22": "e2e2"}
 
 
 class Bits(NamedTuple):
@@ -42,29 +45,38 @@ class Protection:
 
     kind: str
     length: int
-    checksum_byte: int | None
+    """Where the protected bytes end."""
+    checksum: Bits | None
     counter: Bits | None
     modulus: int
     max_jump: int
     data_ids: tuple[tuple[int, ...], ...] = ()
-    """The bytes that enter the checksum, for each of the counter's 16 values."""
-    id_nibble: int | None = None
-    """Sent in the four bits above the counter, in profile 1's nibble mode."""
+    """The bytes that enter the checksum, for each value of the counter's low four bits."""
+    first_byte: int = 0
+    id_nibble: Bits | None = None
+    """Where E2E's nibble mode sends `id_nibble_value`."""
+    id_nibble_value: int = 0
+
+    @property
+    def fields(self) -> list[Bits]:
+        """Those that it writes."""
+        return [bits for bits in (self.checksum, self.counter, self.id_nibble) if bits]
 
     @property
     def mask(self) -> int:
         """The bits that it writes, as in `Bits.mask`."""
-        checksum = 0 if self.checksum_byte is None else 0xFF << 8 * self.checksum_byte
-        nibble = 0 if self.id_nibble is None or not self.counter else self.counter.mask << 4
-        return checksum | nibble | (self.counter.mask if self.counter else 0)
+        return reduce(or_, (bits.mask for bits in self.fields), 0)
 
     def table(self) -> dict[str, Any]:
         """As a fresh `cl_protection`."""
-        kind = "none" if self.checksum_byte is None else self.kind
+        kind = _SAME_CHECKSUM.get(self.kind, self.kind) if self.checksum else "none"
         return {
             "kind": getattr(lib, f"CL_CHECKSUM_{kind.upper()}"),
+            "first_byte": self.first_byte,
             "length": self.length,
-            "checksum_byte": self.checksum_byte or 0,
+            "checksum_byte": self.checksum.first_byte if self.checksum else 0,
+            "id_nibble": self.id_nibble or (),
+            "id_nibble_value": self.id_nibble_value,
             "data_id_bytes": len(self.data_ids[0]) if self.data_ids else 0,
             "data_id": self.data_ids,
             "counter": self.counter or (),
@@ -159,12 +171,21 @@ class Message:
     protection_keys: dict[str, Any] = field(default_factory=dict, repr=False)
     """What the database says of the counter and checksum, as the keys of an app file."""
     protection: Protection | None = None
+    lacking_protection: str = ""
+    """Names what the database protects it with, if we can neither make nor check that."""
+    unused_bits: int = 0
+    """The byte that fills what no signal covers."""
     address_mask: int = 0
     """J1939: the address bits that tell it from other messages of its group in the database."""
 
     @property
     def has_destination(self) -> bool:
         return self.j1939 and (self.id >> 16) & 0xFF < 240
+
+    def addressed(self, source: int | None, destination: int | None) -> int:
+        """Its J1939 identifier, with the addresses that are given in place of the database's."""
+        frame_id = self.id if source is None else self.id & ~0xFF | source
+        return frame_id if destination is None else frame_id & ~0xFF00 | destination << 8
 
     @property
     def pgn(self) -> int:

@@ -16,6 +16,7 @@ from rt.app.surroundings import Bus
 from rt.core.errors import InputError, located, suggest
 from rt.io.bus_options import check_bus, check_interface_has_fd
 from rt.io.instruments import Stream
+from rt.io.j1939 import is_tsc1
 
 _USUAL_OPTIONS = {
     *("interface", "channel", "bitrate", "data_bitrate", "fd", "listen_only", "can_filters"),
@@ -95,6 +96,10 @@ def check_for_live(app: App, armed: bool) -> None:
             _check_options(bus.options)
             check_bus(bus.options, sends, fd_messages := _fd_messages(app, bus))
             check_interface_has_fd(bus.options, fd_messages)
+    for output in app.outputs:
+        # A limit on torque that no engine hears must not pass for one that is in force.
+        if armed and is_tsc1(output.message) and output.address_fault:
+            raise InputError(output.address_fault)
     streams_of(app)
     for column in app.columns:
         if column not in app.live.columns:
