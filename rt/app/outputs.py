@@ -157,7 +157,8 @@ def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) 
     if rate <= 0:
         raise InputError(f"{place}.rate: must be above zero")
     if table.signal is None:
-        return Drive(signal.name, encodable("value"), bridge("", ""), encodable("safe"), low, high)
+        value = encodable("value")
+        return Drive(signal.name, value, bridge("", ""), encodable("safe"), low, high, rate)
     with located(f"{place}.from"):
         wiring.check(table.signal)
         convert = bridge(wiring.unit(table.signal), unit)
