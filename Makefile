@@ -8,7 +8,7 @@ install = { $(PIP) uv && $(RUN) uv pip install --quiet --editable $1; } || $(PIP
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
 	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
 
-.PHONY: demo test python-test lint types bench validate docs clean
+.PHONY: demo test python-test test-lowest lint types bench validate docs clean
 .DEFAULT_GOAL := demo
 
 include c_kernels/checks.mk
@@ -23,6 +23,24 @@ test:
 
 python-test: .venv/dev
 	$(RUN) pytest -q -n 2 --dist worksteal
+
+# The oldest release of each dependency that pyproject.toml allows, also for the build. Those have
+# wheels for the oldest Python that it allows, and not for every later one.
+LOWEST := build/lowest
+UV_LOWEST := $(RUN) uv pip install --quiet --python $(LOWEST)
+LOWEST_TESTS := tests/can tests/captures tests/runtime tests/estimation tests/sweep \
+	tests/hil/test_fmu.py tests/hil/test_limits.py tests/calibrate/test_files.py \
+	tests/live/test_adapters.py tests/live/test_slcan.py tests/live/test_services.py
+
+test-lowest: | .venv/bin/python
+	$(PIP) uv
+	$(RUN) uv venv --quiet --clear --python 3.11 $(LOWEST)
+	$(UV_LOWEST) --resolution lowest-direct -r pyproject.toml \
+		--extra parquet --extra cluster --extra fmu
+	$(UV_LOWEST) pytest pytest-timeout autosar-e2e dcmreader filterpy psutil
+	$(UV_LOWEST) --no-deps --no-build-isolation --editable .
+	cd $(LOWEST) && bin/crankloop --help > /dev/null && bin/crankloop demo
+	$(LOWEST)/bin/python -m pytest -q $(LOWEST_TESTS)
 
 lint: .venv/dev c-warnings
 	$(RUN) ruff check .
