@@ -15,6 +15,7 @@ from rt.app.inputs import Source
 from rt.app.live.spec import read_live
 from rt.app.model import App
 from rt.app.nodes import Node
+from rt.app.output_ids import check_identifiers
 from rt.app.outputs import OutputMessage, read_outputs
 from rt.app.schema import (
     check_format,
@@ -105,6 +106,7 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         tasks.append(replace(plan, guard=guard, takes_over=takes_over))
         layout += _block_groups(node, tasks[-1])
     outputs = read_outputs(spec.outputs, surroundings, wiring, constants)
+    check_identifiers(outputs)
     sent = (drive.source for output in outputs for drive in output.drives)
     chains = Chains(tasks, [source for source in sent if isinstance(source, str)])
     surroundings.warnings.extend(chains.warnings())
@@ -212,5 +214,5 @@ def _block_groups(node: Node, plan: TaskPlan) -> Iterator[Group]:
 
 
 def _output_group(output: OutputMessage) -> Group:
-    signals = [SignalInfo(each.name, each.unit, "as sent") for each in output.signals]
+    signals = [SignalInfo(each.name, each.unit, "as commanded") for each in output.signals]
     return Group(output.message.name, show_time(output.period), signals)

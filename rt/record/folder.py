@@ -13,7 +13,7 @@ from rt.core.errors import InputError
 from rt.core.supervisor import STATE_SIGNAL, State
 from rt.io.frames import FRAME, SENT, Frames
 from rt.record import layout
-from rt.record.journal import COMMAND, Journal
+from rt.record.journal import COMMAND, WIRE, Journal
 from rt.record.recorder import Recorder, lock_folder
 from rt.record.signals import Series, read_signals
 
@@ -40,14 +40,19 @@ class RunFolder:
         return int(self.summary["start_time"])
 
     def frames(self) -> Iterator[Frames]:
-        """All frames that the run received and sent, in the order in which it did."""
-        pending = bytearray()
-        for entry in self.journal.entries():
+        """All frames that the run received and sent, in the order in which it learned of them.
+
+        A frame is known to be sent a little after its time.
+        """
+        pending, knows_wire = bytearray(), False
+        for entry in self.journal.all_entries():
             if entry.kind == COMMAND:
                 continue
             pending += entry.frames
             start = len(pending)
-            pending += entry.sent
+            knows_wire |= entry.kind == WIRE
+            if entry.kind == WIRE or not knows_wire:
+                pending += entry.sent
             for flags in range(start + _FLAGS_AT, len(pending), FRAME.itemsize):
                 pending[flags] |= SENT
             if len(pending) >= _CHUNK_BYTES:

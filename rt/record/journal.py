@@ -1,9 +1,13 @@
 """The journal: all that a run took in and sent, from which it can be run again exactly.
 
 After the head of rt.record.blocks, whose JSON is the run's description, come entries: a head
-(kind, tick number, time, three lengths) and three parts. A tick has frames, samples of columns and
-sent frames. A command has JSON in its first part. Frames that the gateway sent by itself have the
-third part alone.
+(kind, tick number, time, three lengths) and three parts. A tick has the frames and the samples of
+columns that arrived, and the frames that it made. A command has JSON in its first part.
+
+A WIRE entry has the third part alone: frames that are known to have left the computer, each with
+its own time. A live run's journal starts with an empty one. In a journal without any, as on a
+virtual clock or in format 1, the frames that the ticks made stand for those sent, and SENT entries
+add those that the gateway sent by itself.
 """
 
 import json
@@ -15,9 +19,9 @@ from typing import Any, NamedTuple
 from rt.record.blocks import BlockReader
 
 JOURNAL_MARK = b"CLJOURNL"
-JOURNAL_FORMAT = 1
+JOURNAL_FORMAT = 2
 
-TICK, COMMAND, SENT = 1, 2, 3
+TICK, COMMAND, SENT, WIRE = 1, 2, 3, 4
 ENTRY_HEAD = struct.Struct("<B3xIqIII")
 TICK_NUMBERS = 1 << 32
 
@@ -43,11 +47,19 @@ def pack_command(number: int, time: int, command: Mapping[str, Any]) -> bytes:
     return ENTRY_HEAD.pack(COMMAND, number, time, len(text), 0, 0) + text
 
 
+def pack_wire(frames: bytes) -> bytes:
+    return ENTRY_HEAD.pack(WIRE, 0, 0, 0, 0, len(frames)) + frames
+
+
 class Journal(BlockReader):
     def __init__(self, path: Path) -> None:
         super().__init__(path, JOURNAL_MARK, JOURNAL_FORMAT)
 
     def entries(self) -> Iterator[Entry]:
+        """Those that a replay follows, which are all but the WIRE entries."""
+        return (entry for entry in self.all_entries() if entry.kind != WIRE)
+
+    def all_entries(self) -> Iterator[Entry]:
         for block in self.blocks():
             place = 0
             while place < len(block):

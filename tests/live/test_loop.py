@@ -1,14 +1,11 @@
-"""The loop and the gateway's watch, in this process and on a clock that the test owns."""
-
-from types import SimpleNamespace
+"""The loop, in this process and on a clock that the test owns."""
 
 import pytest
 
 from rt.app.controller import Controller
-from rt.app.live import gateway, loop, system
+from rt.app.live import loop
 from rt.app.live import shared as sh
-from rt.app.live.setup import Setup
-from rt.app.live.shared import COMMAND_HEAD, MS
+from rt.app.live.shared import MS
 from rt.app.live.warm_up import warm_up
 from rt.app.loading import load_app
 from rt.app.rerun import rerun
@@ -16,7 +13,7 @@ from rt.app.run import Run
 from rt.core.errors import InputError
 from rt.core.supervisor import State
 from rt.io.frames import pack_frame
-from tests.live.bench import SAFE, until, write_app
+from tests.live.bench import until, write_app
 
 TWO_LOOPS = """step = "5 ms"
 [inputs]
@@ -98,20 +95,6 @@ def test_a_refused_change_that_left_a_trace_replays_exactly(two_loops, tmp_path)
         run.finish(report=False)
     again = rerun(tmp_path / "run")
     assert again.exact and not again.warnings
-
-
-def test_a_command_from_before_the_computer_slept_never_goes_out(shared, tmp_path, monkeypatch):
-    app = load_app(write_app(tmp_path, "none"), ["live.watchdog=1e6"])
-    watch = gateway.Gateway(Setup(app, tmp_path, True, None, [], True, set()), shared)
-    wire = []
-    watch._buses[0].adapter = SimpleNamespace(send=lambda *frame: not wire.append(frame[2][0]))
-    asleep = system.time_asleep() + 90_000 * MS
-    monkeypatch.setattr(system, "time_asleep", lambda: asleep)
-    head = COMMAND_HEAD.pack(2**62, 2**62, 0, 0, State.CONTROLLING)
-    shared.commands.put(head + app.outputs[0].encoder().encode(0, [100]))
-    watch._turn()
-    assert until(lambda: wire) == [SAFE]
-    assert shared.faults.collect()[0]["trip"] == "the computer was asleep for 90 s"
 
 
 def test_a_block_that_hangs_in_the_warm_up_is_reported(two_loops, monkeypatch, capsys):

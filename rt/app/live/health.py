@@ -43,6 +43,7 @@ class Health:
         live = self._since(*self._start, end)
         return {
             "live": live,
+            "checks": self._final_values_check(),
             "dropped": {
                 f"{name}: {problem}": count
                 for name, port in (*live["buses"].items(), *live["instruments"].items())
@@ -52,6 +53,15 @@ class Health:
             "tables": [_timing_table(live), *_port_tables(live)],
             "charts": [self._lateness_chart()],
         }
+
+    def _final_values_check(self) -> list[dict[str, Any]]:
+        owing = [name for name, words in self._shared.buses.items() if words.at[sh.SAFE_OWED]]
+        detail = (
+            f"they are not known to have left on {' and '.join(f'bus {name}' for name in owing)}; "
+            "the ECU may still hold the last command"
+        )
+        check = {"name": "The final safe values were sent", "passed": False, "detail": detail}
+        return [check] if owing else []
 
     def _since(self, then: int, before: Counts, now: int) -> dict[str, Any]:
         shared, words = self._shared, self._shared.words.at

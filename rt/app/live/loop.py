@@ -120,8 +120,6 @@ class Loop:
 
     def _tick(self) -> None:
         controller, shared, now = self._controller, self._shared, self.now
-        if own_frames := shared.own_frames.read():
-            controller.note_sent(own_frames)
         if commands := controller.tick(now, self._frames.until(now), self._samples.until(now)):
             sensed = controller.newest_input
             if sensed == self._answered_input or controller.supervisor.state != State.CONTROLLING:

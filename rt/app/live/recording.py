@@ -16,6 +16,7 @@ from rt.app.live.disk import Disk
 from rt.app.live.display import Display
 from rt.app.live.health import Health
 from rt.app.live.link import Link
+from rt.app.live.sent_record import SentRecord
 from rt.app.live.service import Service
 from rt.app.live.setup import Setup
 from rt.app.live.shared import BEAT_PERIOD, Shared
@@ -80,6 +81,7 @@ class Recording:
     def _start(self) -> None:
         recorder = Recorder(self._setup.folder, durable=True)
         self._disk = Disk(recorder, lambda: self._words[sh.EPOCH])
+        self._sent = SentRecord(self._setup, self._shared, self._disk)
         self._link = Link(self._setup, self._shared, self._disk)
         self._plausibility = Plausibility(self._setup.app, self._warn)
         recorder.listeners.append(self._plausibility.add)
@@ -103,6 +105,7 @@ class Recording:
         rows = b"".join(part for _, part in records)
         if records:
             self._disk.add(b"".join(entries for entries, _ in records), rows, len(records))
+        self._sent.take()
         self._count_loss()
         frames = shared.service_input.read()
         for service in self._services:
@@ -164,6 +167,11 @@ class Recording:
         if self._link.epoch:
             self._warn(reason)
         end = self._shared.now()
+        sending = bool(self._link.epoch)
+        while sending:
+            time.sleep(BEAT_PERIOD / 1e9)
+            sending = self._sent.gateway_is_sending(time.monotonic_ns())
+            self._pump()
         trips = [*self._trips, {"time": end / 1e9, "reason": reason}]
         summary = {"finished": False, "state": str(State.TRIPPED), "trips": trips}
         return summary | Health(self._setup.app, self._shared).summary(end)
@@ -178,6 +186,11 @@ class Recording:
         if lost := self._link.recording_lost:
             detail = f"{lost:,} ticks were lost ({self._cause_of_loss()})"
             checks.append({"name": "The recording is whole", "passed": False, "detail": detail})
+        if lost := self._words[sh.UNRECORDED_FRAMES]:
+            detail = f"{lost:,} were lost, as the recorder fell behind"
+            checks.append(
+                {"name": "Every sent frame is recorded", "passed": False, "detail": detail}
+            )
         return {"checks": checks} if checks else {}
 
 

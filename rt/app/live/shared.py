@@ -27,10 +27,11 @@ BEAT_PERIOD = 4 * MS  # no process sleeps longer than this
     GATEWAY_DEATHS,  # loop
     GATEWAY_BEAT,  # gateway
     GATEWAY_DONE,  # gateway: it has sent and reported all that it will
+    UNRECORDED_FRAMES,  # gateway: sent frames that found the recorder's ring full
     HOLDS,  # gateway: how often it took the outputs from the loop
     RECORDER_BEAT,  # recorder
     STOP,  # anyone, and only ever to 1
-) = range(17)
+) = range(18)
 
 # The tick's start and end, its newest input's time (all monotonic ns), HOLDS_SEEN, the state.
 COMMAND_HEAD = struct.Struct("<5q")
@@ -95,10 +96,10 @@ class Shared:
         self.latency = Histogram()  # gateway
 
         self.frames = Ring(8 << 20)  # gateway to loop: 10 s of a full bus
-        self.own_frames = Ring(1 << 20)  # gateway to loop: what it sent besides the loop's
         self.samples = Ring(1 << 20)  # gateway to loop
         self.faults = Mailbox(1 << 16)  # gateway to loop
         self.notices = Mailbox(1 << 16)  # gateway to recorder
+        self.sent_frames = Ring(4 << 20)  # gateway to recorder: those known to be sent
         self.service_input = Ring(1 << 18)  # gateway to recorder
         self.commands = MessageRing(1 << 20)  # loop to gateway
         self.records = MessageRing(32 << 20)  # loop to recorder
