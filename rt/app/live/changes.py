@@ -4,6 +4,7 @@ The recorder's process checks the change, cuts up the rows that differ, and jour
 puts one piece in place between two ticks, and with the last one it swaps all the values at once.
 """
 
+import gc
 import marshal
 import struct
 from array import array
@@ -134,6 +135,8 @@ class ChangeReceiver:
             self._new, self._items = {}, []
         for fields in marshal.loads(b64decode(command["piece"])):
             self._place(_Slice(*fields))
+        # The collector looks once at every new cell, and would else meet hundreds of rows together.
+        gc.collect(0)
 
     def apply(self) -> None:
         """After the last piece. Raises InputError if a block refuses the change."""
