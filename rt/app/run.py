@@ -1,13 +1,12 @@
 """A controller with its run folder, in one process: for lockstep and for replay."""
 
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
 from rt.app.controller import Controller
-from rt.app.folder import create_run_folder
+from rt.app.folder import create_run_folder, remove_run
 from rt.app.model import App
 from rt.core.errors import InputError
 from rt.record.layout import merge_summary
@@ -18,7 +17,7 @@ class Run:
     """Call `flush` every few hundred ticks, and `finish` at the end.
 
     As a context, it completes the folder of a run that is interrupted, and removes that of a run
-    whose input turns out to be bad.
+    whose input turns out to be bad, or whose first files cannot be written.
     """
 
     def __init__(
@@ -26,7 +25,11 @@ class Run:
     ) -> None:
         self.controller = Controller(app, armed=armed)
         self.folder = create_run_folder(out, app, kind, armed, start_time)
-        self._recorder = Recorder(self.folder)
+        try:
+            self._recorder = Recorder(self.folder)
+        except BaseException:
+            remove_run(self.folder, made_here=True)
+            raise
         self._open = True
         self.listeners = self._recorder.listeners
         self.add_group = self._recorder.add_group
@@ -53,9 +56,10 @@ class Run:
     ) -> None:
         if not self._open:
             return
-        if isinstance(error, InputError):
+        never_started = isinstance(error, OSError) and not self.controller.ticks
+        if isinstance(error, InputError) or never_started:
             self._recorder.abandon()
-            shutil.rmtree(self.folder, ignore_errors=True)
+            remove_run(self.folder, made_here=True)
         elif error is None:
             self.finish()
         else:

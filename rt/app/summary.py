@@ -61,7 +61,7 @@ def summarise(controller: "Controller") -> dict[str, Any]:
 
 def _checked_results(given: Mapping[str, Any]) -> dict[str, Any]:
     """Refuses here, as its block's failure, what the summary or the report could not hold."""
-    check_nesting(given)
+    check_nesting([[[given]]])  # as deep as it lies in the summary
     results: dict[str, Any] = plain(dict(given))
     if isinstance(results.get("warnings"), str):
         results["warnings"] = [results["warnings"]]

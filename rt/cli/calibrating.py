@@ -23,6 +23,8 @@ from rt.core.parameters import Parameter
 _NOTES_SHOWN = 10
 _REARM_WATCH_SECONDS = 0.3
 
+_MOST_CELLS_SHOWN = 1024
+
 
 class AppFile:
     """An app file in the place of a run. Each change is saved at once."""
@@ -160,8 +162,11 @@ def change(target: Target, given: Mapping[str, object]) -> None:
 def print_changes(target: Target, changes: Values) -> None:
     for name, new in changes.items():
         unit = target.parameters[name].unit
-        for place, before, after in differences(name, target.working[name], new, unit):
+        found = differences(name, target.working[name], new, unit)
+        for place, before, after in found[:_MOST_CELLS_SHOWN]:
             console.print(f"{place}: {before} -> {after}")
+        if len(found) > _MOST_CELLS_SHOWN:
+            console.print(f"{name}: and {len(found) - _MOST_CELLS_SHOWN:,} more")
     if not changes:
         console.print("Nothing changed.")
     _warn_of_page(target)

@@ -12,7 +12,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rt.core.errors import InputError
+from rt.core.errors import InputError, located
+from rt.core.limits import load_json
 from rt.core.rows import Packed
 
 _FILE_HEAD = struct.Struct("<8sI")
@@ -76,7 +77,8 @@ class BlockReader:
             head = _read_block(file)
             if head is None:
                 raise InputError(f"{path}: the start of the file is damaged")
-            self.head: dict[str, Any] = json.loads(head)
+            with located(path):
+                self.head: dict[str, Any] = load_json(head)
             self._first = file.tell()
 
     def blocks(self) -> Iterator[bytes]:

@@ -1,6 +1,5 @@
 """Opens a run folder, and first completes one whose run was killed."""
 
-import json
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from rt._kernels import ffi
 from rt.core.errors import InputError
+from rt.core.limits import load_json
 from rt.core.supervisor import STATE_SIGNAL, State
 from rt.io.frames import FRAME, SENT, Frames
 from rt.record import layout
@@ -81,7 +81,7 @@ def open_run(path: Path | str) -> RunFolder:
 
 def _read_summary(path: Path) -> dict[str, Any]:
     try:
-        summary: dict[str, Any] = json.loads(path.read_text("utf-8-sig"))
+        summary: dict[str, Any] = load_json(path.read_text("utf-8-sig"))
         newer = summary["format"] > layout.RUN_FORMAT
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: it is damaged, or not the summary of a run") from None

@@ -16,6 +16,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rt.core.limits import load_json
 from rt.record.blocks import BlockReader
 
 JOURNAL_MARK = b"CLJOURNL"
@@ -38,7 +39,7 @@ class Entry(NamedTuple):
 
     @property
     def command(self) -> dict[str, Any]:
-        command: dict[str, Any] = json.loads(self.frames)
+        command: dict[str, Any] = load_json(self.frames)
         return command
 
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from rt.core.errors import InputError
 from rt.core.failures import describe
+from rt.core.limits import load_json
 from rt.core.ports import Array
 from rt.core.rows import Group, Packed, SignalInfo, Times, pack_rows, split_rows
 from rt.record import layout
@@ -194,7 +195,7 @@ class Recorder:
         try:
             for block in spool.blocks():
                 if block.startswith(layout.SPOOLED_GROUP):
-                    self.layout.append(layout.group_from_json(json.loads(block[1:])))
+                    self.layout.append(layout.group_from_json(load_json(block[1:])))
                 elif block.startswith(layout.SPOOLED_START):
                     self._start_time = int(block[1:])
                 else:

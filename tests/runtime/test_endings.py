@@ -105,6 +105,21 @@ def test_a_failed_write_at_the_start_leaves_nothing_behind(tmp_path, monkeypatch
     assert out.exists() == exists and not list(out.glob("*"))
 
 
+def test_nor_does_one_of_a_scenarios_copy(crankloop, monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("hil.scenario.save_table", full)
+    outcome = crankloop("hil", "run", "back_pressure_step", "--out", "run")
+    assert outcome.status == 2 and "No space" in outcome.err and not (tmp_path / "run").exists()
+
+
+def test_a_summary_that_is_nested_too_deeply_is_damaged(crankloop, tmp_path):
+    (tmp_path / "summary.json").write_text("[" * 100_000)
+    outcome = crankloop("report", tmp_path)
+    assert outcome.status == 2 and "summary.json: it is damaged" in outcome.err
+
+
 def test_the_terminal_obeys_nothing_in_users_text(capsys):
     console.print(text := f"\x1b[2J\x9b[red]\u202e{NOT_UTF8}")
     print_table(["name"], [[text]])

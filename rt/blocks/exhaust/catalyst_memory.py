@@ -11,6 +11,7 @@ import numpy as np
 from rt._kernels import lib
 from rt.blocks.exhaust.storage import CELLS
 from rt.core.errors import InputError, located
+from rt.core.limits import load_json
 from rt.core.ports import Array
 
 FORMAT = 1
@@ -48,14 +49,14 @@ class Memory:
 def read_memory(path: Path) -> Memory:
     with located(path):
         try:
-            saved = json.loads(path.read_bytes())
+            saved = load_json(path.read_bytes())
             if saved["format"] > FORMAT:
                 raise InputError(f"its format, {saved['format']}, is of a later crankloop")
             states = np.array([saved["states"][name] for name in NAMES], dtype=float)
             covariance = np.array(saved["covariance"], dtype=float).reshape(len(NAMES), len(NAMES))
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, RecursionError, OverflowError):
+        except (ValueError, KeyError, TypeError, OverflowError):
             raise InputError("this is not the catalyst.json of a run") from None
         covariance = (covariance + covariance.T) / 2
         sane = np.all(np.abs(states) < 20) and math.isfinite(covariance.sum())
