@@ -7,10 +7,11 @@ import cantools
 import numpy as np
 import pytest
 from asammdf import MDF
+from vblf.reader import BlfReader
 
 from rt.app.captures import decoding
 from rt.io.captures.writers import FRAME_WRITERS
-from rt.io.frames import FRAME, pack_frame
+from rt.io.frames import BRS, ERROR, FD, FRAME, pack_frame
 from tests.captures.reading import (
     START,
     essence,
@@ -207,6 +208,21 @@ def test_python_can_reads_the_frames_that_we_write(tmp_path, suffix):
     source, again = read(path)
     assert [frame[1:3] for frame in again] == [frame[1:3] for frame in frames]
     assert abs(source.start_time + again[-1][0] - START * 10**9 - 199 * 10**6) < 1000
+
+
+def test_vblf_reads_our_blf_and_its_objects_have_vectors_sizes(tmp_path):
+    frames = [(5, bytes(range(64)), FD | BRS), (6, b"\1" * 12, FD), (7, b"\2\3", 0)]
+    packed = b"".join(pack_frame(0, *frame) for frame in [*frames, (0, b"", ERROR)])
+    FRAME_WRITERS[".blf"](tmp_path / "a.blf", [np.frombuffer(packed, FRAME)], [], START * 10**9)
+    with BlfReader(tmp_path / "a.blf") as reader:
+        objects = list(reader)
+    assert [each.header.base.object_size for each in objects] == [120, 120, 48, 64]
+    for found, (frame_id, data, _) in zip(objects, frames, strict=False):
+        assert (found.frame_id, found.data[: len(data)]) == (frame_id, data)
+    assert [(x.dlc, x.valid_data_bytes, x.canfd_flags) for x in objects[:2]] == [
+        (15, 64, 3),
+        (9, 12, 1),
+    ]
 
 
 def test_export_gives_a_runs_signals_and_frames(crankloop, expected):

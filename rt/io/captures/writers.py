@@ -9,6 +9,7 @@ from typing import NamedTuple
 from rt.io.frames import BRS, ERROR, ESI, EXTENDED, FD, FRAME_STRUCT, REMOTE, SENT, Frames
 
 _FD_LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)
+_BLF_FD_MESSAGE, _BLF_FD_BYTES = 100, 88
 _ERROR_BIT = 0x20000000
 _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -91,7 +92,13 @@ def _asc_event(frame: _Frame) -> str:
 def write_blf(path: Path, chunks: Iterable[Frames], _: Sequence[str], start_time: int) -> None:
     import can
 
-    with can.BLFWriter(path) as writer:
+    class Writer(can.BLFWriter):
+        def _add_object(self, obj_type: int, data: bytes, timestamp: float | None = None) -> None:
+            # python-can leaves out the four reserved bytes with which Vector ends this object.
+            size = _BLF_FD_BYTES if obj_type == _BLF_FD_MESSAGE else 0
+            super()._add_object(obj_type, data.ljust(size, b"\0"), timestamp)
+
+    with Writer(path) as writer:
         for time, number, flags, channel, length, data in _each(chunks):
             message = can.Message(
                 timestamp=(start_time + time) / 1e9,
