@@ -1,10 +1,13 @@
 """Runs a sweep's jobs on a Dask cluster. Their files travel with them, so no disk is shared."""
 
 import hashlib
+import operator
+import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -47,7 +50,10 @@ class ClusterRunner:
             except (InputError, OSError):
                 yield place, job.run()  # fails at once, in the words of a local run
                 continue
-            futures[self._client.submit(run_packed, job, files, capture, pure=False)] = place
+            # The scheduler unpickles every task, and would need crankloop for one that names it.
+            packed = pickle.dumps(partial(run_packed, job))
+            work = self._client.submit(pickle.loads, packed, pure=False)
+            futures[self._client.submit(operator.call, work, files, capture, pure=False)] = place
         for future in as_completed(futures, loop=self._client.loop):
             try:
                 outcome = future.result()

@@ -147,7 +147,7 @@ def wait_for(found, seconds=120):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """A scheduler and two workers on 127.0.0.1, in a folder without the project's files."""
+    """A scheduler that lacks crankloop and two workers on 127.0.0.1, in a folder of their own."""
     pytest.importorskip("distributed")
     home = tmp_path / "cluster"
     home.mkdir()
@@ -155,7 +155,9 @@ def cluster(tmp_path):
 
     def start(role, *flags):
         local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *local, *flags]
+        without_us = "sys.modules.update(rt=None, hil=None)" if role == "scheduler" else "pass"
+        code = f"import sys; {without_us}; from distributed.cli.dask_{role} import main; main()"
+        command = [sys.executable, "-c", code, *local, *flags]
         started.append(
             subprocess.Popen(
                 [*command, "--scheduler-file", file], cwd=home, stderr=subprocess.DEVNULL
