@@ -28,6 +28,7 @@ _OTHER_ENTRIES = ("FESTWERTEBLOCK", "STUETZSTELLENVERTEILUNG")
 _HEADERS = ("FUNKTIONEN", "VARIANTENKODIERUNG")
 _REMARKS = ("LANGNAME", "DISPLAYNAME", "FUNKTION", "VAR", "ST_TX/X", "ST_TX/Y")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)", re.I | re.A)
+_LOGICAL = {"false": "0", "true": "1"}
 _PER_LINE = 6
 
 
@@ -69,6 +70,8 @@ class _Entry:
     sizes: list[str]
     line: int
     text: str | None = None
+    fault: str = ""
+    """Its first line that cannot be read, which matters only if the entry is used."""
     units: dict[str, str] = field(default_factory=dict)
     numbers: dict[str, list[float]] = field(default_factory=dict)
     row_starts: list[int] = field(default_factory=list)
@@ -93,6 +96,8 @@ def read_dcm(path: Path, parameters: Mapping[str, Parameter]) -> Imported:
             if name is None:
                 result.unknown.append(entry.name)
                 continue
+            if entry.fault:
+                raise InputError(entry.fault)
             with located(f"line {entry.line}: {entry.name}"):
                 if name in result.values:
                     raise InputError("it is in the file twice")
@@ -126,7 +131,10 @@ def _entries(text: str) -> Iterator[_Entry]:
                     yield entry
                 entry = None
             elif entry.kind not in _HEADERS:
-                _read_line(entry, key, rest)
+                try:
+                    _read_line(entry, key, rest)
+                except InputError as error:
+                    entry.fault = entry.fault or f"line {number}: {error}"
     if not has_format:
         raise InputError(f"this is not a DCM file: it has no {_FORMAT} line")
     if entry is not None:
@@ -144,7 +152,8 @@ def _read_line(entry: _Entry, key: str, rest: str) -> None:
     if key in ("WERT", "ST/X", "ST/Y"):
         if key == "ST/Y":
             entry.row_starts.append(len(entry.numbers.get("WERT", ())))
-        for word in rest.split():
+        for given in rest.split():
+            word = _LOGICAL.get(given.strip('"').lower(), given) if key == "WERT" else given
             if not _NUMBER.fullmatch(word):
                 hint = "; DCM files have a decimal point" if "," in word else ""
                 raise InputError(f"{word[:40]!r} is not a number{hint}")

@@ -174,6 +174,15 @@ def test_a_damaged_dcm_is_refused_with_its_line(rig, tmp_path, old, new, reason)
         read_dcm(tmp_path / "in.dcm", rig.app.parameters)
 
 
+@pytest.mark.parametrize(("word", "value"), [("true", True), ("FALSE", False), ('"true"', True)])
+def test_a_flag_may_be_a_word_and_a_foreign_entry_may_be_anything(rig, tmp_path, word, value):
+    entries = f"FESTWERT boost.enabled\n WERT {word}\nEND\nFESTWERT theirs\n WERT 0x1F\nEND\n"
+    (tmp_path / "in.dcm").write_text(f"KONSERVIERUNG_FORMAT 2.0\n{entries}", "utf-8")
+    imported = read_dcm(tmp_path / "in.dcm", rig.app.parameters)
+    rig.calibration.change(imported.values, "a test")
+    assert (rig.value("boost.enabled"), imported.unknown) == (value, ["theirs"])
+
+
 def test_unknown_entries_are_passed_over_only_on_request(cal, app_path, tmp_path):
     (tmp_path / "in.dcm").write_text(DCM.replace("boost.floor", "boost.flor"), "utf-8")
     assert "did you mean 'boost.floor'" in cal("import", "in.dcm").err
