@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -34,6 +34,13 @@ class Note(NamedTuple):
     accepted: bool
 
 
+class Draft(NamedTuple):
+    """The numbers of a table that is not valid yet, and the reason."""
+
+    numbers: Sequence[float]
+    fault: str
+
+
 class Calibration:
     """The reference page holds the values at the start, for good. Changes go to the working page.
 
@@ -54,6 +61,8 @@ class Calibration:
         self.reference: Values = {name: item.value for name, item in parameters.items()}
         self.working: Values = self.reference
         self.active: Page = "working"
+        self.drafts: Mapping[str, Draft] = {}
+        """Tables that a client is half-way through, on a working page that is not running."""
         self.revision = 0
         """Counts up whenever the pages or the notes change."""
         self.notes: deque[Note] = deque(maxlen=_NOTES_KEPT)
@@ -75,6 +84,9 @@ class Calibration:
         """Changes the working page, all or nothing. Returns the values that are new."""
         with self.lock, self.refusals_noted(client):
             changes = self._checked(given)
+            if self.drafts:
+                named = {split_cell(place)[0] for place in given}
+                self.drafts = {name: x for name, x in self.drafts.items() if name not in named}
             if not changes:
                 return {}
             if self.active == "working":
@@ -92,6 +104,8 @@ class Calibration:
         with self.lock, self.refusals_noted(client):
             if page == self.active:
                 return
+            for draft in self.drafts.values():
+                raise InputError(draft.fault)
             old, new = self.page(self.active), self.page(page)
             if changes := {name: value for name, value in new.items() if value != old[name]}:
                 self._apply(changes)
@@ -107,6 +121,7 @@ class Calibration:
             changes = {name: from_json(item, before[name]) for name, item in given}
             # The reference never changes, so what now runs becomes the working page.
             self.working, self.active = {**before, **changes}, "working"
+            self.drafts = {}
             self.note("the scenario", self._describe(before, changes))
 
     def note(self, client: str, text: str, *, accepted: bool = True) -> None:

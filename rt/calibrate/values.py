@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 from rt.core.errors import InputError, suggest
@@ -53,6 +53,12 @@ def from_numbers(param: Param[Any], like: ParamValue, numbers: Sequence[float]) 
             raise InputError(f"must be a whole number from 0 to {len(names) - 1}, not {number:g}")
         return bool(number) if param.kind == "flag" else names[int(number)]
     return None if math.isnan(number) and param.default is None else number
+
+
+def axis_places(value: ParamValue) -> list[slice]:
+    """Where a table's axes lie among the numbers that `to_numbers` gives."""
+    sizes = [len(axis.points) for axis in value.axes] if isinstance(value, Curve | Map) else []
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=math.prod(sizes)))]
 
 
 def split_cell(name: str) -> tuple[str, tuple[int, ...]]:

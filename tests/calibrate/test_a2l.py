@@ -7,8 +7,11 @@ import sysconfig
 
 import pytest
 
+from rt.app.loading import load_app
 from rt.calibrate.labels import labels, quoted
-from tests.calibrate.test_pyxcp import TRANSPORTS, served
+from rt.calibrate.pages import Calibration
+from rt.calibrate.xcp.memory import Memory
+from tests.calibrate.test_pyxcp import TRANSPORTS, connect, served
 
 
 def a2ltool(*arguments):
@@ -38,6 +41,32 @@ def test_a_strict_parser_finds_no_fault(rig, tmp_path, url):
         assert f"{server.where.command_id:x}" in report.lower()
     else:
         assert str(server.where.endpoint.port) in report
+
+
+@pytest.mark.parametrize("url", [url for url in TRANSPORTS if "fd=1" not in url])
+def test_it_is_valid_under_the_grammar_of_asams_own_example(rig, shared_data, tmp_path, url):
+    """That grammar is XCP 1.0's, as older tools have it built in. It has no CAN FD."""
+    grammar = re.compile(r"/begin A2ML.*?/end A2ML", re.S)
+    theirs = grammar.search((shared_data / "a2l/ASAP2_Demo_V161.a2l").read_text("latin-1"))[0]
+    with served(rig, url, tmp_path) as (_, a2l, _):
+        (tmp_path / "old.a2l").write_text(grammar.sub(lambda _: theirs, a2l.text), "utf-8")
+    copy = tmp_path / "copy.a2l"
+    a2ltool(tmp_path / "old.a2l", "--strict", "--ifdata-cleanup", "--output", copy)
+    assert copy.read_text("utf-8").count("/begin IF_DATA") == a2l.text.count("/begin IF_DATA")
+
+
+def test_the_epk_is_served_and_changes_with_the_layout_but_not_with_a_value(rig, tmp_path):
+    with served(rig, TRANSPORTS[0], tmp_path) as (_, a2l, _), connect(a2l) as master:
+        epk, address = re.search(r'EPK "(.+)"\s+ADDR_EPK (\w+)', a2l.text).groups()
+        master.setMta(int(address, 16))
+        assert master.fetch(len(epk)) == epk.encode()
+        assert master.identifier(5) == epk
+
+    def epk_with(change):
+        app = load_app(rig.app.path, [change])
+        return Memory(Calibration(app.parameters, print), app.layout, 8).epk.decode()
+
+    assert epk_with("blocks.boost.gain=3") == epk != epk_with("engine.cylinders=6")
 
 
 def test_units_limits_axes_and_names_are_the_declared_ones(rig, tmp_path):

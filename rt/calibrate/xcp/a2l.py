@@ -10,7 +10,7 @@ from rt.calibrate.labels import labels, quoted
 from rt.calibrate.options import XcpOnCan, XcpOnEthernet
 from rt.calibrate.sockets import reachable
 from rt.calibrate.values import shown_unit, value_names
-from rt.calibrate.xcp.memory import PARAMETERS_AT, Event, Measurement
+from rt.calibrate.xcp.memory import EPK_AT, PARAMETERS_AT, Event, Measurement
 from rt.calibrate.xcp.protocol import Code
 from rt.calibrate.xcp.session import Slave
 from rt.core.lookup import Axis, Curve, Map
@@ -18,6 +18,8 @@ from rt.core.lookup import Axis, Curve, Map
 _NO_LIMIT = 1e30
 _TIMEOUT_MS = 2000
 _MANDATORY = {Code.CONNECT, Code.DISCONNECT, Code.GET_STATUS, Code.SYNCH}
+# It is served, but tools with the grammar of XCP 1.0 refuse a file that names it.
+_UNDECLARED = {Code.WRITE_DAQ_MULTIPLE}
 _TIME_UNITS = {3: "UNIT_1US", 5: "UNIT_100US"}
 # A map's cells lie with its second axis running fastest, which is the standard's COLUMN_DIR.
 _CELLS = "FNC_VALUES 1 FLOAT64_IEEE COLUMN_DIR DIRECT"
@@ -36,7 +38,7 @@ def describe(slave: Slave, where: XcpOnEthernet | XcpOnCan, bitrate: int = 0) ->
         f'{name} ""',
         _block("A2ML", "", files(__package__).joinpath("xcp.aml").read_text("ascii")),
         _block("MOD_COMMON", '""', "BYTE_ORDER MSB_LAST", "ALIGNMENT_FLOAT64_IEEE 8"),
-        _block("MOD_PAR", '""', *_segments(slave)),
+        _block("MOD_PAR", '""', *_segments(slave), *_epk(slave.memory.epk)),
         _block("IF_DATA", "XCP", *_protocol(slave), _transport(where, bitrate)),
         *(_block("RECORD_LAYOUT", f"{kind}_LAYOUT", *parts) for kind, parts in _LAYOUTS.items()),
         *objects.conversions(),
@@ -163,14 +165,22 @@ def _segments(slave: Slave) -> Iterator[str]:
     )
 
 
+def _epk(epk: bytes) -> Iterator[str]:
+    """By it a tool checks that the file belongs to the run that it has reached."""
+    yield f"EPK {quoted(epk.decode())}"
+    yield f"ADDR_EPK {EPK_AT:#x}"
+    place = f"CODE FLASH INTERN {EPK_AT:#x} {len(epk):#x} -1 -1 -1 -1 -1"
+    yield _block("MEMORY_SEGMENT", 'epk "the identifier of this layout"', place)
+
+
 def _protocol(slave: Slave) -> Iterator[str]:
     sizes, events = slave.sizes, slave.memory.events
-    unusable = {Code.SHORT_DOWNLOAD, Code.WRITE_DAQ_MULTIPLE} if sizes.max_cto == 8 else set()
+    left_out = _MANDATORY | _UNDECLARED | ({Code.SHORT_DOWNLOAD} if sizes.max_cto == 8 else set())
     yield _block(
         "PROTOCOL_LAYER",
         "0x0101" + f" {_TIMEOUT_MS}" * 7,
         f"{sizes.max_cto} {sizes.max_dto} BYTE_ORDER_MSB_LAST ADDRESS_GRANULARITY_BYTE",
-        *(f"OPTIONAL_CMD {code.name}" for code in Code if code not in _MANDATORY | unusable),
+        *(f"OPTIONAL_CMD {code.name}" for code in Code if code not in left_out),
         f"COMMUNICATION_MODE_SUPPORTED BLOCK SLAVE MASTER {sizes.max_block} 0",
     )
     stamp_size = "SIZE_DWORD" if sizes.stamp_bytes == 4 else "SIZE_WORD"

@@ -1,16 +1,18 @@
-"""The address space that a master sees: parameters in one segment, signals in another."""
+"""The address space that a master sees: parameters, signals and the EPK, each in its place."""
 
+import hashlib
 import math
 import struct
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from rt.calibrate.labels import quoted
-from rt.calibrate.pages import Calibration, NotLiveError, Page, Values
-from rt.calibrate.values import from_numbers, to_numbers
+from rt.calibrate.pages import Calibration, Draft, NotLiveError, Page, Values
+from rt.calibrate.values import axis_places, from_numbers, shape, to_numbers, value_names
 from rt.calibrate.xcp.protocol import Fault, XcpError, require
 from rt.core.errors import InputError, located
 from rt.core.params import ParamValue
@@ -21,6 +23,7 @@ CLIENT = "XCP"
 NUMBER_BYTES = 8
 PARAMETERS_AT = 0x1000_0000
 SIGNALS_AT = 0x2000_0000
+EPK_AT = 0x3000_0000
 _UNTIMED_RATES = ("tdc", "cycle", "crank", "sample")
 
 
@@ -84,6 +87,8 @@ class Memory:
                 Measurement(info, SIGNALS_AT + start + signal_bytes * column, event)
                 for column, info in enumerate(group.signals)
             ]
+        self.epk = self._identify_layout()
+        """Changes with whatever would make another app's A2L file misread this memory."""
 
     def advance(self, rows: Packed) -> Iterator[tuple[int, int]]:
         """Takes in rows. Yields each event and its time, with the signals as they were then."""
@@ -124,6 +129,8 @@ class Memory:
         base, space = (SIGNALS_AT, self._signals)
         if address < SIGNALS_AT:
             base, space = PARAMETERS_AT, self._active
+        elif address >= EPK_AT:
+            base, space = EPK_AT, memoryview(self.epk)
         require(base <= address <= base + len(space) - size, Fault.ACCESS_DENIED)
         return space[address - base : address - base + size]
 
@@ -131,7 +138,12 @@ class Memory:
         window = self.watch(address, size)
         if address >= SIGNALS_AT:
             return bytes(window)
-        return self._image(page)[address - PARAMETERS_AT :][:size]
+        image = bytearray(self._image(page))
+        for name, draft in self.calibration.drafts.items() if page == "working" else ():
+            packed = struct.pack(f"<{len(draft.numbers)}d", *draft.numbers)
+            start = self.addresses[name] - PARAMETERS_AT
+            image[start : start + len(packed)] = packed
+        return bytes(image[address - PARAMETERS_AT :][:size])
 
     def require_parameters(self, address: int, size: int) -> None:
         if SIGNALS_AT <= address < SIGNALS_AT + len(self._signals):
@@ -140,14 +152,38 @@ class Memory:
             reason = f"the {size} bytes at {address:#x} reach outside the parameters"
             raise self.refusal(Fault.ACCESS_DENIED, reason)
 
-    def write(self, address: int, data: bytes) -> None:
+    def may_go_on(self, start: int, end: int) -> bool:
+        """Whether a write of these addresses looks like a part of a page or of a whole table."""
+        if end == PARAMETERS_AT + self.parameter_bytes:
+            return False
+        name = self._name_at(start)
+        if name != self._name_at(end - 1):
+            return True
+        axes = axis_places(self.calibration.working[name])
+        natural_ends = [NUMBER_BYTES * at for axis in axes for at in (axis.start, axis.stop)]
+        return start == self.addresses[name] and end - start not in natural_ends
+
+    def ends_in_unfinished_axis(self, address: int, data: Packed, is_one_of_many: bool) -> bool:
+        """Whether the write leaves an axis out of order that its next points could mend."""
+        if not data:
+            return False
+        name = self._name_at(address + len(data) - 1)
+        first, end = ((at - self.addresses[name]) // 8 for at in (address, address + len(data)))
+        for axis in axis_places(self.calibration.working[name]):
+            if axis.start < end < axis.stop and (is_one_of_many or first < axis.start):
+                numbers = self._touched(address, data)[name]
+                return _rises(numbers[axis.start : end]) and not _rises(numbers[axis])
+        return False
+
+    def write(self, address: int, data: Packed) -> None:
         """Changes whole numbers on the working page, in one step of the controller."""
         calibration = self.calibration
         with calibration.lock:
             try:
                 with calibration.refusals_noted(CLIENT):
-                    changes = self._changes(address, data)
+                    changes, drafts = self._changes(self._touched(address, data))
                 calibration.change(changes, CLIENT)
+                calibration.drafts = {**calibration.drafts, **drafts}
             except NotLiveError:
                 raise XcpError(Fault.WRITE_PROTECTED) from None
             except InputError:
@@ -158,20 +194,47 @@ class Memory:
         self.calibration.note(CLIENT, reason, accepted=False)
         return XcpError(fault)
 
-    def _changes(self, address: int, data: bytes) -> dict[str, ParamValue]:
+    def _name_at(self, address: int) -> str:
+        return self._names[bisect_right(self._starts, address) - 1]
+
+    def _touched(self, address: int, data: Packed) -> dict[str, list[float]]:
+        """The numbers of each parameter that the write reaches, as they would be after it."""
         touched: dict[str, list[float]] = {}
-        parameters, working = self.calibration.parameters, self.calibration.working
+        calibration = self.calibration
         for at, (number,) in enumerate(struct.iter_unpack("<d", data)):
             place = address + NUMBER_BYTES * at
-            name = self._names[bisect_right(self._starts, place) - 1]
-            if name not in touched:
-                touched[name] = to_numbers(parameters[name].param, working[name])
+            if (name := self._name_at(place)) not in touched:
+                param, draft = calibration.parameters[name].param, calibration.drafts.get(name)
+                value = calibration.working[name]
+                touched[name] = list(draft.numbers) if draft else to_numbers(param, value)
             touched[name][(place - self.addresses[name]) // NUMBER_BYTES] = number
-        changes = {}
+        return touched
+
+    def _changes(
+        self, touched: dict[str, list[float]]
+    ) -> tuple[dict[str, ParamValue], dict[str, Draft]]:
+        """On a page that is not running, a table's axes may be out of order for a while."""
+        calibration, changes, drafts = self.calibration, {}, {}
         for name, numbers in touched.items():
-            with located(name):
-                changes[name] = from_numbers(parameters[name].param, working[name], numbers)
-        return changes
+            param, old = calibration.parameters[name].param, calibration.working[name]
+            try:
+                with located(name):
+                    changes[name] = from_numbers(param, old, numbers)
+            except InputError as error:
+                if calibration.active == "working" or not (param.live and axis_places(old)):
+                    raise
+                drafts[name] = Draft(numbers, str(error))
+        return changes, drafts
+
+    def _identify_layout(self) -> bytes:
+        facts: list[object] = [self.signal_bytes, self.events]
+        for name, address in self.addresses.items():
+            item = self.calibration.parameters[name]
+            axes = [(axis.name, axis.unit) for axis in getattr(item.value, "axes", ())]
+            facts += [name, address, item.unit, shape(item.value), axes, *value_names(item.param)]
+        for each in self.measurements:
+            facts += [each.info.name, each.address, each.event, each.info.unit, *each.info.values]
+        return f"crankloop-{hashlib.sha256(repr(facts).encode()).hexdigest()[:22]}".encode()
 
     def _image(self, page: Page) -> bytes:
         values, parameters = self.calibration.page(page), self.calibration.parameters
@@ -181,6 +244,10 @@ class Memory:
             image = b"".join(struct.pack(f"<{len(row)}d", *row) for row in rows)
             known = self._images[page] = values, image
         return known[1]
+
+
+def _rises(points: Sequence[float]) -> bool:
+    return all(before < after for before, after in pairwise(points))
 
 
 def _event(group: Group) -> Event:

@@ -10,7 +10,8 @@ from typing import Protocol
 
 from rt.calibrate.pages import PAGES, Page
 from rt.calibrate.xcp.daq import Daq
-from rt.calibrate.xcp.memory import CLIENT, NUMBER_BYTES, PARAMETERS_AT, Memory
+from rt.calibrate.xcp.download import UNFINISHED, Download
+from rt.calibrate.xcp.memory import CLIENT, PARAMETERS_AT, Memory
 from rt.calibrate.xcp.protocol import (
     DAQ_OVERLOAD,
     FIRST_COMMAND,
@@ -29,6 +30,7 @@ from rt.core.errors import InputError
 A2L_STEM = "app"
 _ECU_PAGE, _XCP_PAGE, _ALL_SEGMENTS = 0x01, 0x02, 0x80
 _CRC_32 = 0x09
+_PARTS_OF_A_DOWNLOAD = {Code.SET_MTA, Code.DOWNLOAD, Code.DOWNLOAD_NEXT, Code.SHORT_DOWNLOAD}
 
 
 class Outlet(Protocol):
@@ -80,9 +82,7 @@ class Session:
         """A name or a file that UPLOAD reads in place of memory, until the next SET_MTA."""
         self._block = b""
         self._block_missing = 0
-        self._held = b""
-        """The first bytes of a number, which end at `_held_end` and wait for the rest."""
-        self._held_end = 0
+        self._writes = Download(slave.memory, slave.sizes, slave.dropped)
 
     def _own_handlers(self) -> Handlers:
         return {
@@ -112,7 +112,10 @@ class Session:
         code = packet[0] if packet else 0
         if code < FIRST_COMMAND or not (self.connected or code == Code.CONNECT):
             self._slave.dropped["XCP packets that were no command of a connected master"] += 1
-        elif code in self._daq_handlers:
+            return
+        if code not in _PARTS_OF_A_DOWNLOAD:
+            self._writes.settle()
+        if code in self._daq_handlers:
             # No sample may overtake the answer to "start", or follow the answer to "stop".
             with self._daq_lock:
                 self._answer(packet)
@@ -187,6 +190,7 @@ class Session:
             1: A2L_STEM.encode(),
             2: f"{A2L_STEM}.a2l".encode(),
             4: self._slave.a2l,
+            5: self._memory.epk,
         }
         self._text = memoryview(texts.get(kind, b""))
         return struct.pack("<BxxI", 0, len(self._text))
@@ -247,30 +251,19 @@ class Session:
         return self._write(data[:size])
 
     def _write(self, data: bytes) -> bytes:
-        """The controller only ever gets whole numbers, though a packet may end inside one."""
         self._require_writable()
         if self._page == "reference":
             raise self._memory.refusal(Fault.WRITE_PROTECTED, "the reference page never changes")
         require(self._extension == 0 and self._text is None, Fault.ACCESS_DENIED)
-        if self._held_end != self._address:
-            self._abandon_write()
-        held, self._held = self._held, b""
-        start, end = self._address - len(held), self._address + len(data)
-        self._memory.require_parameters(start, end - start)
-        whole = (end - start) // NUMBER_BYTES * NUMBER_BYTES
-        # Only a packet with no room left has a reason to stop short.
-        is_full = len(data) >= self._sizes.max_cto - 8
-        if start % NUMBER_BYTES or (start + whole < end and not is_full):
-            raise self._memory.refusal(Fault.OUT_OF_RANGE, "a write covered part of a float64")
-        data = held + data
-        self._memory.write(start, data[:whole])
-        self._held, self._held_end, self._address = data[whole:], end, end
+        self._writes.write(self._address, data)
+        self._address += len(data)
         return b""
 
     def _abandon_write(self) -> None:
-        if self._held or self._block:
-            self._slave.dropped["XCP writes that the master left unfinished"] += 1
-        self._held, self._block, self._block_missing = b"", b"", 0
+        self._writes.finish()
+        if self._block:
+            self._slave.dropped[UNFINISHED] += 1
+        self._block, self._block_missing = b"", 0
 
     def _require_writable(self) -> None:
         if not self._slave.writable:
@@ -282,6 +275,7 @@ class Session:
         page = _page(0 if mode & _ALL_SEGMENTS else segment, number)
         if mode & _ECU_PAGE and page != self._calibration.active:
             self._require_writable()
+            self._writes.finish()
             try:
                 self._calibration.switch(page, CLIENT)
             except InputError:
@@ -313,6 +307,7 @@ class Session:
         if source != target:
             require(target == "working", Fault.WRITE_PROTECTED)
             self._require_writable()
+            self._writes.finish()
             try:
                 self._calibration.revert(CLIENT)
             except InputError:
