@@ -45,8 +45,11 @@ _STATE_GROUP = Group(
 )
 
 
-def load_app(path: Path | str, overrides: Sequence[str] = ()) -> App:
-    """`overrides` are as for --set. Opens no bus and no port."""
+def load_app(path: Path | str, overrides: Sequence[str] = (), *, recorded: bool = False) -> App:
+    """`overrides` are as for --set. Opens no bus and no port.
+
+    An app that was `recorded` in a run folder is replayed even if its outputs share an identifier.
+    """
     path = Path(path)
     text = read_toml_text(path)
     own = parse_toml(text)
@@ -62,6 +65,8 @@ def load_app(path: Path | str, overrides: Sequence[str] = ()) -> App:
         check_format(table, APP_FORMAT)
         app = _resolve(path, text, validate(AppFile, table))
         check_constants(app)
+        if not recorded:
+            check_identifiers(app.outputs)
         return app
 
 
@@ -106,7 +111,6 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         tasks.append(replace(plan, guard=guard, takes_over=takes_over))
         layout += _block_groups(node, tasks[-1])
     outputs = read_outputs(spec.outputs, surroundings, wiring, constants)
-    check_identifiers(outputs)
     sent = (drive.source for output in outputs for drive in output.drives)
     chains = Chains(tasks, [source for source in sent if isinstance(source, str)])
     surroundings.warnings.extend(chains.warnings())

@@ -48,7 +48,7 @@ def rerun(
     """With `out`, the new run is kept there."""
     check_new(out)
     old = open_run(folder)
-    app = load_app(app_path or folder / layout.APP, overrides)
+    app = load_app(app_path or folder / layout.APP, overrides, recorded=app_path is None)
     head, result = old.journal.head, Rerun()
     if [bus.name for bus in app.buses] != head["buses"]:
         raise InputError(

@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 
 from tests.live.bench import Ecu
@@ -11,13 +13,22 @@ def ecu(tmp_path):
     ecu.unplug()
 
 
+@pytest.fixture(scope="session")
+def loaded_app(tmp_path_factory):
+    @cache
+    def load(*overrides, two_messages=False):
+        return bench_app(tmp_path_factory.mktemp("app"), *overrides, two_messages=two_messages)
+
+    return load
+
+
 @pytest.fixture
-def make_rig(tmp_path):
+def make_rig(loaded_app):
     """Makes gateways that run on a handed-in clock."""
     made = []
 
     def make(kind="plain", *overrides, two_messages=False, **options):
-        app = bench_app(tmp_path, *overrides, two_messages=two_messages)
+        app = loaded_app(*overrides, two_messages=two_messages)
         made.append(GatewayRig(app, kind, **options))
         return made[-1]
 

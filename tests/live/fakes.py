@@ -7,6 +7,7 @@ rig.run(200 * MS)              # a loop that is silent
 rig.values, rig.trips, rig.recorded
 """
 
+import math
 import threading
 from collections import deque
 from pathlib import Path
@@ -88,6 +89,8 @@ class FakeHost:
             for _ in range(4):
                 while step():
                     pass
+                if not step.__self__.has_work():
+                    break
 
     def sleep(self, duration):
         self.run_threads()
@@ -121,8 +124,9 @@ class FakeAdapter:
 
     def send(self, frame_id, flags, data):
         mode = self.mode if self.only is None or frame_id in self.only else "ok"
-        if self.kind == "plain" and self.held:
-            mode = "full"  # as Kvaser's, its queue holds one frame, and can be emptied
+        # Kvaser's queue is kept to one frame, and a serial port's to a few lines.
+        if len(self.held) >= {"plain": 1, "silent": 20}.get(self.kind, math.inf):
+            mode = "full"
         if mode == "never":
             raise FrameRefused("Invalid argument")
         if mode == "lost":

@@ -7,9 +7,11 @@ import struct
 from itertools import groupby, pairwise
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
+from rt.io.frames import SENT
 from rt.record.folder import open_run
 from rt.record.layout import SPOOL
 from tests.live.bench import SAFE, Ecu, gone, helper, until, write_app
@@ -30,6 +32,16 @@ def start(launch, ecu, tmp_path):
 
 def summary(tmp_path):
     return json.loads((tmp_path / "run" / "summary.json").read_text())
+
+
+def assert_the_record_is_the_wire(ecu, tmp_path):
+    run = open_run(tmp_path / "run")
+    until(lambda: len(ecu.commands) >= run.summary["live"]["buses"]["bench"]["sent"])
+    frames = np.concatenate(list(run.frames()))
+    sent = frames[frames["flags"] & SENT != 0]
+    assert [bytes(data[:4]) for data in sent["data"]] == [data for _, data in ecu.commands]
+    assert run.signals["sent.Command.Valve"].read()[1].tolist() == ecu.valves
+    assert run.summary["live"]["buses"]["bench"]["sent"] == len(ecu.commands)
 
 
 def phases(ecu):
@@ -54,6 +66,7 @@ def test_ctrl_c_ends_with_safe_values_a_whole_folder_and_nothing_left(
     assert len(children) == 2 and all(map(gone, children))
     until(lambda: ecu.valves[-1] == SAFE)
     assert phases(ecu) == [100, 120, SAFE]
+    assert_the_record_is_the_wire(ecu, tmp_path)
     assert not ecu.other_frames
     assert all(data[0] ^ data[1] ^ data[2] == data[3] for _, data in ecu.commands)
     assert "damaged frames or lines" in text
@@ -94,6 +107,7 @@ def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
     assert phases(ecu) == [100, SAFE]
     assert all((b[2] - a[2]) % 256 == 1 for (_, a), (_, b) in pairwise(ecu.commands))
     until(lambda: all(map(gone, children)))
+    assert_the_record_is_the_wire(ecu, tmp_path)
     assert "watchdog" in text
     recorded = summary(tmp_path)
     assert "watchdog" in recorded["trips"][0]["reason"]
@@ -101,20 +115,27 @@ def test_the_gateway_takes_over_from_a_frozen_loop_and_from_a_dead_one(
     assert crankloop("replay", "run").status == 0
 
 
-def test_a_jammed_bus_trips_it_and_a_stop_gets_through_to_a_block_that_never_returns(
-    start, ecu, tmp_path
-):
-    run = start(watchdog="0.5 s")
-    ecu.jam(True)
-    ecu.level = 60
-    run.says("took no frame")
+def test_a_stop_gets_through_to_a_block_that_never_returns(start, ecu, tmp_path):
+    run = start(watchdog="0.3 s")
     ecu.level = 666
     run.says("the loop hangs")
-    ecu.jam(False)
     ecu.hears(SAFE)
     assert phases(ecu) == [100, SAFE]
     assert run.ended(signal.SIGTERM)[0] == 1
     assert summary(tmp_path)["finished"]
+
+
+def test_a_run_whose_final_safe_values_stay_in_the_computer_fails_aloud(
+    start, ecu, tmp_path, crankloop
+):
+    run = start()
+    ecu.jam(True)
+    status, text = run.ended(signal.SIGHUP)
+    assert (status, phases(ecu)) == (1, [100])
+    assert "THE SAFE VALUES OF Command WERE NOT SENT" in text
+    assert "FAIL  The final safe values were sent" in text
+    assert_the_record_is_the_wire(ecu, tmp_path)
+    assert crankloop("replay", "run").status == 0
 
 
 def test_the_duration_ends_a_run_whose_block_never_returns(launch, ecu, tmp_path):

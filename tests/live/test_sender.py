@@ -130,6 +130,36 @@ def test_a_frame_in_the_drivers_queue_is_sent_only_if_it_is_not_thrown_away(rig,
     assert {b[2][2] - a[2][2] for a, b in pairwise(rig.adapter.wire)} == {1}
 
 
+@pytest.mark.parametrize("clears", [False, True])
+def test_lines_that_stay_in_the_serial_driver_are_not_sent_and_are_a_jam(make_rig, clears):
+    rig = make_rig("silent")
+    rig.adapter.mode = "hold"
+    rig.control(1, 1100 * MS, period=100 * MS)
+    assert not (rig.recorded or rig.trips)
+    rig.idle(10 * MS)
+    assert rig.trips == ["bus bench took no frame of Command for 1 s"]
+    if clears:
+        rig.adapter.release()
+    else:
+        rig.adapter.mode = "full"
+    rig.end()
+    assert frames(rig.recorded) == frames(rig.adapter.wire)
+    assert rig.port.counts[sh.UNCONFIRMED] == len(rig.adapter.held)
+
+
+def test_a_serial_line_that_is_never_idle_still_has_its_frames_counted(make_rig):
+    rig = make_rig("silent")
+    rig.adapter.has_backlog = lambda: True
+    rig.control(1, 1500 * MS)
+    assert len(rig.recorded) == 150 - 48 and not rig.trips
+
+
+def test_a_senders_thread_that_has_died_is_a_jam(rig):
+    rig.host.steps.clear()
+    rig.control(1, 1030 * MS)
+    assert rig.trips == ["bus bench took no frame of Command for 1 s"]
+
+
 def test_jams_with_a_frame_between_them_do_not_add_up(rig):
     for _ in range(2):
         rig.adapter.mode = "full"

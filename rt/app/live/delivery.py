@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from rt.app.live.shared import BEAT_PERIOD, MS
@@ -12,6 +13,7 @@ from rt.io.sending import Confirmation, Echo, Reply, Transmitter
 REPLY_TIME = 100 * MS  # within which an adapter answers, if it answers
 _LONGEST_ACKNOWLEDGEMENT = 500 * MS
 _MOST_IN_FLIGHT = 1024
+_MOST_IN_BACKLOG = 48  # frames that a serial port's driver is allowed to hold
 
 
 class Outgoing(NamedTuple):
@@ -84,7 +86,7 @@ class InFlight:
         self._new: deque[Taken] = deque()
         self._waiting: deque[_Waiting] = deque()
         self._awaited: dict[MessageState, int] = {}  # since when, with nothing of it confirmed
-        self._acknowledges = False
+        self._acknowledges = self._backlog = False
         # Only time that this process saw pass counts: after a stall, the replies are still unread.
         self._clock = self._looked = 0
 
@@ -112,7 +114,11 @@ class InFlight:
         self._take_new()
         waiting = self._waiting
         while waiting and (len(waiting) > _MOST_IN_FLIGHT or self._is_due(waiting[0])):
-            self._end_wait(waiting.popleft().taken)
+            if self._may_be_in_backlog():
+                for message in filter(None, (each.taken.message for each in waiting)):
+                    message.note_failure(now)
+                break
+            self._end_wait()
         for message, since in self._awaited.items():
             if self._age(since) > REPLY_TIME:
                 message.note_failure(now)
@@ -121,7 +127,18 @@ class InFlight:
         """No more replies will come."""
         self.settle(now, lambda: False)
         while self._waiting:
-            self._end_wait(self._waiting.popleft().taken)
+            self._end_wait()
+
+    def _has_backlog(self) -> bool:
+        """Whether frames that no refusal would account for are still in this computer."""
+        if self.adapter.confirmation is Confirmation.REPLY and not self._acknowledges:
+            with suppress(Exception):  # a closed port keeps its last answer
+                self._backlog = self.adapter.has_backlog()
+            return self._backlog
+        return False
+
+    def _may_be_in_backlog(self) -> bool:
+        return len(self._waiting) <= _MOST_IN_BACKLOG and self._has_backlog()
 
     @property
     def _confirms(self) -> bool:
@@ -146,8 +163,10 @@ class InFlight:
         longest = _LONGEST_ACKNOWLEDGEMENT if self._acknowledges else REPLY_TIME
         return self._age(waiting.since) > longest
 
-    def _end_wait(self, taken: Taken) -> None:
-        if self._confirms:
+    def _end_wait(self) -> None:
+        doubtful = self._confirms or self._may_be_in_backlog()
+        taken = self._waiting.popleft().taken
+        if doubtful:
             self._on_unconfirmed()
         else:
             self._on_sent(taken)

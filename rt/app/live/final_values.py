@@ -49,11 +49,7 @@ class FinalValues:
         return now < self._at_least_until or expected < _FRAMES
 
     def _unsent(self) -> list[Outlet]:
-        return [
-            outlet
-            for outlet in self._handed_over
-            if outlet.state.safe_in_a_row < _FRAMES or outlet.sender.has_backlog()
-        ]
+        return [each for each in self._handed_over if each.state.safe_in_a_row < _FRAMES]
 
 
 def _cause(outlet: Outlet) -> str:

@@ -41,6 +41,7 @@ class Sender:
         with self._changed:
             if message in self._commands:
                 self.port.count_problem(sh.STALE)
+                message.note_failure(self._host.now())
             self._commands[message] = outgoing
             self._changed.notify()
 
@@ -88,14 +89,6 @@ class Sender:
     def awaits_replies(self) -> bool:
         return bool(self._recent())
 
-    def has_backlog(self) -> bool:
-        """Whether frames that count as sent are still in the driver's queue, or went with it."""
-        adapter = self.port.adapter
-        if adapter is None:
-            return True
-        # The other kinds count no frame that is still queued.
-        return adapter.confirmation is Confirmation.REPLY and adapter.has_backlog()
-
     def _recent(self) -> list[Taken]:
         return [taken for each in self._in_flight.copy() for taken in each.recent()]
 
@@ -122,7 +115,10 @@ class Sender:
     def _step(self) -> bool:
         """Tries the next frame. Returns whether there was one, and it is done with."""
         with self.port.in_use:
-            self._follow_queued()
+            try:
+                self._follow_queued()
+            except Exception as error:
+                self._give_port_up(error)
             with self._changed:
                 if message := next(iter(self._commands), None):
                     outgoing = self._commands.pop(message)
@@ -158,13 +154,16 @@ class Sender:
                     message.refusal = str(error) or "the driver gave no reason"
                 done = True
             except Exception as error:
-                port.send_failure = error if isinstance(error, OSError) else OSError(str(error))
+                self._give_port_up(error)
                 done = False
             finally:
                 self._writing_since = 0
         if message:
             message.note_failure(now)
         return done
+
+    def _give_port_up(self, error: Exception) -> None:
+        self.port.send_failure = error if isinstance(error, OSError) else OSError(str(error))
 
     def _write(
         self, adapter: Transmitter, message: MessageState | None, outgoing: Outgoing, now: int

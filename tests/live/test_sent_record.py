@@ -1,0 +1,65 @@
+"""What a live run's folder says was sent. A stored run is never made again; add one instead."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import rt
+from rt.app.live import shared as sh
+from rt.app.live.disk import Disk
+from rt.app.live.sent_record import SentRecord
+from rt.app.live.shared import MS
+from rt.app.run import Run
+from rt.record.folder import open_run
+from rt.record.recorder import Recorder
+from tests.live.fakes import START
+
+STORED = Path(__file__).with_name("stored")
+
+
+def exported_commands(crankloop):
+    assert crankloop("export", "run", "--out", "frames.log").status == 0
+    lines = [line.split() for line in Path("frames.log").read_text().splitlines()]
+    return [(int(line[2][4:6], 16), line[-1]) for line in lines if line[2].startswith("200#")]
+
+
+# Format 2 holds what the ECU heard. Format 1 holds what the loop made, of two messages with one
+# identifier, which its release let through.
+@pytest.mark.parametrize(
+    ("name", "values"), [("format_1", [40] * 40 + [7] * 2), ("format_2", [40] * 19 + [7] * 4)]
+)
+def test_a_stored_live_run_replays_and_exports(crankloop, name, values):
+    shutil.copytree(STORED / name, "run")
+    assert crankloop("replay", "run").status == 0
+    assert exported_commands(crankloop) == [(value, "T") for value in values]
+
+
+def test_a_command_that_was_dropped_is_commanded_but_not_sent_and_the_run_replays(
+    make_rig, crankloop
+):
+    rig = make_rig("silent", "inputs.level={value=30, unit='1'}")
+    run = Run(rig.app, Path("run"), "live", True)
+    run._recorder.abandon()
+    disk = Disk(Recorder(run.folder), lambda: 0)
+    record = SentRecord(rig.setup, rig.shared, disk)
+    for tick in range(20):
+        now = tick * 5 * MS
+        rig.adapter.mode = "refuse" if 4 <= tick < 12 else "ok"
+        head = sh.COMMAND_HEAD.pack(START + now, START + now, 0, 0, rig.words[sh.STATE])
+        rig.shared.commands.put(head + run.controller.tick(now))
+        disk.add(*run.controller.drain(), 1)
+        rig.idle(5 * MS)
+        record.take()
+    rig.end()
+    record.take()
+    disk.finish()
+    disk.recorder.close(run.controller.summary(), report=False)
+
+    assert rig.values == [60] * 6 + [7] * 3
+    assert exported_commands(crankloop) == [(value, "T") for value in rig.values]
+    times, values = open_run("run").signals["sent.Command.Valve"].read()
+    assert values.tolist() == rig.values
+    assert times == pytest.approx([(time - START) / 1e9 for time, *_ in rig.adapter.wire])
+    assert len(rt.load_run("run").signals["Command.Valve"][0]) == 10
+    assert crankloop("replay", "run").status == 0
