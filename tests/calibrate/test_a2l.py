@@ -36,11 +36,19 @@ def test_a_strict_parser_finds_no_fault(rig, tmp_path, url):
     options = "--strict", "--check", "--ifdata-cleanup", "--show-xcp", "-v", "--output", copy
     report = a2ltool(tmp_path / "app.a2l", *options)
     assert "No problems found" in report
-    assert copy.read_text().count("/begin IF_DATA") == a2l.text.count("/begin IF_DATA")
+    assert follows_its_grammar(a2l.text, tmp_path)
     if url.startswith("can"):
         assert f"{server.where.command_id:x}" in report.lower()
     else:
         assert str(server.where.endpoint.port) in report
+
+
+def follows_its_grammar(text, folder):
+    """a2ltool falls back on a newer grammar of its own for XCP, so the tag gets another name."""
+    given, copy = folder / "given.a2l", folder / "copy.a2l"
+    given.write_text(re.sub(r'(?<=IF_DATA )XCP|(?<=")XCP(?=")', "OURS", text), "utf-8")
+    a2ltool(given, "--strict", "--ifdata-cleanup", "--output", copy)
+    return copy.read_text("utf-8").count("/begin IF_DATA") == text.count("/begin IF_DATA")
 
 
 @pytest.mark.parametrize("url", [url for url in TRANSPORTS if "fd=1" not in url])
@@ -49,10 +57,11 @@ def test_it_is_valid_under_the_grammar_of_asams_own_example(rig, shared_data, tm
     grammar = re.compile(r"/begin A2ML.*?/end A2ML", re.S)
     theirs = grammar.search((shared_data / "a2l/ASAP2_Demo_V161.a2l").read_text("latin-1"))[0]
     with served(rig, url, tmp_path) as (_, a2l, _):
-        (tmp_path / "old.a2l").write_text(grammar.sub(lambda _: theirs, a2l.text), "utf-8")
-    copy = tmp_path / "copy.a2l"
-    a2ltool(tmp_path / "old.a2l", "--strict", "--ifdata-cleanup", "--output", copy)
-    assert copy.read_text("utf-8").count("/begin IF_DATA") == a2l.text.count("/begin IF_DATA")
+        text = grammar.sub(lambda _: theirs, a2l.text)
+    assert follows_its_grammar(text, tmp_path)
+    assert not follows_its_grammar(
+        text.replace("CMD WRITE_DAQ", "CMD WRITE_DAQ_MULTIPLE"), tmp_path
+    )
 
 
 def test_the_epk_is_served_and_changes_with_the_layout_but_not_with_a_value(rig, tmp_path):
