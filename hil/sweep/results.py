@@ -11,6 +11,7 @@ from hil.sweep.plan import Plan, Values
 from hil.sweep.ranking import Outcomes, Row
 from rt.app.captures.tables import as_text
 from rt.core.errors import InputError
+from rt.core.printable import printable
 from rt.core.shipped import EXAMPLES_FOLDER
 from rt.core.units import split_quantity
 from rt.record.report import render_page
@@ -81,7 +82,9 @@ def is_good(rows: Sequence[Row]) -> bool:
 
 
 def _csv_cell(cell: Cell) -> Cell:
-    return as_text(cell) if isinstance(cell, str) and _number(cell, bare=True) is None else cell
+    if isinstance(cell, str) and _number(cell, bare=True) is None:
+        return as_text(printable(cell))
+    return cell
 
 
 def _finite(number: float) -> float | None:

@@ -56,7 +56,7 @@ class Run:
     ) -> None:
         if not self._open:
             return
-        never_started = isinstance(error, OSError) and not self.controller.ticks
+        never_started = isinstance(error, OSError | UnicodeError) and not self.controller.ticks
         if isinstance(error, InputError) or never_started:
             self._recorder.abandon()
             remove_run(self.folder, made_here=True)

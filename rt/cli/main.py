@@ -57,6 +57,9 @@ def main() -> None:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         _refuse(f"{place}{error.strerror or error}")
+    except UnicodeEncodeError as error:
+        near = error.object[max(error.start - 30, 0) : error.end + 30].strip()
+        _refuse(f"a name or a value cannot be stored as {error.encoding}, near '{near}'")
     except Exception as error:
         if os.environ.get("CRANKLOOP_TRACEBACK"):
             raise

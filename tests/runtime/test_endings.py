@@ -131,6 +131,20 @@ def test_nor_in_an_error(crankloop):
     assert outcome.status == 2 and r"\x1b[2Jpr\xfcf.csv" in outcome.err
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a file name that is not UTF-8")
+def test_nor_in_a_sweeps_table(crankloop, tmp_path):
+    (tmp_path / "=pr\udcfcf.toml").write_text('extends = "back_pressure_step.toml"\nduration = 0.1')
+    crankloop("sweep", "=pr\udcfcf.toml", "--jobs", 1, "--out", "swept")
+    assert r"'=pr\xfcf" in (tmp_path / "swept/results.csv").read_text("utf-8")
+
+
+def test_a_value_that_no_file_can_hold_is_bad_input(crankloop, tmp_path):
+    title = f"title={NOT_UTF8}"
+    outcome = crankloop("hil", "run", "back_pressure_step", "--set", title, "--out", "run")
+    assert outcome.status == 2 and "cannot be stored as utf-8" in outcome.err
+    assert not (tmp_path / "run").exists()
+
+
 @pytest.mark.skipif(os.name != "posix", reason="Windows cannot tell that a pipe is full")
 @pytest.mark.parametrize("reader", ["gone", "asleep"])
 def test_a_trip_is_announced_when_nobody_reads_the_status(capsys, monkeypatch, reader):
