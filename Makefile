@@ -37,7 +37,7 @@ test-lowest: | .venv/bin/python
 	$(RUN) uv venv --quiet --clear --python 3.11 $(LOWEST)
 	$(UV_LOWEST) --resolution lowest-direct -r pyproject.toml \
 		--extra parquet --extra cluster --extra fmu
-	$(UV_LOWEST) pytest pytest-timeout autosar-e2e dcmreader filterpy psutil
+	$(UV_LOWEST) pytest pytest-timeout autosar-e2e dcmreader filterpy psutil vblf
 	$(UV_LOWEST) --no-deps --no-build-isolation --editable .
 	cd $(LOWEST) && bin/crankloop --help > /dev/null && bin/crankloop demo
 	$(LOWEST)/bin/python -m pytest -q $(LOWEST_TESTS)
