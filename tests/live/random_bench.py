@@ -1,0 +1,225 @@
+"""The real loop and the real gateway on one test clock, on a bench where anything may happen.
+
+Every sensor frame has a serial number, which the app hands on beside its command. So a frame on
+the wire shows by itself which reading it was computed from.
+"""
+
+import struct
+from random import Random
+
+from rt.app.controller import Controller
+from rt.app.live import loop
+from rt.app.live import shared as sh
+from rt.app.live.shared import MS
+from rt.app.loading import load_app
+from rt.io.frames import pack_frame
+from tests.live.fakes import START, GatewayRig
+
+LOW, HIGH, SAFE, NO_SERIAL, SPEED_LIMIT = 20, 900, 7, 65535, 3000
+TIMEOUT, WATCHDOG, STEP, PERIOD = 100 * MS, 75 * MS, 5 * MS, 10 * MS
+
+DBC = """VERSION ""
+BU_: Ecu Pc
+BO_ 256 Sensor: 4 Ecu
+ SG_ Level : 0|16@1+ (1,0) [0|65535] "" Pc
+ SG_ Serial : 16|16@1+ (1,0) [0|65535] "" Pc
+BO_ 257 Engine: 2 Ecu
+ SG_ Speed : 0|16@1+ (1,0) [0|65535] "rpm" Pc
+BO_ 512 Command: 6 Pc
+ SG_ Valve : 0|16@1+ (1,0) [0|65535] "" Ecu
+ SG_ Serial : 16|16@1+ (1,0) [0|65535] "" Ecu
+ SG_ Counter : 32|8@1+ (1,0) [0|255] "" Ecu
+ SG_ Checksum : 40|8@1+ (1,0) [0|255] "" Ecu
+"""
+
+BLOCK = """
+from rt import Block, Input, Output, Param
+
+class Gain(Block):
+    level = Input("1")
+    serial = Input("1")
+    valve = Output("1")
+    answered = Output("1")
+    gain = Param(2.0, "1", low=0, high=10)
+    mischief = None
+
+    def step(self, dt):
+        self.valve, self.answered = self.gain * self.level, self.serial
+        mischief, self.mischief = self.mischief, None
+        if mischief:
+            mischief(self)
+"""
+
+APP = f"""step = "{STEP} ns"
+[live]
+watchdog = "{WATCHDOG} ns"
+spin = 0
+[bus.bench]
+dbc = ["bench.dbc"]
+[messages.Command]
+period = "{PERIOD} ns"
+protection = "xor"
+counter = "Counter"
+checksum = "Checksum"
+[inputs]
+level = {{ from = "Sensor.Level", unit = "1", timeout = "{TIMEOUT} ns", high = 1000 }}
+serial = {{ from = "Sensor.Serial", unit = "1", timeout = "{TIMEOUT} ns" }}
+speed = {{ from = "Engine.Speed", timeout = "{TIMEOUT} ns" }}
+[blocks.law]
+type = "gain.py:Gain"
+rate = "RATE"
+[blocks.overspeed]
+type = "control.limit"
+rate = "GUARD_RATE"
+high = {SPEED_LIMIT}
+persistence = 0
+wire = {{ measurement = "speed" }}
+[outputs]
+"Command.Valve" = {{ from = "valve", safe = {SAFE}, low = {LOW}, high = {HIGH} }}
+"Command.Serial" = {{ from = "answered", safe = {NO_SERIAL} }}
+"""
+RATES = {"5 ms": 5 * MS, "sample": 5 * MS, "20 ms": 20 * MS, "400 ms": 400 * MS}
+
+
+class RandomBench:
+    """It is the loop's `time` module: all else moves while the loop sleeps or a block dawdles.
+
+    `spells` holds when each lasting fault began and ended, and `history` every event in order.
+    """
+
+    def __init__(self, folder, seed, kind):
+        self.random, self.kind = Random(seed), kind
+        rates = self.random.choices(list(RATES), [4, 4, 2, 1], k=2)
+        self.law_period, self.guard_period = (RATES[rate] for rate in rates)
+        (folder / "bench.dbc").write_text(DBC)
+        (folder / "gain.py").write_text(BLOCK)
+        text = APP.replace("GUARD_RATE", rates[1]).replace("RATE", rates[0])
+        (folder / "app.toml").write_text(text)
+        self.app = load_app(folder / "app.toml")
+        self.rig = GatewayRig(self.app, kind)
+        self.controller = Controller(self.app, armed=True)
+        self.law = next(x.block for x in self.controller.scheduler.tasks if x.name == "law")
+        self.readings = []  # by serial number: time, level
+        self.speeds = []  # time, speed
+        self.gains = [(START, 2)]
+        self.trips, self.arms, self.spells, self.history = [], [], [], [rates]
+        self._unread, self._next_event = b"", START + 100 * MS
+
+    def run(self, duration, monkeypatch):
+        monkeypatch.setattr(loop, "time", self)
+        monkeypatch.setattr(sh, "time", self)
+        running = loop.Loop(self.app, self.controller, self.rig.shared, lambda now: None)
+        running.run(duration)
+        running.stop()
+        self.stopped = self.now
+        self.rig.end()
+        self.rig.shared.close()
+
+    @property
+    def now(self):
+        return self.rig.host.time
+
+    def monotonic_ns(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self._pass(round(seconds * 1e9))
+        while self.lasts("loop stalls", "computer stalls"):
+            self._pass(MS)
+
+    def lasts(self, *faults):
+        return any(name in faults and self.now < end for name, _, end in self.spells[-20:])
+
+    def _pass(self, duration):
+        end = self.now + duration
+        while self.now < end:
+            if self.now >= self._next_event:
+                self._next_event = self.now + self.random.choice([1, 10, 60, 150, 400]) * MS
+                self._happen()
+            self._play_adapter()
+            self._play_ecu()
+            before = self.now
+            if not self.lasts("gateway stalls", "computer stalls"):
+                self.rig.shared.frames.write(self._unread)
+                self._unread = b""
+                self.rig.gateway.turn()
+                self.rig.host.run_threads()
+            self.rig.host.time = before + MS
+            self.rig.shared.events.collect()
+
+    def _play_ecu(self):
+        if (self.now - START) % PERIOD or self.lasts("adapter is unplugged"):
+            return
+        stamp = max(self.now - self.rig.words[sh.EPOCH], 0)
+        if not self.lasts("sensor is silent"):
+            level = 5000 if self.lasts("sensor is implausible") else self.random.randrange(600)
+            self._unread += pack_frame(stamp, 256, struct.pack("<HH", level, len(self.readings)))
+            self.readings.append((self.now, level))
+        if not self.lasts("speed is silent"):
+            speed = SPEED_LIMIT + 1 if self.lasts("overspeed") else SPEED_LIMIT
+            self._unread += pack_frame(stamp, 257, struct.pack("<H", speed))
+            self.speeds.append((self.now, speed))
+
+    def _play_adapter(self):
+        port, adapter = self.rig.port, self.rig.adapter
+        refusal = "refuse" if self.kind in ("silent", "acknowledging") else "full"
+        adapter.mode = "ok"
+        if self.lasts("bus is jammed", "adapter refuses"):
+            adapter.mode = "full" if self.lasts("bus is jammed") else refusal
+        if self.lasts("adapter is unplugged"):
+            port.unplug()
+        elif port.adapter is None:
+            port.plug_in(adapter)
+
+    def _happen(self):
+        random = self.random
+        (event,) = random.choices(list(_EVENTS), list(_EVENTS.values()))
+        length = random.choice([3, 20, 70, 90, 130, 300, 300, 1200]) * MS
+        self.history.append(((self.now - START) // MS, event, length // MS))
+        match event:
+            case "arm":
+                self.arms.append(self.now)
+                self._request({"arm": True})
+            case "trip":
+                self.trips.append(self.now)
+                self._request({"trip": "by hand"})
+            case "calibrate":
+                gain = random.choice([0, 1, 3, 10, 11, -1])
+                self.gains += [(self.now, gain)] * (0 <= gain <= 10)
+                self._request({"set": {"law.gain": gain}})
+            case "block dawdles":
+                self.law.mischief = lambda block: self._dawdle(length)
+            case "block raises":
+                self.law.mischief = lambda block: 1 / 0
+            case "block gives no number":
+                value = float(random.choice(["nan", "inf", "-inf"]))
+                self.law.mischief = lambda block: setattr(block, "valve", value)
+            case _:
+                self.spells.append((event, self.now, self.now + length))
+
+    def _dawdle(self, length):
+        self.spells.append(("loop stalls", self.now, self.now + length))
+        self._pass(length)
+
+    def _request(self, command):
+        assert self.rig.shared.requests.post(command=command, number=len(self.history))
+
+
+_EVENTS = {
+    "arm": 16,
+    "calibrate": 4,
+    "trip": 1,
+    "block dawdles": 1,
+    "block raises": 1,
+    "block gives no number": 1,
+    "sensor is silent": 1,
+    "sensor is implausible": 1,
+    "speed is silent": 1,
+    "overspeed": 1,
+    "loop stalls": 1,
+    "gateway stalls": 1,
+    "computer stalls": 1,
+    "bus is jammed": 1,
+    "adapter refuses": 1,
+    "adapter is unplugged": 1,
+}
