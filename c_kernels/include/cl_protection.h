@@ -40,10 +40,10 @@ typedef struct {
     uint64_t missed;   /* frames that the accepted jumps left out */
     /* The receiver's memory, by which it knows a sender that goes round a few stale frames.
      * Start these at 0. */
-    uint32_t last_jump; /* the advance that led to `last` */
-    uint32_t origin;    /* the counter at the last break in the sequence */
-    uint32_t covered;   /* counters since then, `origin` included; 0 after a whole round */
-    uint8_t looping;    /* a later break fell back among those */
+    uint32_t last_digest, before_last; /* of the last two payloads */
+    uint32_t since_break[16];          /* digests, by the counter's low four bits */
+    uint32_t unproven; /* what the count lacks of a whole round since its last break */
+    uint8_t looping;   /* it broke back to a frame that had come before */
     uint8_t first_byte; /* the first that is protected */
     cl_bits id_nibble;  /* where a part of the data ID is sent; of length 0 if none is */
     uint8_t id_nibble_value;
@@ -66,8 +66,8 @@ uint8_t cl_protection_checksum(const cl_protection *self, const uint8_t *data);
 void cl_protection_seal(cl_protection *self, uint8_t *data);
 
 /* Judges a received payload of `length` bytes. One that is short or damaged changes nothing.
- * A frame is also a repeat if it has the counter before the last, or if the count has fallen back
- * a second time and not yet passed what it had reached. */
+ * A frame is also a repeat if it equals the one before the last. So are frames that have come
+ * before, from a second break in the count that leads back to one, until a new frame comes. */
 cl_frame_verdict cl_protection_check(cl_protection *self, const uint8_t *data, unsigned length);
 
 #endif

@@ -1,5 +1,7 @@
 #include "cl_protection.h"
 
+#include <string.h>
+
 #include "bits.h"
 
 uint64_t cl_bits_read(const cl_bits *bits, const uint8_t *data) { return read_bits(bits, data); }
@@ -104,37 +106,54 @@ void cl_protection_seal(cl_protection *self, uint8_t *data)
         cl_bits_write(&checksum, data, cl_protection_checksum16(self, data));
 }
 
-static cl_frame_verdict check_sequence(cl_protection *self, int64_t counter)
+/* FNV-1a of the payload; never 0, which marks an empty place. */
+static uint32_t digest_of(const uint8_t *data, unsigned length)
 {
+    uint32_t digest = 2166136261u;
+    for (unsigned place = 0; place < length; place++)
+        digest = (digest ^ data[place]) * 16777619u;
+    return digest ? digest : 1;
+}
+
+/* Whether the frame has come before, since the sequence last ran for a whole round. */
+static int has_come_before(cl_protection *self, int64_t counter, int64_t jump, uint32_t digest)
+{
+    if (jump > self->max_jump)
+        self->unproven = self->modulus;
+    else if (self->unproven > jump)
+        self->unproven -= (uint32_t)jump;
+    else {
+        if (self->unproven)
+            memset(self->since_break, 0, sizeof self->since_break);
+        self->unproven = 0;
+        return 0;
+    }
+    uint32_t *kept = self->since_break + (counter & 15);
+    int is_known = *kept == digest;
+    *kept = digest;
+    return is_known;
+}
+
+static cl_frame_verdict check_sequence(cl_protection *self, const uint8_t *data, unsigned length)
+{
+    int64_t counter = (int64_t)read_bits(&self->counter, data);
     int64_t modulus = self->modulus, last = self->last;
     if (counter >= modulus)
         return CL_FRAME_OUT_OF_SEQUENCE;
-    if (last < 0) {
-        self->last = counter;
-        return CL_FRAME_GOOD;
-    }
-    int64_t jump = (counter - last + modulus) % modulus;
+    int64_t jump = last < 0 ? 1 : (counter - last + modulus) % modulus;
+    uint32_t digest = digest_of(data, length < 64 ? length : 64);
     /* A counter of one bit can only alternate. */
-    if (jump == 0 || (modulus > 2 && jump + self->last_jump == modulus))
+    if (jump == 0 || (modulus > 2 && digest == self->before_last))
         return CL_FRAME_REPEATED;
     self->last = counter;
-    self->last_jump = (uint32_t)jump;
-    int is_covered = (counter - self->origin + modulus) % modulus < self->covered;
-    if (jump > self->max_jump) {
-        self->looping = (uint8_t)is_covered;
-        if (!is_covered) {
-            self->origin = (uint32_t)counter;
-            self->covered = 1;
-        }
+    self->before_last = self->last_digest;
+    self->last_digest = digest;
+    int is_known = has_come_before(self, counter, jump, digest);
+    self->looping = is_known && (self->looping || jump > self->max_jump);
+    if (jump > self->max_jump)
         return CL_FRAME_OUT_OF_SEQUENCE;
-    }
-    if (self->looping && is_covered)
+    if (self->looping)
         return CL_FRAME_REPEATED;
-    self->looping = 0;
-    if (self->covered) {
-        int64_t covered = (last - self->origin + modulus) % modulus + jump + 1;
-        self->covered = covered < modulus ? (uint32_t)covered : 0;
-    }
     self->missed += (uint64_t)(jump - 1);
     return CL_FRAME_GOOD;
 }
@@ -152,5 +171,5 @@ cl_frame_verdict cl_protection_check(cl_protection *self, const uint8_t *data, u
         return CL_FRAME_BAD_CHECKSUM;
     if (!self->modulus)
         return CL_FRAME_GOOD;
-    return check_sequence(self, (int64_t)read_bits(&self->counter, data));
+    return check_sequence(self, data, length);
 }

@@ -87,10 +87,11 @@ def test_the_receiver_drops_damaged_repeated_and_leaping_frames(message, reader,
     assert sorted(decoder.dropped().values()) == [1, 1, 1, 2, 64]
 
 
-def accepted(message, reader, counters, **table):
+def accepted(message, reader, counters, changing=False, **table):
     message.protection = read_protection({"counter": "Count"} | table, message)
     decoder = reader(message)
-    return [bool(decoder.read(pack_frame(0, 5, bytes([0, n % 16, *bytes(6)])))) for n in counters]
+    frames = (bytes([0, n % 16, k * changing % 256, *bytes(5)]) for k, n in enumerate(counters))
+    return [bool(decoder.read(pack_frame(0, 5, data))) for data in frames]
 
 
 @pytest.mark.parametrize("stale", range(2, 14))
@@ -101,6 +102,15 @@ def test_a_sender_that_goes_round_stale_frames_is_dropped_until_it_moves_on(
     loop, after = [*range(first, first + stale)], range(first + stale, first + 60)
     passed = accepted(message, reader, [*loop * 9, *after])
     assert not any(passed[2 * stale : 9 * stale]) and all(passed[9 * stale :])
+
+
+def test_a_round_of_stale_frames_with_several_jumps_is_dropped_too(message, reader):
+    assert not any(accepted(message, reader, [0, 1, 6, 7, 11, 12] * 9)[12:])
+
+
+def test_fresh_frames_in_sequence_pass_however_many_are_lost_around_them(message, reader):
+    passed = accepted(message, reader, [0, 1, 2] * 9, changing=True)
+    assert passed == [True] * 3 + [False, True, True] * 8
 
 
 def test_two_frames_never_alternate_their_way_through_however_far_a_jump_may_be(message, reader):
