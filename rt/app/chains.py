@@ -33,7 +33,7 @@ class Chains:
         plans = {
             name: replace(
                 task,
-                reads=[self._settle(task, link) if link.delayed else link for link in task.reads],
+                reads=[self._with_origins(self._settle(task, link)) for link in task.reads],
                 critical=name in self._critical,
                 in_command_chain=name in restarted,
             )
@@ -84,12 +84,21 @@ class Chains:
 
     def _settle(self, task: TaskPlan, link: Link) -> Link:
         """What a delayed input does while it has no value."""
+        if not link.delayed:
+            return link
         link = replace(link, required=_is_needed(task, link))
         if not (loop := self._loop(task, link)):
             return replace(link, stand_in=math.nan)
         if not link.required and math.isnan(link.stand_in):
             return link
         return replace(link, feedback=self._feedback(link, loop))
+
+    def _with_origins(self, link: Link) -> Link:
+        if link.required:
+            return link
+        blocks = _reach(self._writers(link.signals), self._feeders.__getitem__)
+        read = (signal for name in blocks for signal in _signals_read(self._tasks[name]))
+        return replace(link, origins=tuple(sorted({*link.signals, *read})))
 
     def _feedback(self, link: Link, loop: set[str]) -> Feedback:
         def inside(signal: str) -> bool:
@@ -107,6 +116,14 @@ class Chains:
             for signal in filter(inside, found)
         }
         return Feedback([signal for signal in found if not inside(signal)], way)
+
+
+def under_first_rules(task: TaskPlan) -> TaskPlan:
+    """As release 0.1.0 ran it: no guards, no restarts, and a stand-in for every NaN."""
+    unbreakable = Feedback((), {})
+    reads = [replace(x, feedback=unbreakable) if x.delayed else x for x in task.reads]
+    takes_over = task.takes_over and task.type != "control.limit"
+    return replace(task, reads=reads, guard=False, takes_over=takes_over, stops_with_trigger=False)
 
 
 def _is_needed(task: TaskPlan, link: Link) -> bool:

@@ -16,9 +16,6 @@ from rt.record import layout
 from rt.record.blocks import BlockWriter
 from rt.record.journal import JOURNAL_FORMAT, JOURNAL_MARK
 
-RULES = 2
-"""The version of the rules by which the loop trips, waits and re-arms. The first is unmarked."""
-
 _OURS = {layout.APP, layout.JOURNAL, layout.REPORT, layout.SIGNALS, layout.SPOOL, layout.SUMMARY}
 
 
@@ -84,7 +81,7 @@ def _fill(folder: Path, app: App, kind: str, armed: bool, start_time: int | None
     buses = [bus.name for bus in app.buses]
     run = {"kind": kind, "armed": armed, "start_time": start_time, "buses": buses}
     head = run | {
-        "rules": RULES,
+        "rules": app.rules,
         "columns": app.sample_indices,
         "signals": [s.name for g in app.layout for s in g.signals],
     }

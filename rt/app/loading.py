@@ -9,11 +9,11 @@ from typing import Any
 
 from rt.app.audit import check_constants
 from rt.app.catalog import Catalog
-from rt.app.chains import Chains
+from rt.app.chains import Chains, under_first_rules
 from rt.app.engine import read_engine
 from rt.app.inputs import Source
 from rt.app.live.spec import read_live
-from rt.app.model import App
+from rt.app.model import RULES, App
 from rt.app.nodes import Node
 from rt.app.output_ids import check_identifiers
 from rt.app.outputs import OutputMessage, read_outputs
@@ -45,10 +45,13 @@ _STATE_GROUP = Group(
 )
 
 
-def load_app(path: Path | str, overrides: Sequence[str] = (), *, recorded: bool = False) -> App:
+def load_app(
+    path: Path | str, overrides: Sequence[str] = (), *, recorded: bool = False, rules: int = RULES
+) -> App:
     """`overrides` are as for --set. Opens no bus and no port.
 
     An app that was `recorded` in a run folder is replayed even if its outputs share an identifier.
+    Earlier `rules` are for replaying a run that was recorded under them, and for nothing else.
     """
     path = Path(path)
     text = read_toml_text(path)
@@ -63,7 +66,7 @@ def load_app(path: Path | str, overrides: Sequence[str] = (), *, recorded: bool 
     with located(path):
         table = parse_toml(text)
         check_format(table, APP_FORMAT)
-        app = _resolve(path, text, validate(AppFile, table))
+        app = _resolve(path, text, validate(AppFile, table), rules)
         check_constants(app)
         if not recorded:
             check_identifiers(app.outputs)
@@ -80,7 +83,7 @@ def _located_file(override: str, folder: Path) -> str:
     return f"{dotted(*keys)}={json.dumps(str(Path.cwd() / value), ensure_ascii=False)}"
 
 
-def _resolve(path: Path, text: str, spec: AppFile) -> App:
+def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
     surroundings = Surroundings(spec, path.parent, read_engine(spec.engine))
     live = read_live(spec.live, spec.instrument, spec.step)
     sources = [
@@ -113,7 +116,11 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
     outputs = read_outputs(spec.outputs, surroundings, wiring, constants)
     sent = (drive.source for output in outputs for drive in output.drives)
     chains = Chains(tasks, [source for source in sent if isinstance(source, str)])
-    surroundings.warnings.extend(chains.warnings())
+    if rules == RULES:
+        surroundings.warnings.extend(chains.warnings())
+        tasks, critical = chains.plans(), chains.critical_signals
+    else:
+        tasks, critical = [under_first_rules(task) for task in tasks], set()
     return App(
         path=path,
         text=text,
@@ -126,7 +133,7 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         sources=sources,
         raw_messages=surroundings.raw_messages,
         routes=[
-            replace(route, critical=route.signal in chains.critical_signals)
+            replace(route, critical=route.signal in critical)
             for route in routes.values()
             if route.index >= 0
         ],
@@ -134,11 +141,12 @@ def _resolve(path: Path, text: str, spec: AppFile) -> App:
         columns=surroundings.columns,
         column_units=_column_units(sources, wiring),
         crank=crank,
-        tasks=chains.plans(),
+        tasks=tasks,
         outputs=outputs,
         layout=[*layout, *map(_output_group, outputs)],
         parameters=parameters,
         live=live,
+        rules=rules,
     )
 
 

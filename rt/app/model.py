@@ -17,6 +17,9 @@ from rt.core.task import TaskPlan
 from rt.io.decoder import Decoder
 from rt.io.messages import Message
 
+RULES = 2
+"""The version of the rules by which the loop waits, trips and re-arms. A journal names its own."""
+
 
 @dataclass(frozen=True)
 class App:
@@ -40,6 +43,7 @@ class App:
     layout: Sequence[Group]
     parameters: Mapping[str, Parameter]
     live: LiveSpec
+    rules: int = RULES
 
     @property
     def receptions(self) -> list[Reception]:

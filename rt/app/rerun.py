@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from rt.app.folder import RULES, check_new
+from rt.app.folder import check_new
 from rt.app.loading import load_app
-from rt.app.model import App
+from rt.app.model import RULES, App
 from rt.app.replay import TICKS_BETWEEN_FLUSHES, Progress
 from rt.app.run import Run
 from rt.core.errors import InputError, listing
@@ -48,8 +48,11 @@ def rerun(
     """With `out`, the new run is kept there."""
     check_new(out)
     old = open_run(folder)
-    app = load_app(app_path or folder / layout.APP, overrides, recorded=app_path is None)
-    head, result = old.journal.head, Rerun()
+    head, result, changed = old.journal.head, Rerun(), bool(app_path or overrides)
+    # A changed app asks what would happen today; an unchanged one, what did happen.
+    is_early = head.get("rules", 1) == 1
+    rules = 1 if is_early and not changed else RULES
+    app = load_app(app_path or folder / layout.APP, overrides, recorded=not app_path, rules=rules)
     if [bus.name for bus in app.buses] != head["buses"]:
         raise InputError(
             f"{app.path}: its buses must be those of the run, {listing(head['buses'])}"
@@ -63,7 +66,7 @@ def rerun(
     with TemporaryDirectory(prefix="crankloop-") as scratch:
         new = out or Path(scratch)
         with Run(app, new, head["kind"], head["armed"], old.start_time) as run:
-            _follow(old, run, result, bool(app_path or overrides), progress)
+            _follow(old, run, result, changed, progress)
             title = f"{old.summary['title']}, replayed"
             result.summary = run.finish({"title": title}, report=out is not None)
         result.signals = len(head["signals"])
@@ -71,11 +74,10 @@ def rerun(
         result.differences = compare(
             head["signals"], old.signals, open_run(new).signals, whole=whole
         )
-    if not result.exact and head.get("rules", 1) < RULES:
+    if is_early and not result.exact:
         result.warnings.append(
-            f"{folder}: it was recorded under earlier safety rules, and is replayed under today's; "
-            "they differ for guards, lost inputs, counters, ramps and re-arming "
-            "(see docs/upgrading.md). The folder still holds what happened in the run"
+            f"{folder}: it was recorded before some rules of safety were corrected, and may "
+            "differ for that reason; docs/upgrading.md lists them"
         )
     return result
 

@@ -51,6 +51,7 @@ class Link:
     """A port and its signals: none if it is unwired, one for each cylinder, or else one.
 
     `stand_in` takes the place of NaN on a delayed input, while its `feedback` only lacks a start.
+    `origins` are the signals of an optional input, and all from which they are computed.
     """
 
     port: str
@@ -63,6 +64,7 @@ class Link:
     stand_in: float = math.nan
     plausible: tuple[float, float] = UNBOUNDED
     feedback: Feedback | None = None
+    origins: tuple[str, ...] = ()
 
 
 def output_array(block: Block, port: str, size: int) -> Array:

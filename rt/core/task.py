@@ -41,6 +41,7 @@ class TaskPlan:
     takes_over: bool = False
     critical: bool = False
     in_command_chain: bool = False
+    stops_with_trigger: bool = True
 
     @property
     def restarts(self) -> bool:
@@ -82,12 +83,18 @@ class Task:
         self._loops = [(x.feedback, slots) for x, slots in reads if x.required and x.feedback]
         # At the rate "crank" the next step is never far off, and there is none without samples.
         watches = plan.critical and self.kind != "crank"
-        self._optional = [s for x, slots in reads if watches and not x.required for s in slots]
+        self._optional = {
+            slot: {store.track(signal) for signal in link.origins}
+            for link, slots in reads
+            for slot in slots
+            if watches and not link.required
+        }
         self._used: list[int] = []  # those of them that had a value in the last step
         if self.kind == "sample":
             first = plan.reads[0]
             self.trigger = store.track(first.signals[0])
-            self.has_loose_trigger = first.delayed or not first.required
+            is_loose = first.delayed or not first.required
+            self.has_loose_trigger = is_loose and plan.stops_with_trigger
             self.track.stale_cause = self.trigger.stale_cause
         arrays = [link for link in (*plan.reads, *plan.writes) if link.per == "sample"]
         wired = [(link, store.track(link.signals[0])) for link in arrays if link.signals]
@@ -147,11 +154,15 @@ class Task:
         """Between two steps: acts on the loss of an input at once."""
         if self.state.cause:
             return
-        values = self._store.values
         if cause := self._loss():
             self.blank(now, cause)
-        elif self._used and any(math.isnan(values[slot]) for slot in self._used):
+        elif self._used and any(map(self._is_lost, self._used)):
             self._step_early(now)
+
+    def _is_lost(self, slot: int) -> bool:
+        """A block that has all its inputs and writes NaN has merely no news."""
+        is_nan = math.isnan(self._store.values[slot])
+        return is_nan and any(track.state.cause for track in self._optional[slot])
 
     def _loss(self) -> str:
         """Why the block could not step now, if it could not."""
@@ -204,7 +215,9 @@ class Task:
             return self._fail(now, error)
         if plan.in_command_chain or (plan.takes_over and not plan.guard):
             return self._withdraw_outputs(now, f"{self.name} is taking over")
-        return self.check(now)
+        if not self.state.cause and (cause := self._loss()):
+            self.blank(now, cause)
+        return None
 
     def _restart(self) -> None:
         """Back to the start of the run, but for the parameters and the counts."""
