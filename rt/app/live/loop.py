@@ -19,6 +19,7 @@ from rt.record.journal import TICK_NUMBERS
 # After a stall this long, the gateway has probably stood still too, and has frames to catch up on.
 _LONG_STALL = 10 * MS
 _LONGEST_CATCHING_UP = 10 * MS
+_LONG_WAIT = 3000 * MS
 
 
 class Loop:
@@ -39,6 +40,7 @@ class Loop:
         self._samples = Arrivals(shared.samples.read, SAMPLE_STRUCT.size)
         self._epoch = self._next_check = self._answered_input = 0
         self._state: State | None = None
+        self._explain_wait_at: int | None = None
         self.now = 0
 
     def run(self, duration: int | None) -> None:
@@ -149,6 +151,10 @@ class Loop:
             self._next_check = clock + BEAT_PERIOD
             if reason := self._check_helpers(clock):
                 self._command({"trip": reason})
+            if self._explain_wait_at is not None and self.now >= self._explain_wait_at:
+                self._explain_wait_at = None
+                if awaited := self._controller.outlets.awaited():
+                    self._shared.events.post(awaited=awaited[:5])
             collect_young_garbage()
             self._changes.free_some()
 
@@ -200,4 +206,5 @@ class Loop:
         supervisor = self._controller.supervisor
         self._state = self._words[sh.STATE] = supervisor.state
         at = max(self._controller.now, 0)
+        self._explain_wait_at = at + _LONG_WAIT if supervisor.state is State.WAITING else None
         self._shared.events.post(state=str(supervisor.state), reason=supervisor.reason, at=at)
