@@ -10,6 +10,7 @@ from rt.app.loading import load_app
 from rt.core.rows import split_rows
 from rt.core.samples import SAMPLE_STRUCT
 from rt.io.frames import FRAME_STRUCT, pack_frame
+from tests.runtime.wire import USERS_BLOCKS, Wire
 
 DBC = """VERSION ""
 BS_:
@@ -160,6 +161,21 @@ def write_app(tmp_path):
 @pytest.fixture
 def rig(write_app):
     return lambda text, armed=False: Rig(write_app(text), armed)
+
+
+@pytest.fixture
+def wire(rig):
+    """`blocks` are lines of [blocks], with "@" for users_blocks.py. `inputs` are columns."""
+
+    def make(blocks="", inputs="x", valve='from = "y"', armed=True, timeout=', timeout = "100 ms"'):
+        columns = (f'{name} = {{ column = "{name}"{timeout} }}' for name in inputs.split())
+        lines = ["[inputs]", *columns, "[blocks]", blocks.replace("@", f"{USERS_BLOCKS}:")]
+        if valve:
+            valve += "" if "unit" in valve else ', unit = "1"'
+            lines += ["[outputs]", f'"Command.Valve" = {{ {valve}, safe = 3 }}']
+        return Wire(rig("\n".join(lines), armed))
+
+    return make
 
 
 @pytest.fixture

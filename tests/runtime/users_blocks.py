@@ -1,0 +1,131 @@
+"""Blocks as users write them, for the tests of guards, stale values and re-arming."""
+
+import asyncio
+import math
+
+from rt import Block, Input, Output, Param, Trip
+
+
+class Overspeed(Block):
+    """A guard by its shape alone, with a latch that only `start` clears."""
+
+    watched = Input("1")
+
+    def start(self):
+        self.latched = False
+
+    def step(self, dt):
+        if self.watched > 100 and not self.latched:
+            self.latched = True
+            raise Trip("overspeed")
+
+
+class Declared(Overspeed):
+    margin = Output("1")
+    guard = True
+
+
+class Reporter(Overspeed):
+    def results(self):
+        return {"latched": self.latched}
+
+
+class Writer(Overspeed):
+    def files(self):
+        return {"latch.txt": str(self.latched)}
+
+
+class GuardBand(Block):
+    x = Input("1")
+    y = Output("1")
+    guard = Param(True)
+
+    def step(self, dt):
+        self.y = self.x + self.guard
+
+
+class Copy(Block):
+    x = Input("1")
+    y = Output("1")
+
+    def step(self, dt):
+        self.y = self.x
+
+
+class Fallback(Block):
+    x = Input("1", optional=True)
+    y = Output("1")
+    steps = Output("1")
+    dt = Output("s")
+
+    def start(self):
+        self.steps = 0
+
+    def step(self, dt):
+        self.y = 20.0 if math.isnan(self.x) else self.x
+        self.steps, self.dt = self.steps + 1, dt
+
+
+class Paced(Fallback):
+    """`x` is its second input."""
+
+    pace = Input("1")
+
+    def __init__(self, **settings):
+        super().__init__(**settings)
+        self.ports = {"pace": self.ports["pace"]} | self.ports
+
+
+class Add(Block):
+    a = Input("1")
+    b = Input("1", optional=True)
+    sum = Output("1")
+
+    def step(self, dt):
+        self.sum = 0 * self.a + self.b
+
+
+class Lag(Block):
+    """Keeps state in `start`, in an output, and in an attribute that only `step` makes."""
+
+    x = Input("1")
+    y = Output("1")
+    share = Param(0.5)
+    highest = 0.0
+
+    def start(self):
+        self.seen = []
+
+    def step(self, dt):
+        self.counts["steps"] += 1
+        self.seen.append(self.x)
+        self.highest = max(self.highest, *self.seen)
+        self.y = self.highest if math.isnan(self.y) else self.y + self.share * (self.x - self.y)
+
+
+class Raiser(Block):
+    x = Input("1")
+    y = Output("1")
+    when = Param("step", choices=("step", "take_over", "retune"))
+    error = Param("exit", choices=("exit", "cancel", "generator", "mute", "interrupt"))
+    primed = Param(True)
+
+    def fail(self, when):
+        class Mute(Trip if when == "step" else Exception):
+            def __str__(self):
+                raise ValueError
+
+        errors = {"exit": SystemExit, "cancel": asyncio.CancelledError, "mute": Mute}
+        errors |= {"generator": GeneratorExit, "interrupt": KeyboardInterrupt}
+        if when == self.when and self.primed:
+            raise errors[self.error]
+
+    def step(self, dt):
+        self.y = self.x
+        self.fail("step")
+
+    def take_over(self):
+        self.fail("take_over")
+
+    def retune(self):
+        self.fail("retune")
