@@ -100,7 +100,30 @@ def test_a_second_without_a_frame_of_any_one_message_trips_it(make_rig, kind, mo
     assert not rig.trips
     rig.control(1, 130 * MS)
     (trip,) = rig.trips
-    assert trip == f"bus bench took no frame of {'Second' if only else 'Command'} for 1 s"
+    name = "Second" if only and (kind, mode) != ("silent", "refuse") else "Command"
+    assert trip == f"bus bench took no frame of {name} for 1 s"
+
+
+@pytest.mark.parametrize("refused", [0x200, 0x201])
+def test_a_refusal_that_could_mean_either_of_two_frames_leaves_neither_as_sent(make_rig, refused):
+    rig = make_rig("silent", two_messages=True)
+    rig.adapter.mode, rig.adapter.only = "refuse", {refused}
+    rig.control(1, 1020 * MS)
+    assert rig.trips and not rig.recorded and rig.port.counts[sh.UNCONFIRMED] > 90
+    rig.end()
+    assert rig.port.counts[sh.SAFE_OWED] and set(rig.recorded) <= set(rig.adapter.wire)
+    counters = [data[2] for _, frame_id, data in rig.adapter.wire if frame_id == 0x200]
+    assert all((b - a) % 256 == 1 for a, b in pairwise(counters))
+
+
+@pytest.mark.parametrize(("gap", "sent"), [(3, 0), (4, 1)])
+def test_a_refusal_casts_no_doubt_on_a_frame_from_over_3_ms_before(make_rig, gap, sent):
+    rig = make_rig("silent")
+    rig.control(1, gap * MS, period=gap * MS)
+    rig.idle(0)
+    rig.adapter.mode = "refuse"
+    rig.control(2, 200 * MS, period=200 * MS)
+    assert len(rig.recorded) == sent
 
 
 @pytest.mark.parametrize(("kind", "mode"), JAMS)

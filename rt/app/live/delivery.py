@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from rt.app.live.shared import BEAT_PERIOD, MS
@@ -12,6 +13,7 @@ from rt.io.sending import Confirmation, Echo, Reply, Transmitter
 
 REPLY_TIME = 100 * MS  # within which an adapter answers, if it answers
 _LONGEST_ACKNOWLEDGEMENT = 500 * MS
+_BURST = 3 * MS  # writes so close together can share the wait for an answer
 _MOST_IN_FLIGHT = 1024
 _MOST_IN_BACKLOG = 48  # frames that a serial port's driver is allowed to hold
 
@@ -63,9 +65,11 @@ class Taken(NamedTuple):
             self.message.last_taken = self.previous
 
 
-class _Waiting(NamedTuple):
+@dataclass(slots=True)
+class _Waiting:
     taken: Taken
     since: int  # on the clock of `InFlight`
+    in_doubt: bool = False  # a refusal may have meant this one
 
 
 class InFlight:
@@ -164,7 +168,7 @@ class InFlight:
         return self._age(waiting.since) > longest
 
     def _end_wait(self) -> None:
-        doubtful = self._confirms or self._may_be_in_backlog()
+        doubtful = self._confirms or self._waiting[0].in_doubt or self._may_be_in_backlog()
         taken = self._waiting.popleft().taken
         if doubtful:
             self._on_unconfirmed()
@@ -180,18 +184,27 @@ class InFlight:
             self._acknowledges = True
             self._confirm(self._waiting.popleft().taken)
             return True
-        # An adapter that is silent on success does not show which frame it refuses. Its answer
-        # is quick, so the newest is the likeliest.
-        refused = (self._waiting.popleft() if self._acknowledges else self._waiting.pop()).taken
-        if message := refused.message:
-            self._awaited.pop(message, None)
-            message.note_failure(now)
-        refused.take_back()
+        if self._acknowledges:
+            refused, neighbours = self._waiting.popleft().taken, []
+        else:
+            # An adapter that is silent on success does not show which frame it refuses. Its
+            # answer is quick, so it is the newest, or any that was written along with that.
+            refused = self._waiting.pop().taken
+            neighbours = [x for x in self._waiting if refused.time - x.taken.time <= _BURST]
+        for each in neighbours:
+            each.in_doubt = True
+        if not neighbours:
+            refused.take_back()
+        for taken in (refused, *(each.taken for each in neighbours)):
+            if taken.message:
+                self._awaited.pop(taken.message, None)
+                taken.message.note_failure(now)
         return True
 
     def _match_echo(self, echo: Echo, now: int) -> bool:
         overtaken = []
-        for place, (taken, _) in enumerate(self._waiting):
+        for place, waiting in enumerate(self._waiting):
+            taken = waiting.taken
             _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(taken.outgoing.frame)
             if (frame_id, flags & EXTENDED) != (echo.id, echo.flags & EXTENDED):
                 continue
