@@ -38,7 +38,8 @@ class Adapter:
         """What the user should know of the way that it was opened."""
         self._bus = bus
         self._driver = driver_for(bus)
-        if self._driver.echoes and not bus.filters:
+        self._driver.on_wire = self._confirm
+        if self._driver.echoes:
             self.confirmation = Confirmation.ECHO
         self._damaged = self._unreadable_in_a_row = 0
         self._failure: OSError | None = None
@@ -79,11 +80,16 @@ class Adapter:
             if message.is_error_frame:
                 classes = frame.id if self._driver.has_error_classes else BUS_ERROR_CLASS
                 frames.append(frame._replace(id=classes))
-            elif message.is_rx:
+            elif message.is_rx or not self._driver.marks_own_frames:
                 frames.append(frame)
             else:
-                self.replies.append(Echo(frame.id, frame.flags & ~ESI, frame.data))
+                self._confirm(message)
         return True
+
+    def _confirm(self, message: can.Message) -> None:
+        if self.confirmation is Confirmation.ECHO:
+            _, frame_id, flags, data = _raw_frame(message)
+            self.replies.append(Echo(frame_id, flags & ~ESI, data))
 
     def _next(self, timeout: float) -> can.Message | None:
         try:
@@ -112,7 +118,7 @@ class Adapter:
 
     def has_backlog(self) -> bool:
         """Whether frames that it took are known to be still in this computer."""
-        return self._driver.has_backlog()
+        return False
 
     def discard_unsent(self) -> int | None:
         """Empties the adapter's own queue if it can. Returns how many frames that cost."""

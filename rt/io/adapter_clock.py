@@ -83,7 +83,7 @@ class WallClock:
         self.jumps = 0
         self._measure = lead
         self._lead = self._lead_before = lead()
-        self._time = 0
+        self._time = self._jumped = 0
 
     def place(self, stamps: list[int], arrival: int) -> list[int]:
         """The times of frames that were read together, all in ns."""
@@ -91,14 +91,15 @@ class WallClock:
             return []
         if abs((lead := self._measure()) - self._lead) > _SMALLEST_STEP_NS:
             self.jumps += 1
-            self._lead_before, self._lead = self._lead, lead
+            self._lead_before, self._lead, self._jumped = self._lead, lead, arrival
+        elif arrival - self._jumped > _WINDOW_NS:
+            self._lead_before = self._lead
+        # A frame may have been stamped before the clock was set, or after. Of the two times that
+        # this gives, the wrong one is in the future or is the older.
+        small, large = sorted((self._lead, self._lead_before))
         times = []
         for stamp in stamps:
-            placed, earliest = stamp - self._lead, self._time - _DISORDER_NS
-            # A frame may have been stamped before the clock was set.
-            if self._lead_before != self._lead and earliest <= stamp - self._lead_before <= arrival:
-                in_order = earliest <= placed <= arrival
-                placed = placed if in_order else stamp - self._lead_before
+            placed = stamp - small if stamp - small <= arrival else stamp - large
             self._time = max(self._time, min(placed, arrival))
             times.append(self._time)
         return times

@@ -6,6 +6,7 @@ python-can has no common form for these, so each class leans on its driver's own
 import ctypes
 import errno
 import re
+import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -50,12 +51,14 @@ class Driver:
     """What python-can promises of any driver. An error that is not a full queue is a loss."""
 
     has_error_classes = True  # its error frames have SocketCAN's identifiers
-    echoes = False  # it hands back every frame that it has sent
+    marks_own_frames = True  # a frame without `is_rx` is one that we sent
     no_room_codes: tuple[int, ...] = (errno.ENOBUFS, errno.EAGAIN)
     refusal_codes: tuple[int, ...] = (errno.EINVAL, errno.EMSGSIZE)
 
     def __init__(self, bus: Any) -> None:
         self.bus = bus
+        self.echoes = False  # every frame that reaches the wire comes to `on_wire`
+        self.on_wire: Callable[[can.Message], None] = lambda message: None
         self._status = self._news = Condition.NONE
 
     def read(self, timeout: float) -> can.Message | None:
@@ -68,7 +71,7 @@ class Driver:
             self._ask_status()
         except (AttributeError, NotImplementedError):
             pass  # this version of the driver cannot tell
-        except can.CanError as error:
+        except (can.CanError, OSError) as error:
             raise ConnectionError(cause(error)) from error
 
     def _ask_status(self) -> None:
@@ -105,9 +108,6 @@ class Driver:
         self.bus.send(message, timeout=_SEND_TIMEOUT_S)
         return True
 
-    def has_backlog(self) -> bool:
-        return False
-
     def discard_unsent(self) -> int | None:
         return None
 
@@ -121,7 +121,9 @@ class VendorDriver(Driver):
 
 
 class GsUsbDriver(Driver):
-    echoes = True
+    def __init__(self, bus: Any) -> None:
+        super().__init__(bus)
+        self.echoes = not bus.filters
 
     def _ask_status(self) -> None:
         # The gs_usb package reads an unplugged device as a quiet bus. A control request fails.
@@ -135,7 +137,6 @@ _KVASER_STATUS = {
     Condition.WARNING: 0x004,
     Condition.OVERFLOW: 0x600,
 }
-_KVASER_PROBE_S = 0.01
 
 
 class KvaserDriver(VendorDriver):
@@ -144,6 +145,7 @@ class KvaserDriver(VendorDriver):
     At most one frame is left in the queue, since more would leave late.
     """
 
+    marks_own_frames = False  # it marks those of other programs on this computer
     no_room_codes = (-13,)  # canERR_TXBUFOFL
     refusal_codes = (-1, -19)  # canERR_PARAM, canERR_NOT_SUPPORTED
 
@@ -152,39 +154,47 @@ class KvaserDriver(VendorDriver):
 
         super().__init__(bus)
         self._canlib: Any = canlib
-        self._queued = self._jammed = False
+        self.echoes = True
+        self._queued: can.Message | None = None
+        self._turn = threading.Lock()  # at the write handle
+
+    def read(self, timeout: float) -> can.Message | None:
+        if self._queued is not None and self._turn.acquire(blocking=False):
+            try:
+                self._await_wire(0)
+            finally:
+                self._turn.release()
+        return super().read(timeout)
 
     def _write(self, message: can.Message) -> bool:
-        if self.has_backlog():
-            return False
-        self.bus.send(message)
-        self._queued = not self._drains(_KVASER_PROBE_S if self._jammed else _SEND_TIMEOUT_S)
-        if self._jammed and self._queued:
-            self.discard_unsent()  # on a bus known to be jammed, only a frame that left is taken
-            return False
-        self._jammed = False
+        with self._turn:
+            if not self._await_wire(_SEND_TIMEOUT_S):
+                return False
+            self.bus.send(message)
+            self._queued = message
+            self._await_wire(_SEND_TIMEOUT_S)
         return True
 
-    def _drains(self, timeout: float) -> bool:
-        try:
-            self._canlib.canWriteSync(self.bus._write_handle, round(timeout * 1000))
-        except can.CanError as error:
-            if error.error_code != _KVASER_TIMEOUT:
-                raise ConnectionError(cause(error)) from error
-            return False
+    def _await_wire(self, timeout: float) -> bool:
+        """Returns whether the queue is empty."""
+        if self._queued is not None:
+            try:
+                self._canlib.canWriteSync(self.bus._write_handle, round(timeout * 1000))
+            except can.CanError as error:
+                if error.error_code == _KVASER_TIMEOUT:
+                    return False
+                raise
+            self.on_wire(self._queued)
+            self._queued = None
         return True
-
-    def has_backlog(self) -> bool:
-        with suppress(ConnectionError):  # the next read or write reports the loss
-            if self._queued and self._drains(_SEND_TIMEOUT_S):
-                self._queued = False
-        return self._queued
 
     def discard_unsent(self) -> int | None:
-        with suppress(can.CanError):
-            self.bus.flush_tx_buffer()
-        discarded, self._queued, self._jammed = int(self._queued), False, True
-        return discarded
+        with self._turn, suppress(can.CanError):
+            if not self._await_wire(0):
+                self.bus.flush_tx_buffer()
+                self._queued = None
+                return 1
+        return 0
 
     def _ask_status(self) -> None:
         library, handle = getattr(self._canlib, "__canlib"), self.bus._read_handle
