@@ -8,7 +8,7 @@ install = { $(PIP) uv && $(RUN) uv pip install --quiet --editable $1; } || $(PIP
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
 	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
 
-.PHONY: demo test python-test test-lowest lint types bench validate docs clean
+.PHONY: demo test python-test test-can test-lowest lint types bench validate docs clean
 .DEFAULT_GOAL := demo
 
 include c_kernels/checks.mk
@@ -23,6 +23,10 @@ test:
 
 python-test: .venv/dev
 	$(RUN) pytest -q -n 2 --dist worksteal
+
+# SocketCAN on a real kernel: this one if it has vcan, or else Debian's under QEMU. ONLY=word picks tests.
+test-can: .venv/dev
+	$(RUN) tests.socketcan.launcher $(if $(ONLY),-k '$(ONLY)')
 
 # The oldest release of each dependency that pyproject.toml allows, also for the build. Those have
 # wheels for the oldest Python that it allows, and not for every later one.
