@@ -10,10 +10,11 @@ from rt.app.live import shared as sh
 from rt.app.live.disk import Disk
 from rt.app.live.sent_record import SentRecord
 from rt.app.live.shared import MS
+from rt.app.loading import load_app
 from rt.app.run import Run
 from rt.record.folder import open_run
 from rt.record.recorder import Recorder
-from tests.live.fakes import START
+from tests.live.fakes import START, GatewayRig
 
 STORED = Path(__file__).with_name("stored")
 
@@ -63,3 +64,56 @@ def test_a_command_that_was_dropped_is_commanded_but_not_sent_and_the_run_replay
     assert times == pytest.approx([(time - START) / 1e9 for time, *_ in rig.adapter.wire])
     assert len(rt.load_run("run").signals["Command.Valve"][0]) == 10
     assert crankloop("replay", "run").status == 0
+
+
+class NoDisk:
+    def __init__(self):
+        self.rows = []
+
+    def add_group(self, signals, name):
+        return 0
+
+    def add(self, entries, rows, ticks):
+        pass
+
+    def record(self, group, times, values):
+        self.rows += values
+
+
+def test_the_recorder_waits_for_the_gateway_until_it_is_done_or_silent_for_a_second(rig):
+    record = SentRecord(rig.setup, rig.shared, NoDisk())
+    rig.idle(MS)
+    now = rig.host.time
+    assert all(record.gateway_is_sending(now + late * MS) for late in range(1000))
+    assert not record.gateway_is_sending(now + 1000 * MS)
+    rig.idle(1001 * MS)
+    assert record.gateway_is_sending(rig.host.time)
+    rig.end()
+    assert not record.gateway_is_sending(rig.host.time)
+
+
+def test_a_sent_frame_that_the_recorder_has_no_room_for_is_counted(rig):
+    assert rig.shared.sent_frames.write(bytes(4 << 20))
+    rig.control(1, 20 * MS)
+    assert (rig.values, rig.words[sh.UNRECORDED_FRAMES]) == ([1, 1], 2)
+
+
+def test_a_j1939_message_from_another_address_has_its_sent_values(tmp_path):
+    (tmp_path / "t.dbc").write_text(
+        'VERSION ""\nBU_: Ecu Pc\nBO_ 2565865470 Request: 8 Pc\n'
+        ' SG_ Speed : 8|16@1+ (0.125,0) [0|8031.875] "rpm" Ecu\n'
+        'BA_DEF_ "ProtocolType" STRING;\nBA_ "ProtocolType" "J1939";\n'
+    )
+    (tmp_path / "app.toml").write_text(
+        'step = "10 ms"\n[bus.truck]\ndbc = ["t.dbc"]\n'
+        '[messages.Request]\nperiod = "10 ms"\nsource_address = 3\ndestination_address = 0\n'
+        '[outputs]\n"Request.Speed" = { value = 900, safe = 600 }\n'
+    )
+    rig, disk = GatewayRig(load_app(tmp_path / "app.toml")), NoDisk()
+    record = SentRecord(rig.setup, rig.shared, disk)
+    rig.control(900.125, 10 * MS)
+    rig.end()
+    record.take()
+    rig.shared.close()
+    assert {frame_id for _, frame_id, _ in rig.adapter.wire} == {0x18EF0003}
+    assert disk.rows == [[900.125], [600], [600], [600]]
