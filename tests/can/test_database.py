@@ -105,7 +105,8 @@ def test_overlapping_signals_both_decode(database, reader):
 
 @pytest.mark.parametrize("kind", ["kcd", "sym"])
 def test_other_formats_are_told_by_their_content(database, reader, kind):
-    text = getattr(cantools.database.load_string(GOOD, "dbc"), f"as_{kind}_string")()
+    one_line = GOOD.replace(";\nBO_ is", "; BO_ is")  # older cantools write no valid SYM of two
+    text = getattr(cantools.database.load_string(one_line, "dbc"), f"as_{kind}_string")()
     message = database(text, "export.txt").messages["Second"]
     assert reader(message).read(pack_frame(0, 257, b"\x0f\xa0\0\0")) == {"Speed": 1000}
 
