@@ -91,7 +91,7 @@ class Source:
             if given.destination_address is not None:
                 check_addresses(message, None, given.destination_address)
                 return given.destination_address
-        if not is_tsc1(message):
+        if not is_tsc1(message) or surroundings.first_rules:
             return None
         # Engine and retarder get the same group, so the first frame heard may be either's.
         if (in_database := message.id >> 8 & 0xFF) < NULL_ADDRESS:

@@ -84,7 +84,7 @@ def _located_file(override: str, folder: Path) -> str:
 
 
 def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
-    surroundings = Surroundings(spec, path.parent, read_engine(spec.engine))
+    surroundings = Surroundings(spec, path.parent, read_engine(spec.engine), rules == 1)
     live = read_live(spec.live, spec.instrument, spec.step)
     sources = [
         Source(name, table, surroundings, live.columns.get(table.column or "", ""))

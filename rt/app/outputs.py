@@ -18,7 +18,7 @@ from rt.io.encoder import Encoder
 from rt.io.j1939 import NULL_ADDRESS
 from rt.io.messages import Protection
 from rt.io.protection import has_tsc1_fields, read_protection
-from rt.io.states import is_state
+from rt.io.states import is_state, quantity_limits
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,12 @@ def read_outputs(
             bus, signal = surroundings.signal(name, table.bus)
         _, signals, drives = found.setdefault((bus.name, signal.message.name), (bus, [], []))
         place = dotted("outputs", name)
-        state = is_state(signal) if table.state is None else table.state
+        looks_like_state = is_state(signal) and not surroundings.first_rules
+        state = looks_like_state if table.state is None else table.state
         signal = signal.with_every_state() if state else signal
-        drive = _read_drive(place, table, signal, wiring)
+        short_of_codes = not (state or surroundings.first_rules)
+        span = quantity_limits(signal) if short_of_codes else (signal.low, signal.high)
+        drive = _read_drive(place, table, signal, span, wiring)
         signals.append(signal)
         drives.append(_as_state(place, table, signal, drive, constants) if state else drive)
     return [_gather(*each, surroundings) for each in found.values()]
@@ -101,7 +104,9 @@ def _gather(
             f"{place}: {message.name} is sent at every step, {show_time(surroundings.step)}, "
             f"though its cycle time is {show_time(period)}"
         )
-    protection = surroundings.protection(message) or _usual_seal(signals, settings.others)
+    protection = surroundings.protection(message)
+    if not (protection or surroundings.first_rules):
+        protection = _usual_seal(signals, settings.others)
     period = max(period, surroundings.step)
     addresses = settings.source_address, settings.destination_address
     sent = OutputMessage(bus, message, period, signals, drives, protection, *addresses)
@@ -121,7 +126,9 @@ def _usual_seal(signals: Sequence[Signal], keys: Mapping[str, object]) -> Protec
     return None if not seal or any(each.bits.mask & seal.mask for each in signals) else seal
 
 
-def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) -> Drive:
+def _read_drive(
+    place: str, table: OutputTable, signal: Signal, span: tuple[float, float], wiring: Wiring
+) -> Drive:
     unit = signal.unit if table.unit is None else table.unit
     if table.unit is not None:
         with located(f"{place}.unit"):
@@ -149,7 +156,9 @@ def _read_drive(place: str, table: OutputTable, signal: Signal, wiring: Wiring) 
         return value
 
     low, high = number("low", -math.inf), number("high", math.inf)
-    low, high = max(low, signal.low), min(high, signal.high)
+    # A constant may well be the code for "not available".
+    least, most = (signal.low, signal.high) if table.signal is None else span
+    low, high = max(low, least), min(high, most)
     if low > high:
         raise InputError(f"{place}: low, {low:g}, is above high, {high:g}")
     low, high = _on_the_grid(signal, low, high)

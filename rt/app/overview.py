@@ -73,6 +73,8 @@ def _outputs(app: App) -> Iterator[Row]:
     for output in app.outputs:
         for signal, drive in zip(output.signals, output.drives, strict=True):
             limits = f"{drive.low:g} to {drive.high:g} {signal.unit}".rstrip()
+            if drive.state_step:
+                limits = f"states {limits}"
             if math.isfinite(drive.rate):
                 limits += f", {drive.rate:g} per s"
             period = show_time(output.period)

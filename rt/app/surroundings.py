@@ -9,6 +9,7 @@ from rt.app.schema import dotted
 from rt.app.spec import AppFile, MessageTable
 from rt.core.errors import InputError, listing, located, suggest
 from rt.io.database import Database, Message, Signal, find_dbc, load_database
+from rt.io.first_rules import restore_first_rules
 from rt.io.j1939 import check_addresses
 from rt.io.messages import Protection
 from rt.io.protection import read_protection
@@ -25,7 +26,11 @@ class Bus:
 
 
 class Surroundings:
-    def __init__(self, spec: AppFile, folder: Path, facts: Mapping[str, Any]) -> None:
+    def __init__(
+        self, spec: AppFile, folder: Path, facts: Mapping[str, Any], first_rules: bool = False
+    ) -> None:
+        self.first_rules = first_rules
+        """Whether a run of the first release is being replayed."""
         self.folder = folder
         self.step = spec.step
         self.facts = facts
@@ -41,6 +46,8 @@ class Surroundings:
             with located(dotted("bus", name, "dbc")):
                 paths = {dbc: find_dbc(dbc, folder) for dbc in table.dbc}
                 database = load_database(list(paths.values()))
+            if first_rules:
+                restore_first_rules(database)
             self.files |= paths
             self.warnings += database.warnings
             self.buses.append(Bus(name, channel, table.others, database))

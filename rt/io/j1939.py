@@ -15,7 +15,7 @@ _MORE_THAN_A_SWITCH = {
     *("counter", "count", "cnt", "gear", "level", "type"),
 }
 # They carry ISO 15765, such as OBD, whose values use every bit pattern.
-_DIAGNOSTIC_GROUPS = (0xCD00, 0xCE00, 0xDA00, 0xDB00)
+DIAGNOSTIC_GROUPS = (0xCD00, 0xCE00, 0xDA00, 0xDB00)
 
 
 def _is_proprietary(pgn: int) -> bool:
@@ -25,7 +25,7 @@ def _is_proprietary(pgn: int) -> bool:
 def highest_valid(signal: Signal) -> int:
     """The largest raw value that is a measurement, or ALL_ONES if all of them are."""
     length = signal.bits.length
-    if signal.kind != "unsigned" or length == 1 or signal.message.pgn in _DIAGNOSTIC_GROUPS:
+    if signal.kind != "unsigned" or length == 1 or signal.message.pgn in DIAGNOSTIC_GROUPS:
         return ALL_ONES
     ones = (1 << length) - 1
     declared = None

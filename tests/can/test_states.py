@@ -79,6 +79,15 @@ def test_the_app_can_say_that_a_signal_is_a_quantity(app):
     assert send(controller, [0.9, -5]) == [1, 0]
 
 
+def test_a_quantity_does_not_saturate_into_a_code(tmp_path):
+    signal = 'BO_ 1 M: 8 E\n SG_ S : 0|8@1+ (1,0) [0|255] "%" E\n'
+    (tmp_path / "m.dbc").write_text(f'{signal}VAL_ 1 S 254 "Init" 255 "Error";')
+    (tmp_path / "app.toml").write_text(APP.format('from = "given", safe = "Error"'))
+    controller = Controller(load_app(tmp_path / "app.toml"), armed=True)
+    assert controller.tick(0)[16] == 255
+    assert controller.tick(10**7, b"", SAMPLE_STRUCT.pack(10**7, 999, 0, 1))[16] == 253
+
+
 @pytest.mark.parametrize(
     ("signal", "table", "expected"),
     [

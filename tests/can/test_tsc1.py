@@ -74,6 +74,16 @@ def test_a_request_to_limit_torque_is_addressed_and_sealed(app, keys, destinatio
     assert not loaded.warnings
 
 
+def test_a_run_of_the_first_release_replays_with_the_frames_that_it_had(app):
+    """The frame and the value are what that release gave."""
+    text = SENDS.replace("value = 3", 'from = "mode"') + '[inputs]\nbrake = "CCVS.Brake"\nmode = 3'
+    old = load_app(app(text).path, rules=1)
+    assert sent(old, 2) == [(0x0C00FE27, bytes.fromhex("feffffcdffffffff"))] * 2
+    controller = Controller(old, armed=False)
+    controller.tick(0, pack_frame(0, 0x18FEF100, b"\0\0\0\x20", EXTENDED))
+    assert controller.value("brake") == 2
+
+
 def test_a_frame_that_the_gateway_seals_again_is_right(app):
     (output,) = app(f"{SENDS}destination_address = 0").outputs
     frame, other = output.encoder().encode(0, [3, 80]), output.encoder()
