@@ -86,6 +86,13 @@ def test_after_a_stall_of_the_computer_it_waits_for_the_frames_that_queued_up(
     assert controller.supervisor.state is State.CONTROLLING
 
 
+def test_a_long_wait_is_explained_once(clock, shared, tmp_path):
+    app = load_app(write_app(tmp_path, "none"), ["live.spin=0"])
+    loop.Loop(app, Controller(app, armed=True), shared, lambda now: None).run(3200 * MS)
+    told = [event["awaited"] for event in shared.events.collect() if "awaited" in event]
+    assert told == [["Command.Valve has no value (level has had no value yet)"]]
+
+
 def test_a_refused_change_that_left_a_trace_replays_exactly(two_loops, tmp_path):
     with Run(two_loops, tmp_path / "run", "live", armed=True) as run:
         run.controller.idle_until(50 * MS)

@@ -252,3 +252,13 @@ def test_bad_input_ends_it_before_anything_runs(crankloop, tmp_path, arguments, 
     assert cause in outcome.err
     assert not (tmp_path / "run").exists()
     assert not [child for child in psutil.Process().children() if "crankloop-" in child.name()]
+
+
+def test_an_implausible_input_is_announced_while_it_runs_and_fails_the_run(launch, ecu, tmp_path):
+    app, block = write_app(tmp_path, ecu.port), tmp_path / "double.py"
+    block.write_text(block.read_text().replace('reads")', 'reads", plausible=(0, 9))'))
+    run = launch("run", app, "--arm", "--out", "run")
+    until(lambda: "gives 50, but the block 'double' takes 0 to 9" in run.err)
+    run.send_signal(signal.SIGINT)
+    assert run.wait(30) == 1
+    assert summary(tmp_path)["failures"] == ["inputs.level was never plausible"]

@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from rt.app.audit import Plausibility
+from rt.app.loading import load_app
 from rt.record.folder import open_run
 
 OBSERVER = """step = "10 ms"
@@ -86,3 +89,18 @@ def test_a_constant_set_point_leaves_the_rate_sample_to_the_measurement(replay):
     block = 'blocks.pi = { type = "control.pi", rate = "sample", kp = 2, ki = 0 }'
     assert replay(f'step = "10 ms"\n{inputs}\n{block}\n').status == 0
     assert open_run(Path("run")).signals["command"].read()[1].tolist() == [10, 8, 6]
+
+
+def test_each_readers_range_counts_and_the_first_stray_is_told_at_once(tmp_path):
+    ranged = OWN.replace('Input("kPa")', 'Input("kPa", plausible=(0, 200))')
+    (tmp_path / "mine.py").write_text(ranged + ranged.replace("Mine", "Wide").replace("200", "900"))
+    wide = '[blocks.wide]\ntype = "mine.py:Wide"\nwire.total = "other"\n'
+    (tmp_path / "app.toml").write_text(OWN_APP + wide)
+    app, told = load_app(tmp_path / "app.toml"), []
+    plausibility = Plausibility(app, told.append)
+    for second, value in enumerate([200.0, 500.0, 600.0]):
+        plausibility.add(app.layout[1], np.array([second * 10**9]), np.array([[value]]))
+        assert len(told) == (second > 0)
+    assert told[0].startswith("by 1.0 s, inputs.p: column 'p' gives 500 kPa in 1 of 2 samples")
+    assert "500 to 600 kPa in 2 of 3" in plausibility.summary()["warnings"][0]
+    assert plausibility.summary()["failures"] == []
