@@ -258,7 +258,6 @@ def test_an_implausible_input_is_announced_while_it_runs_and_fails_the_run(launc
     app, block = write_app(tmp_path, ecu.port), tmp_path / "double.py"
     block.write_text(block.read_text().replace('reads")', 'reads", plausible=(0, 9))'))
     run = launch("run", app, "--arm", "--out", "run")
-    until(lambda: "gives 50, but the block 'double' takes 0 to 9" in run.err)
-    run.send_signal(signal.SIGINT)
-    assert run.wait(30) == 1
+    assert "gives 50, but the block 'double' takes 0 to 9" in run.says("warning: by ")
+    assert run.ended(signal.SIGINT)[0] == 1
     assert summary(tmp_path)["failures"] == ["inputs.level was never plausible"]

@@ -1,5 +1,7 @@
 """Re-arming starts the way from each controller to the outputs afresh, and nothing else."""
 
+import math
+
 import pytest
 
 from rt import InputError
@@ -111,3 +113,33 @@ def test_ctrl_c_is_never_taken_for_a_blocks_fault(wire, when):
     with pytest.raises(KeyboardInterrupt):
         run.arm()
         run.run(5, x=40)
+
+
+def test_a_guard_that_also_commands_is_restarted_with_all_that_follows_it(wire):
+    after = 'after = { type = "@Copy", rate = "200 ms", wire = { x = "y", y = "z" } }'
+    run = wire(f'veto = {{ type = "@Veto" }}\n{after}', "watched", 'from = "z"')
+    assert run.run(50, watched=9) == [49]
+    run.controller.command({"set": {"veto.level": 20}})
+    run.trip()
+    run.arm()
+    assert run.run(200, watched=1) == [3, 21]
+
+
+def test_a_slow_block_of_a_controller_that_drives_no_output_shows_no_old_command(wire):
+    run = wire(PI % ', rate = "1 s"', "setpoint measurement", "value = 1")
+    run.run(50, **WINDING)
+    run.trip()
+    run.arm()
+    assert math.isnan(run.controller.value("command"))
+
+
+def test_a_blocks_first_failure_is_kept_and_its_trips_are_counted_by_episode(wire):
+    block = 'b = { type = "mine.py:Opening", wire = { pressure = "x", opening = "y" } }'
+    run = wire(block, armed=False)
+    for pressure in (1e5, 9e5, 1e5, 9e5, 1e5, 0):
+        run.run(20, x=pressure)
+    assert run.controller.summary()["failures"][0].startswith("at 0.100 s the block 'b' raised")
+    assert run.controller.dropped() == {
+        "times that b asked for the safe state": 2,
+        "steps in which b raised an exception": 4,
+    }

@@ -97,6 +97,39 @@ def test_a_sampled_block_stops_with_the_block_that_paces_it(wire):
     assert run.run(40, p=40) + run.run(200) == [40, 40, 3]
 
 
+@pytest.mark.parametrize(("later", "cause"), [({}, "x timed out"), ({"x": 0}, "wave gave NaN")])
+def test_a_loss_passes_through_crank_samples(wire, later, cause):
+    run = wire('a = { type = "@Teeth" }\nb = { type = "@Mean" }', "x engine_speed")
+    assert run.run(110, x=40, **SPEED)[-1] == 40
+    assert run.run(200, **SPEED, **later)[-1] == 3 and run.trips[0][1].endswith(cause)
+    assert math.isnan(run.controller.value("wave"))
+    assert 0 not in {valve for _, valve, _ in run.bench.sent}
+
+
+@pytest.mark.parametrize("rate", ["tdc", "cycle", "crank"])
+def test_a_crank_synchronous_block_stops_with_the_engines_speed_signal(wire, rate):
+    run = wire(f'b = {{ type = "@Copy", rate = "{rate}" }}', "x engine_speed")
+    run.run(510, x=40, **SPEED)
+    run.run(200, x=40)
+    assert run.trips == [(605, "y, sent as Command.Valve, is NaN: engine_speed timed out")]
+
+
+def test_inputs_time_out_each_by_its_own_deadline_and_recorded_time_never_runs_back(wire):
+    run = wire(inputs="a b", valve="")
+    run.bench.tick(
+        50, samples=run.bench.row(50, b=1) + run.bench.row(20, a=1) + run.bench.row(0, a=2)
+    )
+    run.controller.idle_until(10**9)
+    assert run.bench.signal("a")[0].tolist() == [20, 20, 125]
+    assert run.bench.signal("b")[0].tolist() == [50, 155]
+
+
+def test_no_row_is_lost_when_the_log_has_to_grow_within_a_tick(wire):
+    run = wire('b = { type = "@Copy", rate = "sample" }', valve="")
+    run.bench.tick(5, samples=b"".join(run.bench.row(n / 4000, x=n) for n in range(12_000)))
+    assert run.bench.signal("y")[1].tolist() == list(range(12_000))
+
+
 # `b` sends what came round the loop; the sensor enters it at `a`, as a required or optional input.
 LOOP = 'b = { type = "@Copy", rate = "%s", delayed.x = 60 }\na = { %s }'
 REQUIRED = 'type = "mine.py:Sum", wire = { before = "y", x = "p", total = "x" }'

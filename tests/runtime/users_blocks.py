@@ -129,3 +129,42 @@ class Raiser(Block):
 
     def retune(self):
         self.fail("retune")
+
+
+class Veto(Block):
+    """A guard that also commands, from a value that only `retune` works out."""
+
+    watched = Input("1")
+    y = Output("1")
+    shares = Output("1", per="cylinder")
+    level = Param(40.0)
+    guard = True
+
+    def __init__(self, **settings):
+        super().__init__(**settings)
+        self.retune()
+
+    def retune(self):
+        self.command = self.level
+
+    def step(self, dt):
+        if math.isnan(self.shares[0]):
+            self.shares[:] = self.watched
+        self.y = self.command + self.shares[0]
+
+
+class Teeth(Block):
+    crank_angle = Input("rad", per="sample")
+    x = Input("1")
+    wave = Output("1", per="sample")
+
+    def step(self, dt):
+        self.wave[:] = self.x if self.x else math.nan
+
+
+class Mean(Block):
+    wave = Input("%", per="sample")
+    y = Output("1")
+
+    def step(self, dt):
+        self.y = max(0.0, self.wave.mean()) / 100  # which would turn NaN into 0
