@@ -144,7 +144,8 @@ def _complete_folder(
             detail = f"the recorder died, and nothing after {recorder.end / 1e9:.2f} s was recorded"
             merge_summary(summary, {"finished": False, "checks": [check | {"detail": detail}]})
         return recorder.close(summary)
-    whole = {"duration": 0.0, "checks": [], "warnings": [], "dropped": {}} | summary
+    whole: dict[str, Any] = {"duration": 0.0, "checks": [], "warnings": [], "dropped": {}}
+    whole |= summary
     merge_summary(whole, {"finished": False, "passed": False, "checks": [check]})
     return whole
 
