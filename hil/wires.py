@@ -12,6 +12,7 @@ from typing import Any
 from rt.core.errors import InputError
 from rt.io import edge_stream
 from rt.io.frames import FRAME_STRUCT, pack_frame
+from rt.io.sending import FrameRefused
 from rt.io.slcan import RawFrame, SlcanParser, format_line
 
 _READ_SIZE = 65536
@@ -178,7 +179,7 @@ class AdapterBus:
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
 
-    def _lost(self, error: OSError, what: str) -> InputError:
+    def _lost(self, error: Exception, what: str) -> InputError:
         place = " ".join(str(self.options.get(key, "")) for key in ("interface", "channel"))
         return InputError(f"the bus {place.strip()} {what}: {error}")
 
@@ -203,6 +204,8 @@ class AdapterBus:
             refused = sum(not self._adapter.send(*frame) for frame in frames)
         except OSError as error:
             raise self._lost(error, "was lost") from None
+        except FrameRefused as error:
+            raise self._lost(error, "refused a frame") from None
         self.lost["frames that the adapter had no room for"] += refused
 
     def close(self) -> None:

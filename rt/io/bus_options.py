@@ -31,9 +31,15 @@ _FD_UNLESS_TOLD = {"etas"}
 _RATE_TOLERANCE = 0.01
 
 
+def _with_truth_values(options: Mapping[str, Any]) -> dict[str, Any]:
+    """python-can also reads "true" and "false" in quotes."""
+    words = {"true": True, "false": False}
+    return {key: words.get(str(value).lower(), value) for key, value in options.items()}
+
+
 def driver_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The keys as `can.Bus` needs them."""
-    options = dict(options)
+    options = _with_truth_values(options)
     interface = options.get("interface")
     # What we send is recorded as sent. An echo that a driver does not mark would double it.
     options.pop("receive_own_messages", None)
@@ -50,7 +56,7 @@ def check_bus(options: Mapping[str, Any], sends: bool, fd_messages: Sequence[str
 
     `fd_messages` names the CAN FD messages that the app reads or sends on this bus.
     """
-    interface = str(options.get("interface"))
+    options, interface = _with_truth_values(options), str(options.get("interface"))
     for key in ("listen_only", "fd"):
         if options.get(key, False) not in (True, False):
             raise InputError(f"'{key}' must be true or false, not {options[key]!r}")

@@ -5,6 +5,8 @@ import errno
 import can
 import pytest
 
+from hil.wires import AdapterBus
+from rt.core.errors import InputError
 from rt.io.buses import Adapter, BusOff, open_adapter, wire_seconds
 from rt.io.frames import ERROR, EXTENDED
 
@@ -73,6 +75,15 @@ def test_any_python_can_interface_carries_frames_both_ways():
         heard = peer.recv(1)
         assert (heard.arbitration_id, heard.is_extended_id, heard.data) == (0x200, False, b"cd")
     adapter.close()
+
+
+def test_a_simulated_ecu_ends_with_one_sentence_when_its_bus_refuses_a_frame(monkeypatch):
+    refusal = can.CanOperationError("Invalid argument", errno.EINVAL)
+    bus = AdapterBus(0, {"interface": "virtual", "channel": "refusing"})
+    monkeypatch.setattr(bus._adapter._bus, "send", ScriptedBus(refusal).send)
+    with pytest.raises(InputError, match="refused a frame: Invalid argument"):
+        bus.send([(1, 0, b"")])
+    bus.close()
 
 
 def test_a_frames_time_lies_between_no_stuffing_and_the_worst():

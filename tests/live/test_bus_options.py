@@ -12,7 +12,7 @@ from rt.io.netlink import Link
     [
         ("socketcan", {}, "Wide needs CAN FD, but the bus lacks 'fd = true'"),
         ("kvaser", {"data_bitrate": 2_000_000}, "lacks 'fd = true'"),
-        ("slcan", {"fd": False}, "lacks 'fd = true'"),
+        ("slcan", {"fd": "false"}, "lacks 'fd = true'"),
         ("gs_usb", {"fd": True}, "only classic CAN"),
         ("gs_usb", {"listen_only": True}, "no listen-only mode"),
         ("kvaser", {"driver_mode": False}, "cannot send"),
