@@ -24,13 +24,15 @@ def description(cls: type[Block]) -> str:
 
 
 def needs(cls: type[Block]) -> str:
-    """Its rate, and the keys that it takes from [engine]."""
+    """Its rate, whether it declares itself a guard, and the keys that it takes from [engine]."""
     sampled = any(getattr(item, "per", None) == "sample" for item in cls.declarations.values())
     if cls.every_sample or sampled:
         text = f'Its rate is always "{"crank" if sampled else "sample"}".'
     else:
         rate = f'"{cls.default_rate}"' if cls.default_rate else "every tick"
         text = f"Its rate is {rate} unless the app gives one."
+    if cls.guard is True:
+        text += " It is a guard."
     facts = [name + " (optional)" * fact.optional for name, fact in cls.declared(Fact).items()]
     return f"{text} From [engine]: {', '.join(facts)}." if facts else text
 
