@@ -7,7 +7,8 @@ import pytest
 from asammdf import MDF
 
 from rt.core.errors import InputError
-from rt.io.captures import mdf_capture
+from rt.io.captures import mdf_capture, open_source
+from rt.io.captures.source import TableSource
 from rt.io.frames import EXTENDED, FD
 from tests.captures.reading import (
     START,
@@ -182,8 +183,11 @@ def test_random_damage_gives_frames_or_one_sentence(tmp_path, kind):
         damaged = np.frombuffer(content, np.uint8).copy()
         places = random.integers(8, len(damaged), random.integers(1, 3 + len(damaged) // 300))
         damaged[places] = random.choice([0, 1, 8, 0x7F, 0xFF], len(places))
+        (path := tmp_path / "a").write_bytes(damaged.tobytes())
         try:
-            times = [frame[0] for frame in read(tmp_path / "a", damaged.tobytes())[1]]
+            if isinstance(open_source(path), TableSource):
+                continue  # without the name of its frames' channel, an MDF file is a table
+            times = [frame[0] for frame in read(path)[1]]
             assert times == sorted(times)
         except InputError as error:
             refused += 1
