@@ -181,7 +181,7 @@ def test_an_interface_that_goes_away_is_connected_only_when_it_is_back(run, vcan
 def test_a_jam_trips_the_run_and_safe_values_that_it_holds_up_are_reported(run, cable):
     running, heard = controlling(run, *cable)
     cable[0].jam()
-    running.says("Tripped")
+    running.says("tripped at")
     status, text = running.ended(signal.SIGINT)
     assert (status, "WERE NOT SENT" in text) == (1, True), text
     assert heard("200")[-1].data == LEVEL
