@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # uv takes a fraction of pip's time, but does not read pip's settings, such as a mirror.
 install = { $(PIP) uv && $(RUN) uv pip install --quiet --editable $1; } || $(PIP) --editable $1
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
-	$(wildcard c_kernels/include/*.h c_kernels/src/*.[ch] hil/csrc/*.[ch])
+	$(wildcard c_kernels/include/*.h c_kernels/src/*/*.[ch] hil/csrc/*.[ch])
 
 .PHONY: demo test python-test test-can test-lowest lint types bench validate docs clean
 .DEFAULT_GOAL := demo
@@ -32,9 +32,9 @@ test-can: .venv/dev
 # wheels for the oldest Python that it allows, and not for every later one.
 LOWEST := build/lowest
 UV_LOWEST := $(RUN) uv pip install --quiet --python $(LOWEST)
-LOWEST_TESTS := tests/can tests/captures tests/runtime tests/estimation tests/sweep \
-	tests/hil/test_fmu.py tests/hil/test_limits.py tests/calibrate/test_files.py \
-	tests/live/test_adapters.py tests/live/test_slcan.py tests/live/test_services.py
+LOWEST_TESTS := tests/io tests/core tests/config tests/app tests/run tests/offline tests/record \
+	tests/tools tests/estimation tests/hil/sweep tests/hil/test_fmu.py tests/hil/test_limits.py \
+	tests/calibrate/test_files.py tests/live/test_services.py
 
 test-lowest: | .venv/bin/python
 	$(PIP) uv

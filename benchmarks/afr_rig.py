@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil.lockstep import Lockstep
-from hil.scenario import load_scenario
+from hil.run.load import load_scenario
+from hil.run.lockstep import Lockstep
 from rt.blocks.crank.afr import AfrObserver
 from rt.core.ports import Input
 from rt.core.shipped import EXAMPLES_FOLDER

@@ -9,10 +9,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from hil.plants.crank_train import CAM, Build, CrankTrain, Wheel
-from rt.app.controller import Controller
-from rt.app.loading import load_app
+from rt.app.load import load_app
 from rt.core.rows import split_rows
 from rt.core.samples import SAMPLE
+from rt.run.controller import Controller
 
 RIGID = {"shaft_frequency": 3000.0}
 TWELVE = (1, 7, 5, 11, 3, 9, 6, 12, 2, 8, 4, 10)

@@ -19,8 +19,8 @@ def extension(name: str, include: Path, source: Path) -> FFI:
     builder.set_source(
         name,
         "\n".join(f'#include "{header.name}"' for header in headers),
-        sources=[file.as_posix() for file in sorted(source.glob("*.c"))],
-        depends=[file.as_posix() for file in (*headers, *source.glob("*.h"))],
+        sources=[file.as_posix() for file in sorted(source.rglob("*.c"))],
+        depends=[file.as_posix() for file in (*headers, *source.rglob("*.h"))],
         include_dirs=[include.as_posix()],
         libraries=[] if WINDOWS else ["m"],
         extra_compile_args=["/O2"] if WINDOWS else ["-std=c99", "-O3", "-g0", "-fno-math-errno"],

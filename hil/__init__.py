@@ -4,20 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hil.bench import Bench
-    from hil.lockstep import run_scenario
     from hil.plant import Plant, PlantInput
-    from hil.result import Result
+    from hil.run.bench import Bench
+    from hil.run.lockstep import run_scenario
+    from hil.run.result import Result
 
 __all__ = ["Bench", "Plant", "PlantInput", "Result", "run_scenario"]
 
 # Loaded on first use, since the command line imports this package and must start quickly.
 _HOMES = {
-    "Bench": "hil.bench",
+    "Bench": "hil.run.bench",
     "Plant": "hil.plant",
     "PlantInput": "hil.plant",
-    "Result": "hil.result",
-    "run_scenario": "hil.lockstep",
+    "Result": "hil.run.result",
+    "run_scenario": "hil.run.lockstep",
 }
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from hil.plant import Plant, PlantInput
+from rt.core.declarations import Param
 from rt.core.errors import InputError
-from rt.core.params import Param
 from rt.core.ports import Declaration, Output
 from rt.core.units import check_unit
 

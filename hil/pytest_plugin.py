@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import pytest
 
 if TYPE_CHECKING:
-    from hil.bench import Bench
+    from hil.run.bench import Bench
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -22,7 +22,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture
 def hil_bench(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Bench"]]:
     """Takes a scenario beside the test, and gives a `hil.Bench` that ends with the test."""
-    from hil.bench import Bench
+    from hil.run.bench import Bench
 
     def open_bench(
         scenario: Path | str, overrides: Sequence[str] = (), *, seed: int | None = None

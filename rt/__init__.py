@@ -4,30 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rt.app.api import load_run, replay
     from rt.core.block import Block, Plot
+    from rt.core.declarations import Fact, Param
     from rt.core.errors import InputError, Trip
     from rt.core.kernel import Kernel
     from rt.core.lookup import Axis, Curve, Map
-    from rt.core.params import Fact, Param
     from rt.core.ports import Input, Output
+    from rt.offline.arrays import load_run, replay
 
 # Loaded on first use, so that `crankloop --help` does not wait for NumPy.
 _HOMES = {
     "Axis": "rt.core.lookup",
     "Block": "rt.core.block",
     "Curve": "rt.core.lookup",
-    "Fact": "rt.core.params",
+    "Fact": "rt.core.declarations",
     "Input": "rt.core.ports",
     "InputError": "rt.core.errors",
     "Kernel": "rt.core.kernel",
     "Map": "rt.core.lookup",
     "Output": "rt.core.ports",
-    "Param": "rt.core.params",
+    "Param": "rt.core.declarations",
     "Plot": "rt.core.block",
     "Trip": "rt.core.errors",
-    "load_run": "rt.app.api",
-    "replay": "rt.app.api",
+    "load_run": "rt.offline.arrays",
+    "replay": "rt.offline.arrays",
 }
 
 __all__ = [

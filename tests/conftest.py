@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from rt.cli.main import main
+from tests.rig import capture, frame, rig, wire, write_app  # noqa: F401 (fixtures)
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.table import SHARED_DATA, Row
 from hil import run_scenario
-from rt.app.fit.fitting import fit_app
-from rt.app.fit.recordings import read_run
-from rt.app.loading import load_app
-from rt.app.replay import replay_captures
+from rt.app.load import load_app
 from rt.core.shipped import EXAMPLES_FOLDER as EXAMPLES
+from rt.fit.fitting import fit_app
+from rt.fit.recordings import read_run
+from rt.offline.replay import replay_captures
 
 TRUCK = SHARED_DATA / "can" / "truck-drive.log"
 MAP_ONLY = ["blocks.baseline.turbine_kp=0", "blocks.baseline.turbine_ki=0"]

@@ -9,10 +9,10 @@ from pathlib import Path
 import psutil
 
 from benchmarks.table import Row
-from hil.lockstep import Lockstep
-from hil.scenario import load_scenario
-from rt.app.controller import Controller
+from hil.run.load import load_scenario
+from hil.run.lockstep import Lockstep
 from rt.core.shipped import EXAMPLES_FOLDER
+from rt.run.controller import Controller
 
 SECOND = 1_000_000_000
 STEPS = EXAMPLES_FOLDER / "torque_steps.toml"

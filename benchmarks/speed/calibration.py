@@ -16,7 +16,7 @@ from benchmarks.browser import CHROMIUM, chromium, running
 from benchmarks.table import Row
 from benchmarks.xcp_master import A2l, RawMaster, Samples, connect
 from rt.calibrate.web.client import RemoteRun
-from rt.record.folder import open_run
+from rt.record.open_run import open_run
 
 SECONDS = 60
 QUIET_SECONDS = 12

@@ -18,14 +18,14 @@ from asammdf.blocks.v4_constants import BUS_TYPE_CAN, SOURCE_BUS
 from can.io.mf4 import STD_DTYPE
 
 from benchmarks.table import Row, best_seconds
-from rt.app.captures.decoding import Decoding
 from rt.core.samples import SAMPLE
+from rt.io.can.database import load_database
+from rt.io.can.decoder import Decoder
+from rt.io.can.frames import EXTENDED, FRAME, Frames
 from rt.io.captures import FrameSource, open_source
 from rt.io.captures.joined import JoinedCaptures
 from rt.io.captures.writers import FRAME_WRITERS
-from rt.io.database import load_database
-from rt.io.decoder import Decoder
-from rt.io.frames import EXTENDED, FRAME, Frames
+from rt.tools.captures.decoding import Decoding
 
 MESSAGES = 20
 FIELDS = ((0, 16), (16, 16), (32, 12), (44, 12), (56, 8))

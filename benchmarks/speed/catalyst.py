@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.accuracy.catalyst import STEP, drive, estimate, started
 from benchmarks.table import Row, best_seconds
-from rt.app.replay import replay_captures
 from rt.core.shipped import EXAMPLES_FOLDER
+from rt.offline.replay import replay_captures
 
 HEADING = (
     "time [s],ExhaustFlow [kg/s],BrickTemperature [K],UpstreamLambda,DownstreamLambda,"

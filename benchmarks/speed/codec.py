@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks.table import Row, best_seconds
 from rt.core.shipped import DBC_FOLDER
-from rt.io.database import load_database
-from rt.io.decoder import Decoder
-from rt.io.encoder import Encoder
-from rt.io.frames import EXTENDED, FRAME
+from rt.io.can.database import load_database
+from rt.io.can.decoder import Decoder
+from rt.io.can.encoder import Encoder
+from rt.io.can.frames import EXTENDED, FRAME
 
 FRAMES = 100_000
 CALLS = 2000

@@ -9,15 +9,15 @@ from benchmarks.afr_rig import run_trial
 from benchmarks.crank_rig import simulate
 from benchmarks.speed.crank_air_fuel import measure
 from benchmarks.table import Row, best_seconds
-from hil.lockstep import Lockstep
 from hil.plants.crank_train import Build, Wheel
-from hil.scenario import load_scenario
+from hil.run.load import load_scenario
+from hil.run.lockstep import Lockstep
 from rt._kernels import ffi, lib
-from rt.blocks.crank.mechanics import RAD_PER_S, SAMPLES, STEP
-from rt.blocks.crank.teeth import ToothDecoder
 from rt.blocks.crank.torque import TorqueObserver
-from rt.blocks.crank.wheel import parse_wheel
 from rt.core.shipped import EXAMPLES_FOLDER
+from rt.crank.mechanics import RAD_PER_S, SAMPLES, STEP
+from rt.crank.teeth import ToothDecoder
+from rt.crank.wheel import parse_wheel
 
 SAMPLES_PER_SECOND = 4500  # at 4500 rpm
 

@@ -6,7 +6,7 @@ from benchmarks.afr_rig import Trial
 from benchmarks.table import Row, best_seconds
 from rt._kernels import ffi, lib
 from rt.blocks.crank.afr import AfrObserver
-from rt.blocks.crank.mechanics import SAMPLES
+from rt.crank.mechanics import SAMPLES
 
 CYLINDERS = 4
 PATH = {"cylinders": CYLINDERS, "mixing": 0.01, "first_lag": 37.5, "second_lag": 30, "noise": 1e-7}

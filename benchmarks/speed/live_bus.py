@@ -18,11 +18,11 @@ import can
 import numpy as np
 
 from benchmarks.table import Row
-from rt.app.live.service import Service
-from rt.app.live.session import run_live
-from rt.app.loading import load_app
-from rt.io.buses import open_adapter
-from rt.record.folder import open_run
+from rt.app.load import load_app
+from rt.io.can.open_adapter import open_adapter
+from rt.live.service import Service
+from rt.live.session import run_live
+from rt.record.open_run import open_run
 from tests.live.bench import SAFE, Ecu, until, write_app
 
 FLOOD_SECONDS = float(os.environ.get("CRANKLOOP_FLOOD_SECONDS", 60))

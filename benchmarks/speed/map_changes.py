@@ -9,11 +9,11 @@ from itertools import count
 from pathlib import Path
 
 from benchmarks.table import Row
-from rt.app.controller import Controller
-from rt.app.live.changes import ChangeSender
-from rt.app.live.loop import Loop
-from rt.app.live.shared import BEAT_PERIOD, Shared
-from rt.app.loading import load_app
+from rt.app.load import load_app
+from rt.live.changes import ChangeSender
+from rt.live.ipc.shared import BEAT_PERIOD, Shared
+from rt.live.loop import Loop
+from rt.run.controller import Controller
 
 BLOCK = """
 from rt import Axis, Block, Map, Output, Param

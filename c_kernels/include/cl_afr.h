@@ -58,7 +58,8 @@ typedef struct {
     double deviation[CL_AFR_CYLINDERS];
 } cl_afr_nonlinear;
 
-/* The states are the reading, the sensor's first lag, the manifold, the level and the deviations. */
+/* The states are the reading, the sensor's first lag, the manifold, the level and the deviations.
+ */
 typedef struct {
     /* Design */
     double pulse[CL_AFR_PLACES + 1][CL_AFR_CYLINDERS]; /* the mean of a row's sum is 1 */
@@ -74,7 +75,7 @@ typedef struct {
     int use_kalman;
     cl_afr_nonlinear nonlinear;
     cl_afr_kalman kalman;
-    cl_afr_phasor root[CL_AFR_CYLINDERS];  /* exp(2 pi i slot / cylinders) */
+    cl_afr_phasor root[CL_AFR_CYLINDERS]; /* exp(2 pi i slot / cylinders) */
     double pulse_power[CL_AFR_HARMONICS]; /* squared harmonics of the pulse, over its mean */
     cl_afr_path path;                     /* the caller writes `cylinders` */
 

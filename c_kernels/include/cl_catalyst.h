@@ -46,7 +46,7 @@ typedef struct {
 } cl_catalyst_filter;
 
 typedef struct {
-    cl_catalyst_settings settings;                 /* may change between steps */
+    cl_catalyst_settings settings;                  /* may change between steps */
     cl_catalyst_filter filters[CL_CATALYST_RIVALS]; /* the leader first */
     size_t count;
     double contest;             /* seconds of tracking since the rivals started */

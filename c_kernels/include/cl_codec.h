@@ -59,9 +59,9 @@ typedef struct {
 /* One message on one channel. */
 typedef struct {
     uint32_t key;
-    int32_t next;       /* the next route of the same bucket, or -1 */
-    int32_t channel;    /* -1 for any */
-    uint32_t id, mask;  /* a frame must equal `id` in the bits of `mask` */
+    int32_t next;      /* the next route of the same bucket, or -1 */
+    int32_t channel;   /* -1 for any */
+    uint32_t id, mask; /* a frame must equal `id` in the bits of `mask` */
     uint32_t sender_mask;
     int32_t named_sender; /* the low 16 bits of a sender, or -1 */
     uint32_t first_page, page_count;

@@ -1,5 +1,5 @@
 /* One CAN or CAN FD frame, as captures, the gateway, the codec and the journal all hold it.
- * 80 bytes without padding; rt/io/frames.py mirrors it. */
+ * 80 bytes without padding; rt/io/can/frames.py mirrors it. */
 #ifndef CL_FRAME_H
 #define CL_FRAME_H
 

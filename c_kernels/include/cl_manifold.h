@@ -57,8 +57,8 @@ typedef struct {
  * Returns CL_BAD_ARGUMENT for a negative `dt` or a volume or bandwidth that is not positive, and
  * CL_NOT_FINITE if an input or a result is not; either leaves `self` as it was. */
 cl_status cl_manifold_advance(cl_manifold *self, double dt, double swept_rate, double efficiency,
-                              double pressure, double temperature, double air_flow,
-                              double position, double area, double exhaust,
-                              double air_temperature, double egr_temperature);
+                              double pressure, double temperature, double air_flow, double position,
+                              double area, double exhaust, double air_temperature,
+                              double egr_temperature);
 
 #endif

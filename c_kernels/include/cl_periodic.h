@@ -15,8 +15,8 @@
 
 typedef struct {
     size_t states, measurements, inputs, coefficients;
-    size_t period; /* samples; each table holds so many row-major matrices */
-    size_t phase;  /* of the next sample */
+    size_t period;    /* samples; each table holds so many row-major matrices */
+    size_t phase;     /* of the next sample */
     const double *F;  /* states by states */
     const double *G;  /* states by coefficients */
     const double *B;  /* states by inputs; NULL without inputs */

@@ -42,8 +42,8 @@ typedef struct {
      * Start these at 0. */
     uint32_t last_digest, before_last; /* of the last two payloads */
     uint32_t since_break[16];          /* digests, by the counter's low four bits */
-    uint32_t unproven; /* what the count lacks of a whole round since its last break */
-    uint8_t looping;   /* it broke back to a frame that had come before */
+    uint32_t unproven;  /* what the count lacks of a whole round since its last break */
+    uint8_t looping;    /* it broke back to a frame that had come before */
     uint8_t first_byte; /* the first that is protected */
     cl_bits id_nibble;  /* where a part of the data ID is sent; of length 0 if none is */
     uint8_t id_nibble_value;

@@ -13,7 +13,7 @@
 #include "cl_status.h"
 
 typedef struct {
-    uint32_t written; /* bytes so far, modulo 2^32 */
+    uint32_t written;   /* bytes so far, modulo 2^32 */
     uint32_t apart[15]; /* keeps the two sides on cache lines of their own */
     uint32_t read;
     uint32_t padding[15];

@@ -6,8 +6,8 @@
 #include <stdint.h>
 
 typedef struct {
-    int64_t time; /* ns */
-    double value; /* NaN where the source says "not available" */
+    int64_t time;  /* ns */
+    double value;  /* NaN where the source says "not available" */
     int32_t index; /* which signal or column; the caller chooses the numbering */
     int32_t first; /* 1 on the first sample of each frame, row or line, else 0 */
 } cl_sample;

@@ -61,8 +61,8 @@ cl_status cl_storage_step(const cl_storage_brick *brick, const cl_storage_inlet 
 /* Takes `count` steps of `dt`, one for each inlet, and writes each one's outlet lambda.
  * `history` (count * cells shares) and `slopes` (count of them) may each be NULL.
  * Stops at the first step that fails, with its status. */
-cl_status cl_storage_run(const cl_storage_brick *brick, const cl_storage_inlet *inlets,
-                         double dt, size_t count, size_t cells, double *shares,
-                         double *lambda, double *history, cl_storage_slopes *slopes);
+cl_status cl_storage_run(const cl_storage_brick *brick, const cl_storage_inlet *inlets, double dt,
+                         size_t count, size_t cells, double *shares, double *lambda,
+                         double *history, cl_storage_slopes *slopes);
 
 #endif

@@ -1,6 +1,7 @@
 /* The signal store: float64 slots in groups, each with its age, and a log of all that is written.
  * The caller owns all arrays, and gives valid track numbers. Nothing here allocates.
- * A call that writes returns CL_FULL, having changed nothing, if the log might not hold its rows. */
+ * A call that writes returns CL_FULL, having changed nothing, if the log might not hold its rows.
+ */
 #ifndef CL_STORE_H
 #define CL_STORE_H
 
@@ -11,7 +12,7 @@
 
 #define CL_SPACINGS_KEPT 9
 #define CL_SHORTEST_TIMEOUT 100000000 /* ns; rides out USB bursts and a sender's own jitter */
-#define CL_FIRST_TIMEOUT 2000000000 /* ns; until the samples have shown their spacing */
+#define CL_FIRST_TIMEOUT 2000000000   /* ns; until the samples have shown their spacing */
 
 /* Why a whole group is NaN. */
 typedef enum {
@@ -53,7 +54,7 @@ typedef struct {
     cl_track *tracks;
     size_t track_count, slot_count;
     cl_inlet *inlets;
-    const int32_t *first_inlet; /* by sample index; -1 for none */
+    const int32_t *first_inlet;      /* by sample index; -1 for none */
     size_t index_count, most_inlets; /* the most that one index has */
     int64_t earliest_deadline;       /* no track goes stale before this */
     int lost;                        /* whether any signal turned NaN in this tick */

@@ -9,8 +9,7 @@
 static cl_afr chain;
 
 /* With even pulses and no harmonics, the observers can tell the level alone. */
-static void set_up(int cylinders, int use_kalman)
-{
+static void set_up(int cylinders, int use_kalman) {
     static const cl_afr nothing;
     chain = nothing;
     chain.path.cylinders = cylinders;
@@ -36,13 +35,11 @@ static void set_up(int cylinders, int use_kalman)
     chain.exhaust_temperature = 700.0;
 }
 
-static cl_status advance(double speed, double angle, double reading)
-{
+static cl_status advance(double speed, double angle, double reading) {
     return cl_afr_advance(&chain, &speed, &angle, &reading, 1);
 }
 
-static void test_a_steady_reading_gives_its_ratio(void)
-{
+static void test_a_steady_reading_gives_its_ratio(void) {
     const double ratio = 0.6, burned = ratio * 15.5 / (14.5 + ratio);
     for (int sample = 0; sample < 6 * CL_AFR_PLACES; sample++)
         assert(advance(1500.0, 6.0 * (sample % CL_AFR_PLACES), burned) == CL_OK);
@@ -50,8 +47,7 @@ static void test_a_steady_reading_gives_its_ratio(void)
         assert(fabs(chain.equivalence_ratio[slot] - ratio) < 1e-6);
 }
 
-static void test_nonsense(void)
-{
+static void test_nonsense(void) {
     const double wild[] = {NAN, INFINITY, -INFINITY, -1e300, 1e300};
     double *inputs[] = {&chain.aspirated_flow, &chain.dead_time};
     for (int which = 0; which < 5; which++) {
@@ -68,8 +64,7 @@ static void test_nonsense(void)
     }
 }
 
-int main(void)
-{
+int main(void) {
     assert(advance(1500.0, 0.0, 0.5) == CL_BAD_ARGUMENT);
     for (int cylinders = 1; cylinders <= CL_AFR_CYLINDERS; cylinders++)
         for (int use_kalman = 0; use_kalman < 2; use_kalman++) {

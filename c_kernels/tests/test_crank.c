@@ -14,18 +14,15 @@ static cl_grid grid;
 static cl_torque chain;
 static uint32_t chance = 1;
 
-static uint32_t draw(uint32_t below)
-{
+static uint32_t draw(uint32_t below) {
     chance = chance * 1664525u + 1013904223u;
     return (chance >> 8) % below;
 }
 
-static void set_up(int pitches, int missing)
-{
+static void set_up(int pitches, int missing) {
     static const cl_grid no_grid;
     double angles[CL_TEETH_MOST];
-    for (int tooth = 0; tooth < pitches - missing; tooth++)
-        angles[tooth] = 360.0 * tooth / pitches;
+    for (int tooth = 0; tooth < pitches - missing; tooth++) angles[tooth] = 360.0 * tooth / pitches;
     assert(cl_teeth_init(&teeth, angles, (size_t)(pitches - missing)) == CL_OK);
     grid = no_grid;
     chain.use_kalman = missing == 1;
@@ -42,8 +39,7 @@ static void set_up(int pitches, int missing)
 }
 
 /* Returns how many samples the edge gave. With `rpm` above zero, they must have that speed. */
-static size_t feed(int64_t edge, double rpm)
-{
+static size_t feed(int64_t edge, double rpm) {
     cl_tooth passed[1 + CL_TEETH_PENDING];
     int64_t time[ROOM], number[ROOM];
     double angle[ROOM], speed[ROOM], torque[ROOM], torque_angle[ROOM];
@@ -55,30 +51,25 @@ static size_t feed(int64_t edge, double rpm)
     return count;
 }
 
-static void test_wheel(int pitches, int missing)
-{
+static void test_wheel(int pitches, int missing) {
     const int64_t pitch = 36000000 / pitches; /* 1666.67 rpm */
     int64_t time = 0;
     size_t samples = 0;
     set_up(pitches, missing);
     for (int place = 0; place < 30 * pitches; place++, time += pitch)
-        if (place % pitches < pitches - missing)
-            samples += feed(time, 60e9 / 36e6);
+        if (place % pitches < pitches - missing) samples += feed(time, 60e9 / 36e6);
     assert(teeth.synced && teeth.glitches + teeth.lost_teeth + teeth.sync_losses == 0);
     assert(samples > 25 * 60);
 
     for (int place = 0; place < 200 * pitches; place++, time += pitch) {
         uint32_t rarity = 4 + (uint32_t)(place / pitches % 20) * (uint32_t)pitches / 4;
-        if (place % pitches < pitches - missing && draw(rarity))
-            feed(time, 0.0);
-        while (!draw(rarity))
-            feed(time - pitch + draw(2 * (uint32_t)pitch), 0.0);
+        if (place % pitches < pitches - missing && draw(rarity)) feed(time, 0.0);
+        while (!draw(rarity)) feed(time - pitch + draw(2 * (uint32_t)pitch), 0.0);
     }
     assert(teeth.glitches && teeth.syncs > 1);
 }
 
-int main(void)
-{
+int main(void) {
     const double falling[] = {0.0, 20.0, 10.0}, beyond[] = {0.0, 360.0};
     assert(cl_teeth_init(&teeth, falling, 3) == CL_BAD_ARGUMENT);
     assert(cl_teeth_init(&teeth, beyond, 2) == CL_BAD_ARGUMENT);

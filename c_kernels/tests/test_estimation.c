@@ -31,7 +31,9 @@ static double *filled(size_t count, double value) {
 }
 
 /* NaN shows wherever a kernel reads what it has not written. */
-static double *unwritten(size_t count) { return filled(count, NAN); }
+static double *unwritten(size_t count) {
+    return filled(count, NAN);
+}
 
 static double *scattered(size_t count, double size) {
     double *values = unwritten(count);
@@ -76,16 +78,31 @@ static void measure(void *context, const double *x, const double *u, double *out
 static cl_filter new_filter(linear_model *model, cl_filter_method method, bool plain) {
     const size_t n = model->n, m = model->m;
     const cl_filter filter = {
-        .method = method, .states = n, .measurements = m, .inputs = 1, .plain = plain,
-        .x = filled(n, 0), .P = diagonal(n, 1, 1e4),
-        .Q = {diagonal(n, PERIOD, 0.1), PERIOD}, .R = {diagonal(m, 1, 1), 1},
-        .F = {model->F, 1}, .B = {model->B, 1}, .H = {model->H, 1},
-        .model = {.transition = transition, .measure = measure, .context = model,
-                  .low = filled(n, -100), .high = filled(n, 100)},
-        .alpha = 1, .beta = 2, .gate = 50,
+        .method = method,
+        .states = n,
+        .measurements = m,
+        .inputs = 1,
+        .plain = plain,
+        .x = filled(n, 0),
+        .P = diagonal(n, 1, 1e4),
+        .Q = {diagonal(n, PERIOD, 0.1), PERIOD},
+        .R = {diagonal(m, 1, 1), 1},
+        .F = {model->F, 1},
+        .B = {model->B, 1},
+        .H = {model->H, 1},
+        .model = {.transition = transition,
+                  .measure = measure,
+                  .context = model,
+                  .low = filled(n, -100),
+                  .high = filled(n, 100)},
+        .alpha = 1,
+        .beta = 2,
+        .gate = 50,
         .history = {unwritten(cl_history_size(n, STEPS - 1)), STEPS - 1, 0, 0},
         .work = unwritten(cl_filter_work_size(n, m)),
-        .innovation = unwritten(m), .innovation_variance = unwritten(m), .verdicts = bytes(m),
+        .innovation = unwritten(m),
+        .innovation_variance = unwritten(m),
+        .verdicts = bytes(m),
     };
     assert(cl_filter_check(&filter) == CL_OK);
     return filter;
@@ -100,8 +117,8 @@ static void filters_agree_on_a_linear_model(size_t n, size_t m, bool plain) {
     Z[5 * m] = 1e6;
     for (int method = 0; method < 3; method++) {
         cl_filter filter = new_filter(&model, (cl_filter_method)method, plain);
-        cl_filter_batch batch = {STEPS, Z, U, unwritten(STEPS * n), unwritten(STEPS * n * n),
-                                 bytes(STEPS * m), 0};
+        cl_filter_batch batch = {
+            STEPS, Z, U, unwritten(STEPS * n), unwritten(STEPS * n * n), bytes(STEPS * m), 0};
         assert(cl_filter_run(&filter, &batch) == CL_OK && batch.done == STEPS);
         assert(batch.verdicts[2 * m] == CL_MEASUREMENT_MISSING);
         assert(batch.verdicts[5 * m] == CL_MEASUREMENT_REJECTED);
@@ -124,7 +141,10 @@ static void filters_agree_on_a_linear_model(size_t n, size_t m, bool plain) {
 
 /* With A = 2 I, Q = 0 and B = R = I, the solution is 3 I. */
 static void riccati_escapes_the_zero_solution(size_t n, size_t period, bool plain) {
-    cl_riccati solver = {.states = n, .inputs = n, .period = period, .plain = plain,
+    cl_riccati solver = {.states = n,
+                         .inputs = n,
+                         .period = period,
+                         .plain = plain,
                          .work = unwritten(cl_riccati_work_size(n, n))};
     const double *I = diagonal(n, period, 1), *zero = diagonal(n, period, 0);
     double *X = unwritten(period * n * n);
@@ -140,7 +160,10 @@ static void riccati_paths_agree(size_t n, size_t m, size_t period) {
     const double *A = scattered(period * n * n, 1.5 / sqrt(n)), *B = scattered(period * n * m, 1);
     double *X[2];
     for (int plain = 0; plain < 2; plain++) {
-        cl_riccati solver = {.states = n, .inputs = m, .period = period, .plain = plain,
+        cl_riccati solver = {.states = n,
+                             .inputs = m,
+                             .period = period,
+                             .plain = plain,
                              .work = unwritten(cl_riccati_work_size(n, m))};
         X[plain] = unwritten(period * n * n);
         assert(cl_riccati_solve(&solver, A, B, diagonal(n, period, 1), diagonal(m, period, 1),
@@ -152,10 +175,17 @@ static void riccati_paths_agree(size_t n, size_t m, size_t period) {
 
 static void observer_paths_agree(size_t n, size_t p, size_t d) {
     cl_periodic observer = {
-        .states = n, .measurements = p, .inputs = 1, .coefficients = d, .period = PERIOD,
-        .F = scattered(PERIOD * n * n, 0.2), .G = scattered(PERIOD * n * d, 0.2),
-        .B = scattered(PERIOD * n, 1), .C = scattered(PERIOD * p * n, 1),
-        .L = scattered(PERIOD * n * p, 0.2), .Kt = scattered(PERIOD * p * d, 0.2),
+        .states = n,
+        .measurements = p,
+        .inputs = 1,
+        .coefficients = d,
+        .period = PERIOD,
+        .F = scattered(PERIOD * n * n, 0.2),
+        .G = scattered(PERIOD * n * d, 0.2),
+        .B = scattered(PERIOD * n, 1),
+        .C = scattered(PERIOD * p * n, 1),
+        .L = scattered(PERIOD * n * p, 0.2),
+        .Kt = scattered(PERIOD * p * d, 0.2),
         .work = unwritten(cl_periodic_work_size(n, p, d)),
     };
     double *Y = scattered(STEPS * p, 1), *U = scattered(STEPS, 1), *history[2];

@@ -20,8 +20,8 @@ def demo(
     dashboard_address: DashboardAddress = None,
 ) -> None:
     """Close the loop against the simulated engine. It needs no file and no hardware."""
-    from hil.scenario import load_scenario
-    from hil.suite import run_one
+    from hil.cli.actions.suite import run_one
+    from hil.run.load import load_scenario
     from rt.core.shipped import EXAMPLES_FOLDER
 
     if (xcp or dashboard_address) and not live:

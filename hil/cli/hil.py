@@ -36,7 +36,7 @@ def run(
     --set changes the scenario, as in plant.KEY=VALUE, or its app. Several scenarios each get a run
     folder inside --out. Exits with 1 if a check fails.
     """
-    from hil.suite import run_suite
+    from hil.cli.actions.suite import run_suite
 
     services = service_options(xcp, xcp_write, dashboard, dashboard_address)
     if (services.xcp or services.dashboard) and not realtime:
@@ -72,9 +72,9 @@ def ecu(
     Each bus is offered as slcan on a pseudo-terminal, and so is each instrument. Their paths are
     printed. It judges no checks.
     """
-    from hil.scenario import load_scenario
-    from hil.standalone import read_adapter, serve_alone
-    from rt.app.schema import positive_time
+    from hil.cli.actions.standalone import read_adapter, serve_alone
+    from hil.run.load import load_scenario
+    from rt.config.tables import positive_time
 
     with located("--duration"):
         length = None if duration is None else positive_time(duration)
@@ -91,10 +91,10 @@ def plants(
     ] = None,
 ) -> None:
     """List the shipped plants, or one plant's ports and parameters."""
-    from hil.catalog import builtin_plants, find_plant
-    from hil.scenario_file import find_beside
-    from rt.app import reference
+    from hil.scenario.file import find_beside
+    from hil.scenario.plant_types import builtin_plants, find_plant
     from rt.cli.terminal import console, print_table
+    from rt.tools import block_reference as reference
 
     if name is None:
         rows = [(key, reference.purpose(cls)) for key, cls in builtin_plants().items()]

@@ -28,7 +28,7 @@ def sensor_study(
     out: Out = None,
 ) -> None:
     """Compare what lambda sensors tell of a catalyst's capacity."""
-    from hil.sensor_study import run_study
+    from hil.studies.catalyst_sensors import run_study
     from rt.cli.terminal import console, print_table, warn
 
     folder, summary = run_study(drives or [], app, column, unit, noise, out)

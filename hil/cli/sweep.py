@@ -57,7 +57,7 @@ def sweep(
 
     Exits with 1 if a run gave no result, or the best values fail a check.
     """
-    from hil.sweep.command import run_sweep
+    from hil.cli.actions.sweep import run_sweep
     from hil.sweep.plan import Request
 
     request = Request(

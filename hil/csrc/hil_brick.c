@@ -21,8 +21,8 @@
 #define RELEASE_ENERGY 66e3
 #define RELEASE_EQUILIBRIUM 230.0
 
-void hil_brick_step(hil_brick *self, double dt, double flow, double gas_temperature, double lambda)
-{
+void hil_brick_step(hil_brick *self, double dt, double flow, double gas_temperature,
+                    double lambda) {
     const double moles = fmax(flow, 1e-9) / MOLAR_MASS;
     const int steps = (int)ceil(fmin(dt, 1.0) / LONGEST_STEP);
     const double fill = steps ? moles * dt / steps / (self->ceria * SLICE_VOLUME) : 0.0;

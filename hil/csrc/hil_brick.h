@@ -6,8 +6,8 @@
 #define HIL_BRICK_SLICES 15
 
 typedef struct {
-    double ceria;    /* sites, mol/m^3 */
-    double activity; /* factor on both rate constants */
+    double ceria;                         /* sites, mol/m^3 */
+    double activity;                      /* factor on both rate constants */
     double oxidised[HIL_BRICK_SLICES];    /* share of the sites, 0 to 1 */
     double temperature[HIL_BRICK_SLICES]; /* K */
     /* Results of the last step. */

@@ -11,15 +11,13 @@
 #define LONGEST_WAIT 5000000
 #define READING_PERIOD 1000000
 
-static void put(hil_packer *packer, int first, int bits, uint64_t value)
-{
+static void put(hil_packer *packer, int first, int bits, uint64_t value) {
     uint64_t shifted = (value & (((uint64_t)1 << bits) - 1)) << first % 8;
     for (int byte = first / 8; shifted; byte++, shifted >>= 8)
         packer->frame.data[byte] |= (uint8_t)shifted;
 }
 
-static void send(hil_capture *self, hil_packer *packer, int64_t time)
-{
+static void send(hil_capture *self, hil_packer *packer, int64_t time) {
     put(packer, 0, self->sequence_bits, packer->sent++);
     packer->frame.time = packer->last_sent = time;
     if (self->frame_count < HIL_MOST_FRAMES) {
@@ -32,18 +30,15 @@ static void send(hil_capture *self, hil_packer *packer, int64_t time)
     packer->filled = 0;
 }
 
-void hil_capture_edge(hil_capture *self, int64_t time, int kind)
-{
+void hil_capture_edge(hil_capture *self, int64_t time, int kind) {
     hil_packer *packer = &self->edges;
     int first = self->sequence_bits + packer->filled * (KIND_BITS + self->time_bits);
     put(packer, first, KIND_BITS, (uint64_t)kind);
     put(packer, first + KIND_BITS, self->time_bits, (uint64_t)(time / TICK));
-    if (++packer->filled == packer->entries)
-        send(self, packer, time);
+    if (++packer->filled == packer->entries) send(self, packer, time);
 }
 
-void hil_capture_value(hil_capture *self, int64_t time, double share)
-{
+void hil_capture_value(hil_capture *self, int64_t time, double share) {
     hil_packer *packer = &self->values;
     double steps = fmin(fmax(rint(share * STEPS_PER_UNIT), 0.0), (1 << VALUE_BITS) - 1.0);
     int first = self->sequence_bits + self->time_bits + packer->filled * VALUE_BITS;
@@ -54,15 +49,12 @@ void hil_capture_value(hil_capture *self, int64_t time, double share)
     }
 }
 
-void hil_capture_keep_alive(hil_capture *self, int64_t time)
-{
-    while (time - self->edges.last_sent >= LONGEST_WAIT)
-        hil_capture_edge(self, time, MARK);
+void hil_capture_keep_alive(hil_capture *self, int64_t time) {
+    while (time - self->edges.last_sent >= LONGEST_WAIT) hil_capture_edge(self, time, MARK);
 }
 
 void hil_capture_follow(hil_capture *self, const hil_crank *engine, const hil_exhaust *exhaust,
-                        int64_t now)
-{
+                        int64_t now) {
     for (int index = 0; index < engine->edge_count; index++) {
         double ago = fmax(engine->time - engine->edges[index].time, 0.0);
         hil_capture_edge(self, now - (int64_t)(ago * 1e9), engine->edges[index].kind);

@@ -25,32 +25,27 @@
 #define DYNO_RAMP 300.0    /* rad/s^2 */
 
 /* SplitMix64, as a number from 0 to below 1. */
-static double uniform(hil_crank *self)
-{
+static double uniform(hil_crank *self) {
     uint64_t bits = self->chance += 0x9E3779B97F4A7C15u;
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9u;
     bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBu;
     return (double)((bits ^ (bits >> 31)) >> 11) / 9007199254740992.0;
 }
 
-static double normal(hil_crank *self)
-{
+static double normal(hil_crank *self) {
     double radius = sqrt(-2.0 * log(1.0 - uniform(self)));
     return radius * cos(TURN * uniform(self));
 }
 
-static double piston_area(const hil_crank *self)
-{
+static double piston_area(const hil_crank *self) {
     return PI / 4.0 * self->bore * self->bore;
 }
 
-static double own_angle(double angle)
-{
+static double own_angle(double angle) {
     return angle - CYCLE * floor((angle + TURN) / CYCLE);
 }
 
-static void close_intake(hil_crank *self, hil_cylinder *gas)
-{
+static void close_intake(hil_crank *self, hil_cylinder *gas) {
     gas->closed = 1;
     gas->ignited = 0;
     gas->mass = fmax(self->trapped_mass, 1e-6);
@@ -66,8 +61,7 @@ static void close_intake(hil_crank *self, hil_cylinder *gas)
     gas->half_burned_at = NAN;
 }
 
-static void open_exhaust(hil_cylinder *gas)
-{
+static void open_exhaust(hil_cylinder *gas) {
     double air = fmax(gas->mass * (1.0 - gas->burned_fraction), 1e-9);
     double products = gas->released / HEATING_VALUE * (1.0 + STOICHIOMETRIC_RATIO);
     gas->closed = 0;
@@ -79,13 +73,12 @@ static void open_exhaust(hil_cylinder *gas)
     gas->exhaust.equivalence_ratio = gas->injected * STOICHIOMETRIC_RATIO / air;
     gas->misfired = gas->injected > 0.0 && !gas->ignited;
     gas->phasing = gas->half_burned_at;
-    if (!gas->ignited)
-        gas->ignition_delay = NAN;
+    if (!gas->ignited) gas->ignition_delay = NAN;
 }
 
 /* Livengood and Wu's integral over an Arrhenius delay, which burned gas lengthens. */
-static void await_ignition(const hil_crank *self, hil_cylinder *gas, double temperature, double dt)
-{
+static void await_ignition(const hil_crank *self, hil_cylinder *gas, double temperature,
+                           double dt) {
     if (gas->doomed || gas->heat <= 0.0 || gas->angle < gas->injection_at ||
         gas->angle > LAST_IGNITION)
         return;
@@ -93,8 +86,7 @@ static void await_ignition(const hil_crank *self, hil_cylinder *gas, double temp
     double delay = gas->delay_scale * 0.45e-3 * (40e5 / gas->pressure) *
                    exp(4000.0 * (1.0 / temperature - 1.0 / 900.0)) / (oxygen * sqrt(oxygen));
     gas->delay_done += dt / delay;
-    if (gas->delay_done < 1.0)
-        return;
+    if (gas->delay_done < 1.0) return;
     gas->ignited = 1;
     gas->ignition_at = gas->angle - (gas->delay_done - 1.0) * delay * self->crank_speed;
     gas->ignition_delay = (gas->ignition_at - gas->injection_at) / self->crank_speed;
@@ -102,8 +94,7 @@ static void await_ignition(const hil_crank *self, hil_cylinder *gas, double temp
 }
 
 /* The heat of this step, from two of Wiebe's curves. */
-static double burn(hil_cylinder *gas, double turned)
-{
+static double burn(hil_cylinder *gas, double turned) {
     double since = fmax(gas->angle - gas->ignition_at, 0.0);
     double fast = since / PREMIXED_BURN, slow = since / DIFFUSION_BURN;
     double premixed = fast < 2.0 ? 1.0 - exp(-6.9 * fast * fast * fast) : 1.0;
@@ -116,12 +107,10 @@ static double burn(hil_cylinder *gas, double turned)
     return heat;
 }
 
-static void work_closed(const hil_crank *self, hil_cylinder *gas, double volume, double dt)
-{
+static void work_closed(const hil_crank *self, hil_cylinder *gas, double volume, double dt) {
     double temperature = gas->pressure * gas->volume / (GAS_CONSTANT * gas->mass);
     double gamma = temperature < 1900.0 ? 1.41 - 8.5e-5 * temperature : 1.2485;
-    if (!gas->ignited)
-        await_ignition(self, gas, temperature, dt);
+    if (!gas->ignited) await_ignition(self, gas, temperature, dt);
     double heat = gas->ignited ? burn(gas, self->crank_speed * dt) : 0.0;
     double wall = 2.0 * piston_area(self) + 4.0 * volume / self->bore;
     double piston_speed = self->stroke * fabs(self->crank_speed) / PI;
@@ -132,8 +121,7 @@ static void work_closed(const hil_crank *self, hil_cylinder *gas, double volume,
     gas->pressure = (gas->pressure * (middle - swept) + (gamma - 1.0) * heat) / (middle + swept);
 }
 
-static void work(hil_crank *self, hil_cylinder *gas, double angle, double volume, double dt)
-{
+static void work(hil_crank *self, hil_cylinder *gas, double angle, double volume, double dt) {
     double before = gas->angle, pressure = gas->pressure;
     gas->angle = angle;
     int shut = angle > INTAKE_CLOSES && angle < EXHAUST_OPENS;
@@ -163,8 +151,7 @@ typedef struct {
     double travel, lever, bend;
 } slider;
 
-static slider slider_at(const hil_crank *self, double angle)
-{
+static slider slider_at(const hil_crank *self, double angle) {
     double place = (angle < 0.0 ? angle + TURN : angle) * (HIL_SLIDER_POINTS / TURN);
     int point = (int)place;
     double share = place - point;
@@ -174,14 +161,12 @@ static slider slider_at(const hil_crank *self, double angle)
     return result;
 }
 
-static double volume_at(const hil_crank *self, double travel)
-{
+static double volume_at(const hil_crank *self, double travel) {
     return piston_area(self) * (travel + self->stroke / (self->compression_ratio - 1.0));
 }
 
 /* A PI loop on the flywheel's speed, too slow to answer a single firing. */
-static double dyno_torque(hil_crank *self, double dt)
-{
+static double dyno_torque(hil_crank *self, double dt) {
     double inertia = self->crank_inertia + self->flywheel_inertia;
     double wanted = 20.0 * (self->speed_setpoint - self->reference_speed);
     double ramp = wanted > DYNO_RAMP ? DYNO_RAMP : wanted < -DYNO_RAMP ? -DYNO_RAMP : wanted;
@@ -192,27 +177,23 @@ static double dyno_torque(hil_crank *self, double dt)
     return self->feedforward + inertia * (DYNO_BANDWIDTH * (excess + self->integral) - ramp);
 }
 
-static double angle_of_tooth(const hil_crank *self, int64_t tooth)
-{
+static double angle_of_tooth(const hil_crank *self, int64_t tooth) {
     int64_t index = (tooth % self->teeth + self->teeth) % self->teeth;
     return TURN * (double)((tooth - index) / self->teeth) + self->tooth_angle[index];
 }
 
-static void add_edge(hil_crank *self, double angle, int kind)
-{
+static void add_edge(hil_crank *self, double angle, int kind) {
     double seen = angle + self->edge_jitter * normal(self);
     double ago = (self->wheel_angle - seen) / self->wheel_speed;
     hil_edge edge = {self->time - fmin(fmax(ago, -LONGEST_STEP), 2.0 * LONGEST_STEP), kind};
-    if (self->edge_count == HIL_MOST_EDGES)
-        return;
+    if (self->edge_count == HIL_MOST_EDGES) return;
     int place = self->edge_count++;
     for (; place && self->edges[place - 1].time > edge.time; place--)
         self->edges[place] = self->edges[place - 1];
     self->edges[place] = edge;
 }
 
-static void sense_wheel(hil_crank *self)
-{
+static void sense_wheel(hil_crank *self) {
     while (self->wheel_angle >= angle_of_tooth(self, self->next_tooth))
         add_edge(self, angle_of_tooth(self, self->next_tooth++), HIL_EDGE_TOOTH);
     while (self->wheel_speed < 0.0 &&
@@ -222,8 +203,7 @@ static void sense_wheel(hil_crank *self)
         add_edge(self, self->cam_angle + CYCLE * (double)self->next_cam++, HIL_EDGE_CAM);
 }
 
-static void keep_torque(hil_crank *self, double torque, double turned)
-{
+static void keep_torque(hil_crank *self, double torque, double turned) {
     double beyond = self->crank_angle - (double)self->next_point * (CYCLE / HIL_CURVE_POINTS);
     if (beyond >= 0.0 && turned > 0.0) {
         int point = (int)(self->next_point++ % HIL_CURVE_POINTS);
@@ -233,8 +213,7 @@ static void keep_torque(hil_crank *self, double torque, double turned)
     self->gas_torque = torque;
 }
 
-static void take_step(hil_crank *self, double dt)
-{
+static void take_step(hil_crank *self, double dt) {
     double turned = dt * self->crank_speed;
     self->time += dt;
     self->crank_angle += turned;
@@ -261,21 +240,19 @@ static void take_step(hil_crank *self, double dt)
     self->wheel_speed += dt * (shaft - dyno_torque(self, dt)) / self->flywheel_inertia;
 }
 
-static void tabulate_slider(hil_crank *self)
-{
+static void tabulate_slider(hil_crank *self) {
     double radius = 0.5 * self->stroke, ratio = radius / self->rod_length;
     for (int point = 0; point < HIL_SLIDER_POINTS + 2; point++) {
         double angle = TURN * point / HIL_SLIDER_POINTS, s = sin(angle), c = cos(angle);
         double root = sqrt(1.0 - ratio * ratio * s * s);
         self->travel[point] = radius * (1.0 - c) + self->rod_length * (1.0 - root);
         self->lever[point] = radius * s * (1.0 + ratio * c / root);
-        self->bend[point] = radius * (c + ratio * (c * c - s * s) / root +
-                                      pow(ratio / root, 3.0) * s * s * c * c);
+        self->bend[point] =
+            radius * (c + ratio * (c * c - s * s) / root + pow(ratio / root, 3.0) * s * s * c * c);
     }
 }
 
-void hil_crank_start(hil_crank *self)
-{
+void hil_crank_start(hil_crank *self) {
     tabulate_slider(self);
     double pistons = self->cylinders * self->reciprocating_mass * self->stroke * self->stroke / 8.0;
     double reduced = 1.0 / (1.0 / (self->crank_inertia + pistons) + 1.0 / self->flywheel_inertia);
@@ -285,8 +262,7 @@ void hil_crank_start(hil_crank *self)
     self->crank_speed = self->wheel_speed = self->reference_speed = self->speed_setpoint;
     self->feedforward = self->expected_torque;
     self->next_tooth = -2 * (int64_t)self->teeth;
-    while (angle_of_tooth(self, self->next_tooth) <= 0.0)
-        self->next_tooth++;
+    while (angle_of_tooth(self, self->next_tooth) <= 0.0) self->next_tooth++;
     self->next_point = 1;
     for (hil_cylinder *gas = self->cylinder; gas < self->cylinder + self->cylinders; gas++) {
         gas->angle = own_angle(-gas->tdc);
@@ -299,11 +275,9 @@ void hil_crank_start(hil_crank *self)
     }
 }
 
-void hil_crank_advance(hil_crank *self, double duration)
-{
+void hil_crank_advance(hil_crank *self, double duration) {
     double step = fmin(LONGEST_STEP, WIDEST_STEP / fmax(self->reference_speed, 1.0));
     long steps = (long)ceil(fmin(fmax(duration, 0.0), 3600.0) / step - 1e-9);
     self->edge_count = 0;
-    for (long done = 0; done < steps; done++)
-        take_step(self, duration / (double)steps);
+    for (long done = 0; done < steps; done++) take_step(self, duration / (double)steps);
 }

@@ -73,7 +73,7 @@ typedef struct {
     uint64_t chance; /* the seed, then the generator's state */
 
     /* Inputs */
-    double speed_setpoint; /* rad/s */
+    double speed_setpoint;  /* rad/s */
     double expected_torque; /* the dynamometer's feedforward */
     double friction_torque;
     double intake_pressure, exhaust_pressure, intake_burned_fraction;
@@ -93,7 +93,7 @@ typedef struct {
     double gas_torque;
     double torque_sum[HIL_CURVE_POINTS]; /* gas torque every 6 degrees; the caller may clear */
     double torque_count[HIL_CURVE_POINTS];
-    int edge_count; /* of the last call; more than HIL_MOST_EDGES are left out */
+    int edge_count;                 /* of the last call; more than HIL_MOST_EDGES are left out */
     hil_edge edges[HIL_MOST_EDGES]; /* in order of time */
 } hil_crank;
 

@@ -26,36 +26,30 @@
 #define COMPRESSOR_INLET_AREA 1.0e-3
 #define TURBINE_RADIUS 0.021
 
-static double clip(double value, double low, double high)
-{
+static double clip(double value, double low, double high) {
     return value > low ? (value < high ? value : high) : low;
 }
 
-static double square(double value)
-{
+static double square(double value) {
     return value * value;
 }
 
-static double pressure_of(const hil_manifold *gas, double volume)
-{
+static double pressure_of(const hil_manifold *gas, double volume) {
     return gas->mass * GAS_CONSTANT * gas->temperature / volume;
 }
 
 /* Flow per area through a restriction, choked beyond a ratio of 0.53, and never backwards.
  * Exhaust pulses make the mean flow linear in a small mean drop. */
-static double mass_flux(double upstream, double downstream, double temperature)
-{
+static double mass_flux(double upstream, double downstream, double temperature) {
     double ratio = fmax(downstream / upstream, 0.53);
     double drop = upstream * (1.0 - ratio);
-    if (drop <= 0.0)
-        return 0.0;
+    if (drop <= 0.0) return 0.0;
     double density = upstream / (GAS_CONSTANT * temperature);
     double expansion = 1.0 - 0.63 * (1.0 - ratio);
     return expansion * drop * sqrt(2.0 * density / sqrt(square(drop) + square(1000.0)));
 }
 
-double hil_diesel_efficiency(double engine_speed, double intake_pressure, double exhaust_pressure)
-{
+double hil_diesel_efficiency(double engine_speed, double intake_pressure, double exhaust_pressure) {
     double tuning = 0.905 - 0.022 * square((engine_speed - 2200.0) / 1000.0);
     double density = 0.025 * (intake_pressure / 1e5 - 1.0);
     double residual_gas = 0.035 * (exhaust_pressure / intake_pressure - 1.0);
@@ -63,8 +57,7 @@ double hil_diesel_efficiency(double engine_speed, double intake_pressure, double
     return clip(tuning + density - residual_gas + resonance, 0.5, 1.0);
 }
 
-double hil_diesel_friction(double engine_speed)
-{
+double hil_diesel_friction(double engine_speed) {
     double thousands = engine_speed / 1000.0;
     return 1e5 * (0.85 + 0.16 * thousands + 0.05 * square(thousands));
 }
@@ -72,8 +65,7 @@ double hil_diesel_friction(double engine_speed)
 /* The compressor's map: the head falls with the inlet velocity c as
  * 0.66 U^2 - (0.42 U + 25) c - 1.1 c^2, where U is the tip speed. The terms without U are the
  * filter's and the cooler's losses, which are all that is left when the wheel stands. */
-static double compressor_flow(const hil_diesel *self, double tip_speed)
-{
+static double compressor_flow(const hil_diesel *self, double tip_speed) {
     double ratio = self->intake_pressure / self->ambient_pressure;
     double head = INTAKE_CP * self->ambient_temperature * (pow(ratio, 2.0 / 7.0) - 1.0);
     double spare = 0.66 * square(tip_speed) - head;
@@ -84,21 +76,18 @@ static double compressor_flow(const hil_diesel *self, double tip_speed)
 }
 
 /* Euler's work per kilogram, for swept-back blades. */
-static double compressor_work(double tip_speed, double flow)
-{
+static double compressor_work(double tip_speed, double flow) {
     double velocity = flow / (1.18 * COMPRESSOR_INLET_AREA);
     return fmax(tip_speed * (0.80 * tip_speed - 0.45 * velocity), 0.0);
 }
 
-static double turbine_area(double opening)
-{
+static double turbine_area(double opening) {
     return 1.0e-4 + opening * (2.2e-4 + 3.8e-4 * opening);
 }
 
 /* The turbine's map: its efficiency is a parabola in the blade speed ratio, and is best with the
  * vanes a little under half open. Written as a torque, so that a wheel at rest starts. */
-static double turbine_torque(const hil_diesel *self)
-{
+static double turbine_torque(const hil_diesel *self) {
     double ratio = fmin(self->back_pressure / self->exhaust_pressure, 1.0);
     double jet = sqrt(2.0 * EXHAUST_CP * self->exhaust.temperature * (1.0 - sqrt(sqrt(ratio))));
     double best = 0.69 - 0.5 * square(self->turbine_position - 0.42);
@@ -106,13 +95,11 @@ static double turbine_torque(const hil_diesel *self)
     return self->turbine_flow * best * TURBINE_RADIUS / 0.62 * (jet - 0.5 * matched_jet);
 }
 
-static double egr_area(double position)
-{
+static double egr_area(double position) {
     return EGR_VALVE_AREA * position * (1.25 - 0.25 * position * position);
 }
 
-static double move_actuator(double position, double command, double lag, double rate, double step)
-{
+static double move_actuator(double position, double command, double lag, double rate, double step) {
     return position + step * clip((clip(command, 0.0, 1.0) - position) / lag, -rate, rate);
 }
 
@@ -121,8 +108,7 @@ typedef struct {
     double flow, temperature, burned_fraction;
 } outflow;
 
-static outflow run_cylinders(hil_diesel *self)
-{
+static outflow run_cylinders(hil_diesel *self) {
     double speed = clip(self->engine_speed, 0.0, 6000.0);
     double strokes = CYLINDERS * speed / 120.0;
     double fuel = speed > 0.0 ? clip(self->fuel, 0.0, 1e-4) : 0.0;
@@ -155,22 +141,19 @@ static outflow run_cylinders(hil_diesel *self)
 }
 
 /* Mixes `mass` of another gas into a manifold. The flow work is what the gamma stands for. */
-static void fill(hil_manifold *gas, double gamma, double mass, double temperature, double burned)
-{
+static void fill(hil_manifold *gas, double gamma, double mass, double temperature, double burned) {
     gas->mass += mass;
     double share = mass / gas->mass;
     gas->temperature += share * (gamma * temperature - gas->temperature);
     gas->burned_fraction += share * (burned - gas->burned_fraction);
 }
 
-static void drain(hil_manifold *gas, double gamma, double mass)
-{
+static void drain(hil_manifold *gas, double gamma, double mass) {
     fill(gas, gamma, -mass, gas->temperature, gas->burned_fraction);
 }
 
 /* The pipe is a chain of cells, so its delay is its content over its flow. */
-static void pass_egr(hil_diesel *self, double step)
-{
+static void pass_egr(hil_diesel *self, double step) {
     double density = self->intake_pressure / (GAS_CONSTANT * self->egr_temperature);
     double share = step * self->egr_flow * HIL_EGR_PIPE_CELLS / (density * EGR_PIPE_VOLUME);
     for (int cell = HIL_EGR_PIPE_CELLS - 1; cell >= 0; cell--) {
@@ -183,8 +166,7 @@ static void pass_egr(hil_diesel *self, double step)
     self->egr_temperature += step * (cooled - self->egr_temperature) / 1.5;
 }
 
-static void turn_turbo(hil_diesel *self, double step)
-{
+static void turn_turbo(hil_diesel *self, double step) {
     double tip_speed = self->turbo_speed * COMPRESSOR_RADIUS;
     double work = compressor_work(tip_speed, self->air_flow);
     /* A wheel that passes no air still churns it. */
@@ -198,8 +180,7 @@ static void turn_turbo(hil_diesel *self, double step)
     self->air_temperature += step * (cooled - self->air_temperature) / 2.0;
 }
 
-static void cool_exhaust(hil_diesel *self, double step)
-{
+static void cool_exhaust(hil_diesel *self, double step) {
     double conductance = 0.5 + 90.0 * self->aspirated_flow;
     double to_wall = conductance * (self->exhaust.temperature - self->exhaust_wall_temperature);
     double to_room = 2.5 * (self->exhaust_wall_temperature - self->coolant_temperature);
@@ -207,8 +188,7 @@ static void cool_exhaust(hil_diesel *self, double step)
     self->exhaust_wall_temperature += step * (to_wall - to_room) / 1500.0;
 }
 
-static void take_step(hil_diesel *self, double step)
-{
+static void take_step(hil_diesel *self, double step) {
     self->egr_position = move_actuator(self->egr_position, self->egr_command, 0.04, 5.0, step);
     self->turbine_position =
         move_actuator(self->turbine_position, self->turbine_command, 0.08, 2.5, step);
@@ -238,15 +218,13 @@ static void take_step(hil_diesel *self, double step)
     self->exhaust_pressure = pressure_of(&self->exhaust, EXHAUST_VOLUME);
 }
 
-static hil_manifold ambient_air(const hil_diesel *self, double volume, double temperature)
-{
+static hil_manifold ambient_air(const hil_diesel *self, double volume, double temperature) {
     hil_manifold gas = {self->ambient_pressure * volume / (GAS_CONSTANT * temperature), temperature,
                         0.0};
     return gas;
 }
 
-void hil_diesel_init(hil_diesel *self)
-{
+void hil_diesel_init(hil_diesel *self) {
     memset(self, 0, sizeof *self);
     self->ambient_pressure = self->intake_pressure = self->exhaust_pressure = 101325.0;
     self->back_pressure = self->ambient_pressure;
@@ -261,9 +239,7 @@ void hil_diesel_init(hil_diesel *self)
     self->exhaust = ambient_air(self, EXHAUST_VOLUME, self->exhaust_wall_temperature);
 }
 
-void hil_diesel_advance(hil_diesel *self, double duration)
-{
+void hil_diesel_advance(hil_diesel *self, double duration) {
     long steps = (long)ceil(clip(duration, 0.0, 3600.0) / LONGEST_STEP - 1e-9);
-    for (long done = 0; done < steps; done++)
-        take_step(self, duration / (double)steps);
+    for (long done = 0; done < steps; done++) take_step(self, duration / (double)steps);
 }

@@ -10,22 +10,19 @@ typedef struct {
 } sensor;
 
 /* SplitMix64, scaled to (0, 1]. */
-static double draw_uniform(uint64_t *state)
-{
+static double draw_uniform(uint64_t *state) {
     uint64_t bits = *state += 0x9E3779B97F4A7C15u;
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9u;
     bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBu;
     return (double)(((bits ^ (bits >> 31)) >> 11) + 1) / 9007199254740992.0;
 }
 
-static double draw_normal(uint64_t *state)
-{
+static double draw_normal(uint64_t *state) {
     double radius = sqrt(-2.0 * log(draw_uniform(state)));
     return radius * cos(2.0 * PI * draw_uniform(state));
 }
 
-static void copy_truth(hil_diesel_values *to, const hil_diesel *engine)
-{
+static void copy_truth(hil_diesel_values *to, const hil_diesel *engine) {
     to->intake_pressure = engine->intake_pressure;
     to->intake_temperature = engine->intake.temperature;
     to->burned_gas_rate = engine->intake.burned_fraction;
@@ -46,8 +43,7 @@ static void copy_truth(hil_diesel_values *to, const hil_diesel *engine)
     to->turbine_position = engine->turbine_position;
 }
 
-void hil_diesel_read(hil_diesel_probe *self, const hil_diesel *engine, double elapsed)
-{
+void hil_diesel_read(hil_diesel_probe *self, const hil_diesel *engine, double elapsed) {
     hil_diesel_values *v = &self->values;
     copy_truth(v, engine);
     const sensor sensors[HIL_DIESEL_SENSORS] = {
@@ -68,7 +64,8 @@ void hil_diesel_read(hil_diesel_probe *self, const hil_diesel *engine, double el
         if (elapsed > 0.0) {
             /* Exact if the true value moved along a straight line since the last call. */
             double behind = each->lag * (each->truth - self->last[k]) / elapsed;
-            value += (self->lagged[k] - self->last[k] + behind) * exp(-elapsed / each->lag) - behind;
+            value +=
+                (self->lagged[k] - self->last[k] + behind) * exp(-elapsed / each->lag) - behind;
         }
         self->last[k] = each->truth;
         self->lagged[k] = value;

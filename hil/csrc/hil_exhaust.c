@@ -13,14 +13,12 @@
 #define VALVE_CLOSES (372.0 * DEGREE)
 #define VALVE_AREA 0.11 /* effective, at full lift, over the piston's */
 
-static double at_least(double value, double least)
-{
+static double at_least(double value, double least) {
     return value > least ? value : least;
 }
 
 /* The sum of four uniform numbers from a linear congruential generator, with a variance of 1. */
-static double noise(hil_exhaust *self)
-{
+static double noise(hil_exhaust *self) {
     double sum = -2.0;
     for (int draw = 0; draw < 4; draw++) {
         self->chance = self->chance * 6364136223846793005u + 1442695040888963407u;
@@ -30,20 +28,17 @@ static double noise(hil_exhaust *self)
 }
 
 /* Through a nozzle, per unit of area: an ellipse that is close to Saint-Venant's law. */
-static double flux(double pressure, double density, double downstream)
-{
+static double flux(double pressure, double density, double downstream) {
     double ratio = at_least(downstream / pressure, 0.5);
     return ratio < 1.0 ? sqrt(1.8 * pressure * density * ratio * (1.0 - ratio)) : 0.0;
 }
 
-static void stir(double *fraction, double held, double entering, double mass)
-{
+static void stir(double *fraction, double held, double entering, double mass) {
     *fraction += (entering - *fraction) * mass / (held + mass);
 }
 
 /* The mass that leaves a cylinder in this tick. What stays expands adiabatically. */
-static double expel(hil_port *port, const hil_crank *engine, double angle, double downstream)
-{
+static double expel(hil_port *port, const hil_crank *engine, double angle, double downstream) {
     double area = PI / 4.0 * engine->bore * engine->bore;
     int point = (int)(angle * (HIL_SLIDER_POINTS / (2.0 * PI)) + 0.5) % HIL_SLIDER_POINTS;
     double clearance = engine->stroke / (engine->compression_ratio - 1.0);
@@ -53,8 +48,7 @@ static double expel(hil_port *port, const hil_crank *engine, double angle, doubl
         port->mass = port->charge.mass * (1.0 + clearance / engine->stroke); /* with the residual */
         port->first_density = port->mass / volume;
     }
-    if (port->mass <= 0.0)
-        return 0.0;
+    if (port->mass <= 0.0) return 0.0;
     double density = port->mass / volume;
     double pressure = port->charge.pressure * pow(density / port->first_density, GAMMA);
     double through = (angle - VALVE_OPENS) / (VALVE_CLOSES - VALVE_OPENS);
@@ -66,8 +60,8 @@ static double expel(hil_port *port, const hil_crank *engine, double angle, doubl
     return mass;
 }
 
-static void fill_collector(hil_exhaust *self, const hil_crank *engine, double angle, double density)
-{
+static void fill_collector(hil_exhaust *self, const hil_crank *engine, double angle,
+                           double density) {
     for (int index = 0; index < engine->cylinders; index++) {
         hil_port *port = self->port + index;
         double own = angle - engine->cylinder[index].tdc;
@@ -76,8 +70,7 @@ static void fill_collector(hil_exhaust *self, const hil_crank *engine, double an
             port->open = 0;
             continue;
         }
-        if (!port->open)
-            port->charge = engine->cylinder[index].exhaust;
+        if (!port->open) port->charge = engine->cylinder[index].exhaust;
         double mass = expel(port, engine, own, self->pressure);
         double length = 0.6 + 0.8 * fabs((2.0 * index + 1.0) / engine->cylinders - 1.0);
         stir(&port->runner, density * length * self->runner_volume, port->charge.burned_fraction,
@@ -88,8 +81,7 @@ static void fill_collector(hil_exhaust *self, const hil_crank *engine, double an
 }
 
 /* Moves the plug on by so many cells, and returns the gas that is then at the sensor. */
-static double push_plug(hil_exhaust *self, double cells)
-{
+static double push_plug(hil_exhaust *self, double cells) {
     double place = self->plug_place + (cells < HIL_PLUG_CELLS ? cells : HIL_PLUG_CELLS);
     for (int cell = (int)self->plug_place + 1; cell <= (int)place; cell++)
         self->plug[cell % HIL_PLUG_CELLS] = self->housing;
@@ -97,41 +89,32 @@ static double push_plug(hil_exhaust *self, double cells)
     return self->plug[((int)place + 1) % HIL_PLUG_CELLS];
 }
 
-static void sense(hil_exhaust *self, double gas)
-{
+static void sense(hil_exhaust *self, double gas) {
     int64_t dead = (int64_t)(self->dead_time / TICK + 0.5) % HIL_DEAD_TICKS;
     self->waiting[(self->ticks + dead) % HIL_DEAD_TICKS] = gas;
     stir(&self->diffused, self->first_lag, self->waiting[self->ticks % HIL_DEAD_TICKS], TICK);
     stir(&self->sensed, self->second_lag, self->diffused, TICK);
-    if (self->ticks % TICKS_PER_READING || self->reading_count == HIL_MOST_READINGS)
-        return;
-    if (!self->reading_count)
-        self->first_reading = self->ticks / TICKS_PER_READING;
+    if (self->ticks % TICKS_PER_READING || self->reading_count == HIL_MOST_READINGS) return;
+    if (!self->reading_count) self->first_reading = self->ticks / TICKS_PER_READING;
     self->readings[self->reading_count++] = self->sensed + self->noise * noise(self);
 }
 
-static void begin(hil_exhaust *self, const hil_crank *engine, double mass)
-{
+static void begin(hil_exhaust *self, const hil_crank *engine, double mass) {
     double gas = 0.0;
     for (int index = 0; index < engine->cylinders; index++)
         gas += engine->cylinder[index].exhaust.burned_fraction / engine->cylinders;
-    for (int index = 0; index < engine->cylinders; index++)
-        self->port[index].runner = gas;
-    for (int cell = 0; cell < HIL_PLUG_CELLS; cell++)
-        self->plug[cell] = gas;
-    for (int tick = 0; tick < HIL_DEAD_TICKS; tick++)
-        self->waiting[tick] = gas;
+    for (int index = 0; index < engine->cylinders; index++) self->port[index].runner = gas;
+    for (int cell = 0; cell < HIL_PLUG_CELLS; cell++) self->plug[cell] = gas;
+    for (int tick = 0; tick < HIL_DEAD_TICKS; tick++) self->waiting[tick] = gas;
     self->collector = self->housing = self->diffused = self->sensed = gas;
     self->mass = mass;
     self->ticks = (int64_t)(engine->time / TICK + 1e-3);
 }
 
-void hil_exhaust_follow(hil_exhaust *self, const hil_crank *engine)
-{
+void hil_exhaust_follow(hil_exhaust *self, const hil_crank *engine) {
     double volume = self->collector_volume + engine->cylinders * self->runner_volume;
     double heat = GAS_CONSTANT * self->temperature, mean_density = self->mean_pressure / heat;
-    if (self->mass <= 0.0)
-        begin(self, engine, mean_density * volume);
+    if (self->mass <= 0.0) begin(self, engine, mean_density * volume);
 
     /* The outlet is as wide as it must be for the mean flow at the mean pressure. */
     double turbine_flow = at_least(self->turbine_flow, 1e-6);
@@ -142,8 +125,8 @@ void hil_exhaust_follow(hil_exhaust *self, const hil_crank *engine)
     double pipe_density = back / (heat * cooled);
     double cells_per_mass = HIL_PLUG_CELLS / (pipe_density * self->pipe_volume);
 
-    double speed = (engine->crank_angle - self->last_angle) /
-                   at_least(engine->time - self->last_time, 1e-9);
+    double speed =
+        (engine->crank_angle - self->last_angle) / at_least(engine->time - self->last_time, 1e-9);
     int64_t last_tick = (int64_t)(engine->time / TICK + 1e-3);
     self->reading_count = 0;
     while (self->ticks < last_tick) {

@@ -50,7 +50,7 @@ typedef struct {
 
     /* Results */
     double pressure;
-    int reading_count; /* of the last call; more than HIL_MOST_READINGS are left out */
+    int reading_count;     /* of the last call; more than HIL_MOST_READINGS are left out */
     int64_t first_reading; /* its time in ms on the engine's clock; the others follow at 1 kHz */
     double readings[HIL_MOST_READINGS];
 } hil_exhaust;

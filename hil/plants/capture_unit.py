@@ -3,7 +3,7 @@
 from typing import Any
 
 from hil._plants import ffi
-from rt.io.frames import BRS, FD, FRAME
+from rt.io.can.frames import BRS, FD, FRAME
 
 
 def build_capture(*, fd: bool, channel: int) -> Any:

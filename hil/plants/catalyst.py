@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from hil._plants import ffi, lib
 from hil.plant import Plant, PlantInput
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Output
 
 AGES = {"green": (50.0, 1.0), "mid_life": (35.0, 0.93), "worn": (17.5, 0.85)}

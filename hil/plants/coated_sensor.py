@@ -5,7 +5,7 @@ import random
 from collections.abc import Mapping
 
 from hil.plant import Plant, PlantInput
-from rt.core.params import Param, ParamGroup
+from rt.core.declarations import Param, ParamGroup
 from rt.core.ports import Output, Port
 
 

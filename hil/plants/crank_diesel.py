@@ -10,7 +10,7 @@ from hil.plants.capture_unit import build_capture, take_frames
 from hil.plants.crank_train import Build, CrankTrain, Wheel
 from hil.plants.diesel import Diesel
 from hil.plants.exhaust_line import SENSOR_NOISE, build_exhaust
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Output
 
 _RAD_PER_S = math.pi / 30.0  # in one rpm

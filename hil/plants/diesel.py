@@ -4,7 +4,7 @@ from typing import Any
 
 from hil._plants import ffi, lib
 from hil.plant import Plant, PlantInput
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Output
 
 _VALUES = [name for name, _ in ffi.typeof("hil_diesel_values").fields]

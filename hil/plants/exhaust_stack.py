@@ -8,7 +8,7 @@ import math
 import random
 
 from hil.plant import Plant, PlantInput
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Output
 
 GAS_DENSITY = 0.48  # kg/m^3, at about 460 °C

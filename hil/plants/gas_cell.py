@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Mapping
 
 from hil.plant import Plant, PlantInput
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Output, Port
 
 PASSAGE, CORE, CORNERS = 0.05, 0.83, 0.12  # shares of the volume

@@ -6,7 +6,7 @@ from hil._plants import lib
 from hil.plant import PlantInput
 from hil.plants.diesel import Diesel
 from rt.core.block import Plot
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Output
 
 _GEAR_RATIOS = (3.73, 2.05, 1.32, 0.97, 0.76)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rt.app.schema import split_override
+from rt.config.tables import split_override
 from rt.core.errors import InputError, located
 from rt.core.limits import MOST_SWEEP_RUNS
 

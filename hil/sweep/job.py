@@ -9,19 +9,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from hil.lockstep import Lockstep
-from hil.meter import Meter, Samples
-from hil.scenario import Scenario, load_scenario
-from hil.spec import MeasureTable
-from rt.app.api import replay
-from rt.app.folder import copy_app
-from rt.app.loading import load_app
-from rt.app.model import App
-from rt.app.schema import dotted, validate
+from hil.judge.meter import Meter, Samples
+from hil.run.load import load_scenario
+from hil.run.lockstep import Lockstep
+from hil.scenario.file_schema import MeasureTable
+from hil.scenario.scenario import Scenario
+from rt.app.app import App
+from rt.app.load import load_app
+from rt.config.tables import dotted, validate
 from rt.core.errors import InputError, located
 from rt.core.failures import describe
 from rt.core.rows import SignalInfo
-from rt.record.layout import APP
+from rt.offline.arrays import replay
+from rt.record.files import APP
+from rt.run.create_folder import copy_app
 
 _SCENARIO = "scenario.toml"
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from hil.sweep.job import Outcome
-from rt.app.folder import new_folder
-from rt.app.schema import check_format
+from rt.config.tables import check_format
 from rt.core.errors import InputError, located
 from rt.core.limits import load_json
+from rt.run.create_folder import new_folder
 
 SWEEP_FORMAT = 1
 _PLAN, _OUTCOMES = "sweep.json", "outcomes.jsonl"

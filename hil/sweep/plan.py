@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
-from hil.scenario import Scenario
-from hil.scenario_file import find_scenario
+from hil.scenario.file import find_scenario
+from hil.scenario.scenario import Scenario
 from hil.sweep.choices import check_size, count_values, read_formula, read_varied
 from hil.sweep.job import Job
-from rt.app.schema import parse_toml, read_toml_text
+from rt.config.tables import parse_toml, read_toml_text
 from rt.core.errors import InputError, located, suggest
 from rt.core.limits import MOST_BASES
 

@@ -9,12 +9,12 @@ from typing import Any
 
 from hil.sweep.plan import Plan, Values
 from hil.sweep.ranking import Outcomes, Row
-from rt.app.captures.tables import as_text
 from rt.core.errors import InputError
 from rt.core.printable import printable
 from rt.core.shipped import EXAMPLES_FOLDER
 from rt.core.units import split_quantity
 from rt.record.report import render_page
+from rt.tools.captures.tables import as_text
 
 Cell = str | int | float | None
 

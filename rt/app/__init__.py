@@ -1,1 +1,1 @@
-"""Reads an app file, checks it, and wires the parts together."""
+"""From an app file to an `App`, and back."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from rt.core.links import Feedback, Link
+from rt.core.port_copy import Feedback, Link
 from rt.core.rates import ANGLE_RATES
 from rt.core.task import TaskPlan
 

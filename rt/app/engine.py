@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from rt.app.values import read_param
+from rt.config.quantities import read_param
+from rt.core.declarations import Param
 from rt.core.errors import InputError, located, suggest
 from rt.core.lookup import Axis, Map
-from rt.core.params import Param
 
 _EFFICIENCY = Map(
     Axis("speed", "rpm", (600, 1200, 2000, 3000, 4500), "engine_speed"),

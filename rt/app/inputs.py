@@ -3,18 +3,18 @@
 import math
 from dataclasses import dataclass
 
-from rt.app.nodes import check_name
-from rt.app.schema import dotted
-from rt.app.spec import InputTable
-from rt.app.surroundings import Bus, Surroundings
-from rt.app.values import read_number
+from rt.app.block_table import check_name
+from rt.app.file_schema import InputTable
+from rt.app.load_context import Bus, Surroundings
 from rt.app.wiring import bridge
+from rt.config.quantities import read_number
+from rt.config.tables import dotted
 from rt.core.errors import InputError, located
-from rt.core.intake import Route, timeout_for_cycle
+from rt.core.input_stage import Route, timeout_for_cycle
 from rt.core.units import Conversion, check_unit, split_quantity
-from rt.io.database import Signal
-from rt.io.j1939 import ENGINE_ADDRESS, NULL_ADDRESS, check_addresses, is_tsc1
-from rt.io.messages import Message, Protection
+from rt.io.can.database import Signal
+from rt.io.can.j1939 import ENGINE_ADDRESS, NULL_ADDRESS, check_addresses, is_tsc1
+from rt.io.can.messages import Message, Protection
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import os
 from collections.abc import Sequence
 from itertools import combinations
 
+from rt.app.load_context import Bus
 from rt.app.outputs import OutputMessage
-from rt.app.surroundings import Bus
 from rt.core.errors import InputError
-from rt.io.frames import EXTENDED, FRAME_STRUCT
+from rt.io.can.frames import EXTENDED, FRAME_STRUCT
 
 # The keys by which python-can's drivers tell two devices with the same channel number apart.
 _DEVICE_KEYS = (

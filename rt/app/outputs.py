@@ -4,21 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from rt.app.schema import dotted
-from rt.app.spec import OutputTable
-from rt.app.surroundings import Bus, Surroundings
-from rt.app.values import read_number
+from rt.app.file_schema import OutputTable
+from rt.app.load_context import Bus, Surroundings
 from rt.app.wiring import Wiring, bridge
+from rt.config.quantities import read_number
+from rt.config.tables import dotted
 from rt.core.errors import InputError, located
-from rt.core.outlets import Drive
+from rt.core.output_stage import Drive
 from rt.core.rates import show_time
 from rt.core.units import check_unit
-from rt.io.database import Message, Signal
-from rt.io.encoder import Encoder
-from rt.io.j1939 import NULL_ADDRESS
-from rt.io.messages import Protection
-from rt.io.protection import has_tsc1_fields, read_protection
-from rt.io.states import is_state, quantity_limits
+from rt.io.can.database import Message, Signal
+from rt.io.can.encoder import Encoder
+from rt.io.can.j1939 import NULL_ADDRESS
+from rt.io.can.messages import Protection
+from rt.io.can.protection import has_tsc1_fields, read_protection
+from rt.io.can.states import is_state, quantity_limits
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from rt.app.nodes import Node, is_open
-from rt.app.values import read_number
+from rt.app.block_table import Node, is_open
+from rt.config.quantities import read_number
 from rt.core.errors import InputError, located, suggest
-from rt.core.links import Link
+from rt.core.port_copy import Link
 from rt.core.ports import ANY, Output
 from rt.core.rates import ANGLE_RATES
 from rt.core.units import Conversion, conversion

@@ -16,9 +16,9 @@ from rt.calibrate.pages import Values
 from rt.calibrate.values import brief, shown_unit
 from rt.core.errors import InputError, located
 from rt.core.lookup import Curve, Map
-from rt.core.parameters import Parameter
+from rt.core.text import read_text
+from rt.core.tuner import Parameter
 from rt.core.units import conversion
-from rt.io.text import read_text
 
 _FORMAT = "KONSERVIERUNG_FORMAT"
 _AXES = {"FESTWERT": 0, "TEXTSTRING": 0}

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from rt.calibrate.values import differences, parse, shape, split_cell
+from rt.core.declarations import ParamValue
 from rt.core.errors import InputError, listing, located, suggest
-from rt.core.parameters import Parameter, from_json, to_json
-from rt.core.params import ParamValue
+from rt.core.tuner import Parameter, from_json, to_json
 
 Page: TypeAlias = Literal["working", "reference"]
 Values: TypeAlias = Mapping[str, ParamValue]

@@ -7,10 +7,10 @@ from dataclasses import replace
 from itertools import accumulate, pairwise, product
 from typing import Any
 
+from rt.core.declarations import Param, ParamValue
 from rt.core.errors import InputError, suggest
 from rt.core.lookup import Curve, Map
-from rt.core.parameters import Parameter
-from rt.core.params import Param, ParamValue
+from rt.core.tuner import Parameter
 from rt.core.units import magnitude, split_quantity
 
 FLAG_NAMES = ("false", "true")

@@ -18,7 +18,7 @@ from rt.cli.terminal import console, print_table, warn
 from rt.core.errors import InputError, listing, located, suggest
 from rt.core.limits import load_toml
 from rt.core.lookup import Axis, Curve, Map
-from rt.core.parameters import Parameter
+from rt.core.tuner import Parameter
 
 _NOTES_SHOWN = 10
 _REARM_WATCH_SECONDS = 0.3
@@ -32,8 +32,8 @@ class AppFile:
     active = "working"
 
     def __init__(self, path: Path) -> None:
-        from rt.app.controller import Controller
-        from rt.app.loading import load_app
+        from rt.app.load import load_app
+        from rt.run.controller import Controller
 
         app = load_app(path)
         self.app_path, self.parameters = path, app.parameters
@@ -47,7 +47,7 @@ class AppFile:
         self.working = self.reference = self._pages.reference
 
     def change(self, given: Mapping[str, object]) -> Values:
-        from rt.app.saving import save_parameters
+        from rt.app.save_parameters import save_parameters
 
         changes = self._pages.change(given, "")
         save_parameters(self.app_path, changes)
@@ -202,7 +202,7 @@ def diff(target: Target, file: Path | None) -> None:
 
 
 def save(run: RemoteRun, out: Path | None) -> None:
-    from rt.app.saving import save_parameters
+    from rt.app.save_parameters import save_parameters
 
     names = save_parameters(run.app_path, run.working, out)
     if names or out:

@@ -42,7 +42,8 @@ def build() -> typer.Typer:
     joined = [point.value for point in entry_points(group="crankloop.commands")]
     for package in dict.fromkeys(["rt.cli.commands", *joined]):
         for module in pkgutil.iter_modules(import_module(package).__path__):
-            import_module(f"{package}.{module.name}").register(app)
+            if not module.ispkg:
+                import_module(f"{package}.{module.name}").register(app)
     return app
 
 

@@ -7,7 +7,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from rt.app.console import PlainConsole
+from rt.core.console import PlainConsole
 from rt.core.printable import printable
 
 console = PlainConsole(soft_wrap=True)

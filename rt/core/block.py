@@ -9,9 +9,9 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from rt.core.declarations import Fact, FileParam, Param, ParamGroup, ParamValue
 from rt.core.errors import InputError, located, suggest
 from rt.core.kernel import Kernel
-from rt.core.params import Fact, FileParam, Param, ParamGroup, ParamValue
 from rt.core.ports import Declaration, Input, Output, Port
 
 Declared = TypeVar("Declared")

@@ -8,7 +8,10 @@ from pathlib import PurePath
 
 from rt.core.errors import InputError
 
-_RUNTIME = tuple(str(PurePath(__file__).parents[1] / part) for part in ("core", "app"))
+_RUNTIME = tuple(
+    str(PurePath(__file__).parents[1] / part)
+    for part in ("core", "config", "app", "run", "offline", "live", "fit", "tools")
+)
 _LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
 
 

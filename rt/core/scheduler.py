@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from rt._kernels import lib
 from rt.core.angle import CYCLE_DEGREES, HIGHEST_SPEED, SAMPLE_DEGREES, AngleSource, Motion
-from rt.core.intake import Intake, Route
+from rt.core.input_stage import Intake, Route
 from rt.core.rates import ANGLE_RATES
 from rt.core.rows import Packed
 from rt.core.samples import SAMPLE_STRUCT

@@ -12,7 +12,7 @@ from rt._kernels import lib
 from rt.core.block import Block, Plot
 from rt.core.errors import Trip
 from rt.core.failures import describe, text_of
-from rt.core.links import Link, make_reader, make_writer, output_array
+from rt.core.port_copy import Link, make_reader, make_writer, output_array
 from rt.core.ports import Output
 from rt.core.rates import Rate
 from rt.core.rows import Times

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from rt.core.errors import InputError
-from rt.core.spellings import plain_part, plain_unit
+from rt.core.unit_spellings import plain_part, plain_unit
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?inf\b)\s*(.*?)\s*$")
 _PART = re.compile(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rt.core.ports import Array
-from rt.record.signals import Series
+from rt.record.mf4_reader import Series
 
 
 @dataclass(frozen=True)

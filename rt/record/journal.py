@@ -1,6 +1,6 @@
 """The journal: all that a run took in and sent, from which it can be run again exactly.
 
-After the head of rt.record.blocks, whose JSON is the run's description, come entries: a head
+After the head of rt.record.chunk_file, whose JSON is the run's description, come entries: a head
 (kind, tick number, time, three lengths) and three parts. A tick has the frames and the samples of
 columns that arrived, and the frames that it made. A command has JSON in its first part.
 
@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rt.core.limits import load_json
-from rt.record.blocks import BlockReader
+from rt.record.chunk_file import BlockReader
 
 JOURNAL_MARK = b"CLJOURNL"
 JOURNAL_FORMAT = 2

@@ -17,9 +17,9 @@ from rt.core.failures import describe
 from rt.core.limits import load_json
 from rt.core.ports import Array
 from rt.core.rows import Group, Packed, SignalInfo, Times, pack_rows, split_rows
-from rt.record import layout
-from rt.record.blocks import BlockReader, BlockWriter
-from rt.record.mf4 import Channel, Mf4Writer
+from rt.record import files as layout
+from rt.record.chunk_file import BlockReader, BlockWriter
+from rt.record.mf4_writer import Channel, Mf4Writer
 
 Listener = Callable[[Group, Times, Array], None]
 
@@ -29,7 +29,7 @@ LOCK_WAIT = 8.0  # s; after the loop is killed, its recorder still completes the
 
 
 class Recorder:
-    """Opens a folder that rt.app.folder made, and goes on from what it already holds.
+    """Opens a folder that rt.run.create_folder made, and goes on from what it already holds.
 
     `listeners` see all rows that are recorded. `durable` also bounds what a power cut costs.
     """

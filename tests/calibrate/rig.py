@@ -9,9 +9,9 @@ from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
 
-from rt.app.controller import Controller
-from rt.app.loading import load_app
+from rt.app.load import load_app
 from rt.calibrate.pages import Calibration
+from rt.run.controller import Controller
 from tests.live.bench import until
 from tests.live.running import Running
 
@@ -19,7 +19,7 @@ BLOCKS = '''
 from rt import Block, Input, Output, Param
 from rt.core.errors import InputError
 from rt.core.lookup import Axis, Curve, Map
-from rt.core.params import Fact
+from rt.core.declarations import Fact
 
 SPEED = Axis("speed", "rpm", [1000, 2000, 3000], signal="speed")
 LOAD = Axis("load", "Pa", [1e5, 2e5], signal="load")

@@ -7,7 +7,7 @@ import sysconfig
 
 import pytest
 
-from rt.app.loading import load_app
+from rt.app.load import load_app
 from rt.calibrate.labels import labels, quoted
 from rt.calibrate.pages import Calibration
 from rt.calibrate.xcp.memory import Memory

@@ -7,8 +7,8 @@ import tomllib
 import pytest
 from dcmReader.dcm_reader import DcmReader
 
-from rt.app.loading import load_app
-from rt.app.saving import save_parameters
+from rt.app.load import load_app
+from rt.app.save_parameters import save_parameters
 from rt.calibrate.dcm import read_dcm
 from rt.core.errors import InputError
 from rt.core.shipped import EXAMPLES_FOLDER

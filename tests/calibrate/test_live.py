@@ -10,7 +10,7 @@ from pyxcp.types import XcpResponseError
 
 from benchmarks.xcp_master import A2l, RawMaster, Samples, connect, read_numbers, write_numbers
 from rt.calibrate.web.server import MAX_CONNECTIONS
-from rt.record.folder import open_run
+from rt.record.open_run import open_run
 from tests.calibrate.rig import APP, DEMAND, PATIENT, NullModem, live_run, until
 
 

@@ -12,7 +12,7 @@ from pyxcp.types import XcpResponseError
 from benchmarks.xcp_master import A2l, Samples, connect, read_numbers, write_numbers
 from rt.calibrate.options import XcpOnCan, parse_xcp
 from rt.calibrate.xcp.server import CanPort, XcpServer
-from rt.io.frames import EXTENDED, FD, FRAME_STRUCT, pack_frame
+from rt.io.can.frames import EXTENDED, FD, FRAME_STRUCT, pack_frame
 from tests.calibrate.rig import DEMAND, until
 
 TRANSPORTS = [

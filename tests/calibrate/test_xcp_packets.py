@@ -16,7 +16,7 @@ from rt.calibrate.xcp.server import CanPort, XcpServer
 from rt.calibrate.xcp.session import Session, Slave
 from rt.core.errors import InputError
 from rt.core.rows import CHUNK_HEAD, Group, SignalInfo
-from rt.io.frames import FRAME_STRUCT, pack_frame
+from rt.io.can.frames import FRAME_STRUCT, pack_frame
 from tests.calibrate.rig import until
 
 GAIN, SIGNALS = "00000010", "00000020"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rt.blocks.crank.wheel import parse_wheel
-from rt.record.folder import open_run
+from rt.crank.wheel import parse_wheel
+from rt.record.open_run import open_run
 from tests.crank.wheels import firing, time_of, tooth_angles
 
 APP = 'step = "5 ms"\n[crank]\nwheel = "36-2-1"\ncolumn = "Channel 0"\n'

@@ -5,12 +5,12 @@ import pytest
 
 from hil._plants import lib
 from hil.plants.capture_unit import build_capture, take_frames
-from rt.app.controller import Controller
-from rt.app.loading import load_app
-from rt.blocks.crank.wheel import parse_wheel
+from rt.app.load import load_app
 from rt.core.rows import split_rows
-from rt.io.edge_stream import EdgeStreamParser, frame_message
-from rt.io.frames import FRAME, FRAME_STRUCT
+from rt.crank.wheel import parse_wheel
+from rt.io.can.frames import FRAME, FRAME_STRUCT
+from rt.io.serial.edge_stream import EdgeStreamParser, frame_message
+from rt.run.controller import Controller
 from tests.crank.wheels import time_of, tooth_angles
 
 STEP = 5_000_000

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rt.blocks.crank.teeth import ToothDecoder
+from rt.crank.teeth import ToothDecoder
 
 
 def time_of(angles, rpm):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import hil
-from hil.meter import Meter, Samples
-from hil.spec import MeasureTable
-from rt.app.schema import validate
+from hil.judge.meter import Meter, Samples
+from hil.scenario.file_schema import MeasureTable
+from rt.config.tables import validate
 from rt.core.rows import SignalInfo
 
 SIGNALS = {name: SignalInfo(name, "degC") for name in ("y", "r", "gate")}

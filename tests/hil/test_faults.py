@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hil
-from hil.faults import FAULT_TYPES
+from hil.ecu.faults import FAULT_TYPES
 from rt import InputError
 from rt.core.shipped import EXAMPLES_FOLDER
 

@@ -3,7 +3,7 @@
 import pytest
 
 from hil import run_scenario
-from rt.app.rerun import rerun
+from rt.offline.rerun import rerun
 
 GUARDED = """
 [inputs.watched]

@@ -4,9 +4,9 @@ import tomllib
 
 import pytest
 
-from hil.scenario import load_scenario
+from hil.run.load import load_scenario
 from hil.sweep.plan import Plan, Request
-from rt.app import outline
+from rt.config import toml_lines as outline
 from rt.core.errors import InputError
 from rt.core.limits import load_json, load_toml
 

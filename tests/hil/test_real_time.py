@@ -12,10 +12,10 @@ import can
 import pytest
 import serial
 
-from hil.scenario import load_scenario
-from hil.server import EcuServer
-from rt.io.edge_stream import EdgeStreamParser
-from rt.record.folder import open_run
+from hil.ecu.server import EcuServer
+from hil.run.load import load_scenario
+from rt.io.serial.edge_stream import EdgeStreamParser
+from rt.record.open_run import open_run
 from tests.live.bench import gone, helper, until
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs pseudo-terminals")

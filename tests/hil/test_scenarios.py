@@ -9,7 +9,7 @@ import pytest
 import hil
 from rt import InputError
 from rt.core.shipped import EXAMPLES_FOLDER
-from rt.record.folder import open_run
+from rt.record.open_run import open_run
 
 
 def at(series, time):

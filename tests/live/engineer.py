@@ -2,10 +2,10 @@
 
 import threading
 
-from rt.app.live.service import Service
 from rt.core.errors import InputError
 from rt.core.rows import split_rows
-from rt.io.frames import FRAME_STRUCT, pack_frame
+from rt.io.can.frames import FRAME_STRUCT, pack_frame
+from rt.live.service import Service
 from tests.live.bench import SAFE, until
 
 

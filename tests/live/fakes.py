@@ -12,15 +12,15 @@ import threading
 from collections import deque
 from pathlib import Path
 
-from rt.app.live import shared as sh
-from rt.app.live.gateway import Gateway
-from rt.app.live.ports import Inbox
-from rt.app.live.setup import Setup
-from rt.app.live.shared import COMMAND_HEAD, MS, Shared
-from rt.app.loading import load_app
+from rt.app.load import load_app
 from rt.core.supervisor import State
-from rt.io.frames import FRAME_STRUCT
+from rt.io.can.frames import FRAME_STRUCT
 from rt.io.sending import Confirmation, Echo, FrameRefused, Reply
+from rt.live.gateway.process import Gateway
+from rt.live.gateway.readers import Inbox
+from rt.live.ipc import shared as sh
+from rt.live.ipc.shared import COMMAND_HEAD, MS, Shared
+from rt.live.setup import Setup
 from tests.live.bench import DBC, write_app
 
 START = 1_000_000 * MS

@@ -7,12 +7,12 @@ the wire shows by itself which reading it was computed from.
 import struct
 from random import Random
 
-from rt.app.controller import Controller
-from rt.app.live import loop
-from rt.app.live import shared as sh
-from rt.app.live.shared import MS
-from rt.app.loading import load_app
-from rt.io.frames import pack_frame
+from rt.app.load import load_app
+from rt.io.can.frames import pack_frame
+from rt.live import loop
+from rt.live.ipc import shared as sh
+from rt.live.ipc.shared import MS
+from rt.run.controller import Controller
 from tests.live.fakes import START, GatewayRig
 
 LOW, HIGH, SAFE, NO_SERIAL, SPEED_LIMIT = 20, 900, 7, 65535, 3000

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import pytest
 
-from rt.app.live import shared as sh
-from rt.app.live.shared import MS
+from rt.live.ipc import shared as sh
+from rt.live.ipc.shared import MS
 from tests.live.fakes import START
 from tests.live.random_bench import (
     HIGH,

@@ -7,15 +7,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from rt.app.live import shared as sh
-from rt.app.live.link import Link
-from rt.app.live.loop import Loop
-from rt.app.live.setup import Setup
-from rt.app.loading import load_app
-from rt.app.rerun import rerun
-from rt.app.run import Run
+from rt.app.load import load_app
+from rt.core.declarations import Param
 from rt.core.errors import InputError
-from rt.core.params import Param
+from rt.live.ipc import shared as sh
+from rt.live.loop import Loop
+from rt.live.recorder.run_handle import Link
+from rt.live.setup import Setup
+from rt.offline.rerun import rerun
+from rt.run.recorded_run import Run
 
 BLOCK = """
 from rt import Axis, Block, Curve, Map, Output, Param

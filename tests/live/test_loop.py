@@ -2,17 +2,17 @@
 
 import pytest
 
-from rt.app.controller import Controller
-from rt.app.live import loop
-from rt.app.live import shared as sh
-from rt.app.live.shared import MS
-from rt.app.live.warm_up import warm_up
-from rt.app.loading import load_app
-from rt.app.rerun import rerun
-from rt.app.run import Run
+from rt.app.load import load_app
 from rt.core.errors import InputError
 from rt.core.supervisor import State
-from rt.io.frames import pack_frame
+from rt.io.can.frames import pack_frame
+from rt.live import loop
+from rt.live.ipc import shared as sh
+from rt.live.ipc.shared import MS
+from rt.live.warm_up import warm_up
+from rt.offline.rerun import rerun
+from rt.run.controller import Controller
+from rt.run.recorded_run import Run
 from tests.live.bench import until, write_app
 
 TWO_LOOPS = """step = "5 ms"
@@ -109,7 +109,7 @@ def test_a_block_that_hangs_in_the_warm_up_is_reported(two_loops, monkeypatch, c
         until(lambda: "has not returned" in capsys.readouterr().err)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("rt.app.live.warm_up._PATIENCE", 0.0)
+    monkeypatch.setattr("rt.live.warm_up._PATIENCE", 0.0)
     monkeypatch.setattr("rt.blocks.control.pi.Pi.step", hang)
     with pytest.raises(KeyboardInterrupt):
         warm_up(two_loops)

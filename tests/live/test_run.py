@@ -11,9 +11,9 @@ import numpy as np
 import psutil
 import pytest
 
-from rt.io.frames import SENT
-from rt.record.folder import open_run
-from rt.record.layout import SPOOL
+from rt.io.can.frames import SENT
+from rt.record.files import SPOOL
+from rt.record.open_run import open_run
 from tests.live.bench import SAFE, Ecu, gone, helper, until, write_app
 
 

@@ -6,14 +6,14 @@ from pathlib import Path
 import pytest
 
 import rt
-from rt.app.live import shared as sh
-from rt.app.live.disk import Disk
-from rt.app.live.sent_record import SentRecord
-from rt.app.live.shared import MS
-from rt.app.loading import load_app
-from rt.app.run import Run
-from rt.record.folder import open_run
+from rt.app.load import load_app
+from rt.live.ipc import shared as sh
+from rt.live.ipc.shared import MS
+from rt.live.recorder.disk import Disk
+from rt.live.recorder.sent_record import SentRecord
+from rt.record.open_run import open_run
 from rt.record.recorder import Recorder
+from rt.run.recorded_run import Run
 from tests.live.fakes import START, GatewayRig
 
 STORED = Path(__file__).with_name("stored")

@@ -2,11 +2,11 @@ from itertools import groupby
 
 import pytest
 
-from rt.app.live import system
-from rt.app.live.session import run_live
-from rt.app.loading import load_app
-from rt.app.rerun import rerun
-from rt.record.folder import open_run
+from rt.app.load import load_app
+from rt.live import system
+from rt.live.session import run_live
+from rt.offline.rerun import rerun
+from rt.record.open_run import open_run
 from tests.live.bench import SAFE, until, write_app
 from tests.live.engineer import Broken, Operator
 

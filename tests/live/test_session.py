@@ -4,12 +4,12 @@ import shutil
 
 import pytest
 
-from rt.app.live import system
-from rt.app.live.loop import Loop
-from rt.app.live.service import Service
-from rt.app.live.session import run_live
-from rt.app.loading import load_app
-from rt.record.folder import open_run
+from rt.app.load import load_app
+from rt.live import system
+from rt.live.loop import Loop
+from rt.live.service import Service
+from rt.live.session import run_live
+from rt.record.open_run import open_run
 
 BLOCK = """
 import numpy as np

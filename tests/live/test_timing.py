@@ -7,11 +7,11 @@ import weakref
 import numpy as np
 import pytest
 
-from rt.app.live.histogram import Histogram
-from rt.app.live.pacing import Arrivals, Overruns, collect_young_garbage
-from rt.app.live.rings import MessageRing
-from rt.app.live.shared import MS, Pulse
-from rt.app.live.system import Granted, how_to_grant
+from rt.live.ipc.histogram import Histogram
+from rt.live.ipc.rings import MessageRing
+from rt.live.ipc.shared import MS, Pulse
+from rt.live.pacing import Arrivals, Overruns, collect_young_garbage
+from rt.live.system import Granted, how_to_grant
 
 
 def messages(count):

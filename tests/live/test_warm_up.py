@@ -4,11 +4,11 @@ import sys
 
 import pytest
 
-from rt.app.controller import Controller
-from rt.app.live import system
-from rt.app.live.warm_up import warm_up
-from rt.app.loading import load_app
+from rt.app.load import load_app
 from rt.core.errors import InputError
+from rt.live import system
+from rt.live.warm_up import warm_up
+from rt.run.controller import Controller
 
 BLOCK = """
 import os

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rt.io.frames import ERROR, SENT
-from rt.record.folder import open_run
+from rt.io.can.frames import ERROR, SENT
+from rt.record.open_run import open_run
 from tests.socketcan.peers import shell, until
 
 DBC = """VERSION ""

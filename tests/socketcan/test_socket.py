@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from rt.io.buses import open_adapter
-from rt.io.frames import BRS, ERROR, ESI, EXTENDED, FD, REMOTE
-from rt.io.netlink import read_link
+from rt.io.can.frames import BRS, ERROR, ESI, EXTENDED, FD, REMOTE
+from rt.io.can.netlink import read_link
+from rt.io.can.open_adapter import open_adapter
 from rt.io.sending import Echo, FrameRefused
 from tests.socketcan.peers import until
 

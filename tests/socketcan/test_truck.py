@@ -6,10 +6,10 @@ import time
 import numpy as np
 import pytest
 
-from rt.app.fit.recordings import read_run
-from rt.app.replay import replay_captures
 from rt.core.shipped import EXAMPLES_FOLDER
-from rt.record.folder import open_run
+from rt.fit.recordings import read_run
+from rt.offline.replay import replay_captures
+from rt.record.open_run import open_run
 from tests.socketcan.peers import shell
 
 APP = EXAMPLES_FOLDER / "truck.toml"

@@ -12,16 +12,16 @@ import typer.main
 import hil
 import rt
 import rt.estimation
-from hil.catalog import builtin_plants
-from hil.faults import FAULT_TYPES
-from hil.measures import FIGURES
+from hil.ecu.faults import FAULT_TYPES
+from hil.judge.measures import FIGURES
+from hil.scenario.plant_types import builtin_plants
 from rt._kernels import ffi, lib
-from rt.app.api import Recording, Series
-from rt.app.catalog import builtin_types
+from rt.app.block_types import builtin_types
 from rt.calibrate.web.api import Api
 from rt.cli.main import build
-from rt.core.params import FileParam, ParamGroup
+from rt.core.declarations import FileParam, ParamGroup
 from rt.core.shipped import DBC_FOLDER, EXAMPLES_FOLDER, INCLUDE_FOLDER
+from rt.offline.arrays import Recording, Series
 
 
 def inventory():

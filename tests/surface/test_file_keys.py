@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import tomlkit
 
-from hil.scenario import load_scenario
+from hil.run.load import load_scenario
 from rt import InputError
 
 SAMPLE = next(Path(__file__).parents[1].rglob("stored/format_1"))

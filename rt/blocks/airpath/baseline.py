@@ -12,7 +12,7 @@ from rt.blocks.airpath.manifold import (
 )
 from rt.blocks.control.pi import PiLaw
 from rt.core.block import Plot
-from rt.core.params import Fact, Param
+from rt.core.declarations import Fact, Param
 from rt.core.ports import Input, Output
 
 

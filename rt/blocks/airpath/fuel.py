@@ -3,7 +3,7 @@
 from rt.blocks.airpath.manifold import STOICHIOMETRIC_RATIO, ManifoldBlock, clip, gas_density
 from rt.blocks.airpath.setpoints import flat_map
 from rt.core.block import Plot
-from rt.core.params import Fact, Param
+from rt.core.declarations import Fact, Param
 from rt.core.ports import Input, Output
 
 

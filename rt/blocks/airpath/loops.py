@@ -6,7 +6,7 @@ from rt.blocks.airpath.actuator import ActuatorLoop
 from rt.blocks.airpath.manifold import RUNNING_SPEED, clip, lag_share
 from rt.blocks.control.pi import PiLaw
 from rt.core.block import Block, Plot
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Input, Output
 
 _SEATING_TIME = 0.05  # s

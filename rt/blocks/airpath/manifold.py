@@ -3,8 +3,8 @@
 import math
 
 from rt.core.block import Block
+from rt.core.declarations import Fact
 from rt.core.lookup import Map
-from rt.core.params import Fact
 from rt.core.ports import Input
 
 GAS_CONSTANT = 287.05

@@ -7,8 +7,8 @@ from typing import ClassVar
 from rt._kernels import ffi, lib
 from rt.blocks.airpath.manifold import GAS_TEMPERATURES, SHARES, ManifoldBlock
 from rt.core.block import Plot
+from rt.core.declarations import Fact, Param
 from rt.core.lookup import Axis, Curve
-from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
 
 _LINEAR_VALVE = Curve(Axis("position", "1", (0.0, 1.0), "egr_position"), (0.0, 1.0))

@@ -8,8 +8,8 @@ from rt.blocks.airpath.manifold import (
     gas_density,
 )
 from rt.core.block import Plot
+from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError, Trip
-from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
 
 _SETTINGS = (

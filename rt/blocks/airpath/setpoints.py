@@ -2,8 +2,8 @@
 
 from rt.blocks.airpath.manifold import RUNNING_SPEED
 from rt.core.block import Block, Plot
+from rt.core.declarations import Param
 from rt.core.lookup import Axis, Map
-from rt.core.params import Param
 from rt.core.ports import Input, Output
 
 _SPEED = Axis("speed", "rpm", (1500.0,), "engine_speed")

@@ -3,8 +3,8 @@
 import math
 
 from rt.core.block import Block, Plot
+from rt.core.declarations import Param
 from rt.core.errors import InputError
-from rt.core.params import Param
 from rt.core.ports import ANY, Input, Output
 
 

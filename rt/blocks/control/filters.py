@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from rt.core.block import Block, Plot
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import ANY, Input, Output
 
 _PLOTS = (Plot("{block}: measured and filtered", "", ["measurement", "filtered"]),)

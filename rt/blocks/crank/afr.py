@@ -8,12 +8,12 @@ import numpy as np
 
 from rt._kernels import ffi, lib
 from rt.blocks.crank import afr_design
-from rt.blocks.crank.mechanics import MOST_CYLINDERS, firing_slots
 from rt.core.block import Block, Plot
+from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError
 from rt.core.lookup import Axis, Map
-from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
+from rt.crank.mechanics import MOST_CYLINDERS, firing_slots
 
 _MANIFOLD_SHARE = 1.1  # of the displacement, where the volume is not given
 _PIPE_SHARE = 0.3

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rt.blocks.crank.mechanics import SAMPLES, Phasors
 from rt.core.ports import Array
+from rt.crank.mechanics import SAMPLES, Phasors
 
 _FINE = 720  # points in a cycle
 _BLOWDOWN_SHARE = 0.45

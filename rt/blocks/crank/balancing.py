@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rt.blocks.crank.mechanics import WORK_PER_FUEL
-from rt.blocks.crank.phase import NUMBERED, SYNC_STATES
 from rt.core.block import Block, Plot
+from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError
-from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output, Port
+from rt.crank.mechanics import WORK_PER_FUEL
+from rt.crank.phase import NUMBERED, SYNC_STATES
 
 _CYCLES_SHOWN = 25.0
 

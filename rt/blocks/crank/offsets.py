@@ -3,8 +3,8 @@
 import numpy as np
 
 from rt.core.block import Block, Plot
+from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError
-from rt.core.params import Fact, Param
 from rt.core.ports import Input, Output
 
 

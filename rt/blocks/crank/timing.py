@@ -1,8 +1,8 @@
 """The start of injection, corrected for the burned gas that the air path has not yet delivered."""
 
 from rt.core.block import Block, Plot
+from rt.core.declarations import Param
 from rt.core.lookup import Axis, Map
-from rt.core.params import Param
 from rt.core.ports import Input, Output
 
 _DEGREES_PER_SECOND = 6.0  # at one rpm

@@ -8,10 +8,10 @@ import numpy as np
 
 from rt._kernels import ffi, lib
 from rt.blocks.crank import torque_design
-from rt.blocks.crank.mechanics import RAD_PER_S, SAMPLES, WORK_PER_FUEL, Mechanics, firing_slots
 from rt.core.block import Block, Plot
-from rt.core.params import Fact, Param
+from rt.core.declarations import Fact, Param
 from rt.core.ports import Input, Output
+from rt.crank.mechanics import RAD_PER_S, SAMPLES, WORK_PER_FUEL, Mechanics, firing_slots
 
 
 class TorqueObserver(Block):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rt._kernels import lib
-from rt.blocks.crank.mechanics import BURNS, SAMPLES, STEP, Mechanics
 from rt.core.ports import Array
+from rt.crank.mechanics import BURNS, SAMPLES, STEP, Mechanics
 from rt.estimation import kalman_gain
 
 Design = dict[str, Any]

@@ -9,8 +9,8 @@ import numpy as np
 from rt.blocks.control.filters import NoiseMeter, ShiftDetector
 from rt.blocks.control.pi import PiLaw
 from rt.core.block import Block, Plot
+from rt.core.declarations import Param
 from rt.core.errors import InputError
-from rt.core.params import Param
 from rt.core.ports import Array, Input, Output
 from rt.estimation import ExtendedKalmanFilter, Model
 

@@ -9,8 +9,8 @@ from rt._kernels import ffi, lib
 from rt.blocks.exhaust.catalyst_memory import Memory, read_memory
 from rt.blocks.exhaust.storage import Brick
 from rt.core.block import Block, Plot
+from rt.core.declarations import FileParam, Param
 from rt.core.errors import InputError
-from rt.core.params import FileParam, Param
 from rt.core.ports import Input, Output
 
 STATES = ("tracking", "cold", "fuel_cut", "no_flow", "no_rear_sensor", "bad_input")

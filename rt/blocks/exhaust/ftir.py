@@ -7,8 +7,8 @@ from rt.blocks.exhaust.inlet_bank import InletBank
 from rt.blocks.exhaust.inlet_unscented import InletUnscented
 from rt.blocks.exhaust.scan_clock import ScanClock
 from rt.core.block import Block, Plot
+from rt.core.declarations import Param
 from rt.core.errors import InputError
-from rt.core.params import Param
 from rt.core.ports import Input, Output, Port
 
 STATES = ("starting", "tracking", "no_flow")

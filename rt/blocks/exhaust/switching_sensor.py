@@ -3,7 +3,7 @@
 import math
 
 from rt.core.block import Block
-from rt.core.params import Param
+from rt.core.declarations import Param
 from rt.core.ports import Input, Output
 
 GAS_CONSTANT = 8.314

@@ -13,8 +13,8 @@ from rt.blocks.sensor.coatings import COATINGS, Analyte
 from rt.blocks.sensor.mixture import likeliest_mixture, mixture_names
 from rt.blocks.sensor.sorption import Estimate, Sorption
 from rt.core.block import Block, Plot
+from rt.core.declarations import Param, ParamGroup
 from rt.core.errors import InputError, located, suggest
-from rt.core.params import Param, ParamGroup
 from rt.core.ports import Array, Input, Output, Port
 
 MOST_ANALYTES = 7

@@ -9,8 +9,8 @@ from rt.calibrate.values import shown_unit
 from rt.core.block import Plot
 from rt.core.errors import InputError
 from rt.core.lookup import Curve, Map
-from rt.core.parameters import Parameter
 from rt.core.rows import Group, SignalInfo
+from rt.core.tuner import Parameter
 from rt.core.units import conversion, split_quantity
 
 _FIRST_PANELS = 4

@@ -10,12 +10,12 @@ from typing import Any
 
 from rt.calibrate.options import Endpoint
 from rt.calibrate.pages import Values
+from rt.core.declarations import Param, ParamValue
 from rt.core.errors import InputError
 from rt.core.limits import load_json
 from rt.core.lookup import Axis, Curve, Map
-from rt.core.parameters import Parameter, from_json, to_json
-from rt.core.params import Param, ParamValue
-from rt.io.text import read_text
+from rt.core.text import read_text
+from rt.core.tuner import Parameter, from_json, to_json
 
 FORMAT = 1
 CONTACT_FILE = "service.json"

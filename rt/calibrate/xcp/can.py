@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from rt.calibrate.options import XcpOnCan
 from rt.calibrate.xcp.session import Session, Slave
-from rt.io.frames import ERROR, EXTENDED, FD, FRAME_STRUCT, REMOTE, SENT, pack_frame
+from rt.io.can.frames import ERROR, EXTENDED, FD, FRAME_STRUCT, REMOTE, SENT, pack_frame
 
 _FD_LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)
 _BURST_SECONDS = 0.02

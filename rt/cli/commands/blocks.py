@@ -15,9 +15,9 @@ def blocks(
     """List the types of block, with their ports and parameters."""
     from pathlib import Path
 
-    from rt.app import reference
-    from rt.app.catalog import Catalog, builtin_types
+    from rt.app.block_types import Catalog, builtin_types
     from rt.cli.terminal import console, print_table
+    from rt.tools import block_reference as reference
 
     ours = builtin_types()
     chosen = {} if types else ours

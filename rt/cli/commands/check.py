@@ -7,11 +7,11 @@ from rt.cli.options import AppFile, Overrides
 
 def check(app: AppFile, overrides: Overrides = None) -> None:
     """Check an app file, and print its schedule and its wiring."""
-    from rt.app.live.setup import bus_warnings
-    from rt.app.loading import load_app
-    from rt.app.overview import overview
+    from rt.app.load import load_app
     from rt.cli.terminal import console, print_table, warn
     from rt.core.rates import show_time
+    from rt.live.setup import bus_warnings
+    from rt.tools.app_overview import overview
 
     loaded = load_app(app, overrides or ())
     for warning in (*loaded.warnings, *bus_warnings(loaded)):

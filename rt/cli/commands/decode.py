@@ -36,10 +36,10 @@ def decode(
     ] = None,
 ) -> None:
     """Decode captures into signals, in MF4, CSV or Parquet."""
-    from rt.app.captures import choices
-    from rt.app.captures.decoding import Decoding
     from rt.cli.terminal import console, print_dropped, progress, warn
     from rt.io.captures.joined import JoinedCaptures
+    from rt.tools.captures import choices
+    from rt.tools.captures.decoding import Decoding
 
     choices.check_suffix(out, choices.SIGNAL_SUFFIXES)
     span = choices.TimeRange.parse(start, end)

@@ -33,12 +33,18 @@ def export(
     ] = None,
 ) -> None:
     """Write a run's signals or raw CAN frames in another format."""
-    from rt.app.captures.choices import SIGNAL_SUFFIXES, TimeRange, check_suffix, counted, replacing
-    from rt.app.captures.exporting import export_frames, export_signals
     from rt.cli.terminal import console, print_dropped, warn
     from rt.io.captures.writers import FRAME_WRITERS
-    from rt.record.folder import open_run
-    from rt.record.layout import SIGNALS
+    from rt.record.files import SIGNALS
+    from rt.record.open_run import open_run
+    from rt.tools.captures.choices import (
+        SIGNAL_SUFFIXES,
+        TimeRange,
+        check_suffix,
+        counted,
+        replacing,
+    )
+    from rt.tools.captures.exporting import export_frames, export_signals
 
     as_frames = check_suffix(out, [*SIGNAL_SUFFIXES, *FRAME_WRITERS]) in FRAME_WRITERS
     if as_frames and signal:

@@ -32,11 +32,11 @@ def fit(
     ] = None,
 ) -> None:
     """Fit the engine's maps to captures. It writes a new app file."""
-    from rt.app.captures.choices import replacing
-    from rt.app.fit.fitting import fit_app
-    from rt.app.fit.job import FITTED_SHARE
     from rt.cli.terminal import console, print_dropped, print_table, progress, warn
     from rt.core.units import magnitude
+    from rt.fit.fitting import fit_app
+    from rt.fit.job import FITTED_SHARE
+    from rt.tools.captures.choices import replacing
 
     with located("--until"):
         border = None if until is None else magnitude(until, "s")

@@ -22,9 +22,9 @@ def init(
     ] = None,
 ) -> None:
     """Write a small working project. It starts from an example, or from your DBC and capture."""
-    from rt.app.starter.example import APP, SCENARIO, example_files
-    from rt.app.starter.own_engine import engine_files
     from rt.cli.terminal import console, print_table, warn
+    from rt.tools.init.example import APP, SCENARIO, example_files
+    from rt.tools.init.own_engine import engine_files
 
     proposal, warnings = None, list[str]()
     if not (dbc or capture):

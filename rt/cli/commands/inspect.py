@@ -28,11 +28,11 @@ def inspect(
     """Show a capture's IDs, rates, gaps, bus load and errors."""
     from collections import Counter
 
-    from rt.app.captures.choices import bit_rate, load_databases
-    from rt.app.captures.inspection import CaptureInspection, table_lines
     from rt.cli.terminal import console, print_dropped, progress, warn
     from rt.io.captures import FrameSource, TableSource, open_source
     from rt.io.captures.joined import JoinedCaptures
+    from rt.tools.captures.choices import bit_rate, load_databases
+    from rt.tools.captures.inspection import CaptureInspection, table_lines
 
     nominal = None if bitrate is None else bit_rate("--bitrate", bitrate)
     fast = bit_rate("--data-bitrate", data_bitrate)

@@ -54,9 +54,9 @@ def _replay_captures(
     channels: list[str] | None,
     realtime: bool,
 ) -> bool:
-    from rt.app.replay import replay_captures
     from rt.cli.outcome import print_outcome
     from rt.cli.terminal import progress
+    from rt.offline.replay import replay_captures
 
     with progress("Replaying") as advance:
         folder, summary = replay_captures(
@@ -73,9 +73,9 @@ def _replay_captures(
 
 
 def _replay_run(folder: Path, app: Path | None, overrides: Sequence[str], out: Path | None) -> bool:
-    from rt.app.rerun import rerun
     from rt.cli.outcome import print_faults
     from rt.cli.terminal import console, print_table, progress, warn
+    from rt.offline.rerun import rerun
 
     with progress("Replaying") as advance:
         result = rerun(folder, app_path=app, overrides=overrides, out=out, progress=advance)

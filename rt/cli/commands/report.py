@@ -15,7 +15,7 @@ def report(
     """Summarise a run and write its report again. A killed run is recovered first."""
     from rt.cli.outcome import print_outcome
     from rt.core.errors import InputError
-    from rt.record.folder import open_run
+    from rt.record.open_run import open_run
     from rt.record.report import write_report
 
     if out and out.exists():

@@ -20,18 +20,18 @@ def run(
     dashboard_address: DashboardAddress = None,
 ) -> None:
     """Run an app live, on the wall clock. Without --arm it only listens and records."""
-    from rt.io.quick_import import import_drivers_only
+    from rt.io.can.quick_import import import_drivers_only
 
     import_drivers_only()
 
-    from rt.app.calibration import CalibrationService
-    from rt.app.live.display import describe_run
-    from rt.app.live.session import run_live
-    from rt.app.loading import load_app
+    from rt.app.load import load_app
     from rt.cli.outcome import print_outcome
     from rt.cli.terminal import console, warn
     from rt.core.errors import InputError, located
     from rt.core.units import nanoseconds
+    from rt.live.calibration_service import CalibrationService
+    from rt.live.recorder.status_line import describe_run
+    from rt.live.session import run_live
 
     with located("--duration"):
         length = None if duration is None else nanoseconds(duration)

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from rt._kernels import ffi, lib
+from rt.io.can.frames import FRAME, Frames
 from rt.io.captures.source import FrameSource
 from rt.io.captures.stream import MAX_BLOCK_BYTES, READ_BYTES, block_too_large, read_blocks
-from rt.io.frames import FRAME, Frames
 
 FILE_HEADER = struct.Struct("<4sI8xQQII8H8H")
 OBJECT_HEADER = struct.Struct("<4sHHII")

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from rt.core.errors import InputError
+from rt.core.text import decode_narrow
 from rt.io.captures.blf import Blf
 from rt.io.captures.mdf_capture import MdfCapture, frame_kind
 from rt.io.captures.mdf_file import MdfFile
@@ -11,7 +12,6 @@ from rt.io.captures.source import FrameSource, TableSource
 from rt.io.captures.stream import read_first_lines, read_head
 from rt.io.captures.text_log import Asc, Candump, FrameCsv, Trc
 from rt.io.captures.text_table import TextTable
-from rt.io.text import decode_narrow
 
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from rt.core.errors import InputError
+from rt.io.can.frames import Frames
 from rt.io.captures.detect import open_source
 from rt.io.captures.order import merge
 from rt.io.captures.source import FrameSource
-from rt.io.frames import Frames
 
 _MOST_CHANNELS = 256
 _YEAR_1990 = 20 * 365 * 86_400 * 10**9  # a time before it counts from a logger's start

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rt._kernels import ffi, lib
+from rt.io.can.frames import BRS, ERROR, ESI, EXTENDED, FD, FRAME, REMOTE, SENT, Frames
 from rt.io.captures.mdf_file import (
     MASTER,
     VARIABLE_LENGTH,
@@ -20,7 +21,6 @@ from rt.io.captures.mdf_file import (
 from rt.io.captures.order import join, pick
 from rt.io.captures.source import FrameSource
 from rt.io.captures.stream import MAX_BLOCK_BYTES, READ_BYTES, block_too_large
-from rt.io.frames import BRS, ERROR, ESI, EXTENDED, FD, FRAME, REMOTE, SENT, Frames
 
 _KINDS = {"CAN_DataFrame": 0, "CAN_RemoteFrame": REMOTE, "CAN_ErrorFrame": ERROR}
 _FLAGS = {"IDE": EXTENDED, "EDL": FD, "BRS": BRS, "ESI": ESI, "Dir": SENT}

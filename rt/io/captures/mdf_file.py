@@ -15,9 +15,9 @@ from typing import BinaryIO, NamedTuple
 
 from rt._kernels import ffi, lib
 from rt.core.errors import InputError
+from rt.core.text import decode_narrow
 from rt.io.captures.source import Source
 from rt.io.captures.stream import GZIP_MARK, MAX_BLOCK_BYTES, block_too_large, read_blocks
-from rt.io.text import decode_narrow
 
 MAX_GROWTH = 300  # of a gzipped file, which must be unpacked to disk
 _BLOCK_HEADER = struct.Struct("<4s4xQQ")

@@ -9,8 +9,8 @@ from typing import SupportsInt
 import numpy as np
 
 from rt.core.errors import InputError, suggest
+from rt.io.can.frames import Frames
 from rt.io.captures.order import REORDER_WINDOW, Records, TimeOrder, count_repeats, merge
-from rt.io.frames import Frames
 
 
 class Source:

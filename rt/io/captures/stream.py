@@ -8,8 +8,8 @@ from contextlib import closing
 from pathlib import Path
 
 from rt.core.errors import InputError
+from rt.core.text import wide_encoding
 from rt.io.captures.source import Source
-from rt.io.text import wide_encoding
 
 MAX_LINE_BYTES = 1 << 20
 MAX_BLOCK_BYTES = 64 << 20  # of a BLF container or an MDF4 data block, once decompressed

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from rt._kernels import ffi, lib
+from rt.core.text import decode_narrow
+from rt.io.can.frames import FD, FRAME, Frames
 from rt.io.captures.dates import SERIAL_1970, parse_asc_date
 from rt.io.captures.source import FrameSource
 from rt.io.captures.stream import read_lines
-from rt.io.frames import FD, FRAME, Frames
-from rt.io.text import decode_narrow
 
 _USUAL_LINE_BYTES = 32
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from rt.core.errors import located
 from rt.core.samples import SAMPLE
+from rt.core.text import decode_narrow
 from rt.io.captures.cells import AmbiguousNumberError, read_value
 from rt.io.captures.dates import DAY, date_readings
 from rt.io.captures.order import Records
@@ -17,7 +18,6 @@ from rt.io.captures.source import Source, TableSource
 from rt.io.captures.stream import read_lines
 from rt.io.captures.table_clock import TableClock, is_month_first
 from rt.io.captures.table_layout import BLANKS, Column, find_layout, join_quoted, split_line
-from rt.io.text import decode_narrow
 
 _EXACT_NS = 2**50  # up to here a float64 holds a time to better than 1 ns
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from rt.io.frames import BRS, ERROR, ESI, EXTENDED, FD, FRAME_STRUCT, REMOTE, SENT, Frames
+from rt.io.can.frames import BRS, ERROR, ESI, EXTENDED, FD, FRAME_STRUCT, REMOTE, SENT, Frames
 
 _FD_LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)
 _BLF_FD_MESSAGE, _BLF_FD_BYTES = 100, 88

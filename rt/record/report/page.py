@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from rt.core.printable import encodable
-from rt.record import layout
+from rt.record import files as layout
+from rt.record.mf4_reader import read_signals
 from rt.record.report.traces import pack_signals, resolve_panels
-from rt.record.signals import read_signals
 
 _HERE = Path(__file__).parent
 _KINDS = {"live": "Live run", "hil": "Simulated bench", "replay": "Replay of a capture"}

@@ -11,7 +11,7 @@ import numpy as np
 from rt.core.errors import InputError
 from rt.core.ports import Array
 from rt.core.units import Conversion, conversion
-from rt.record.signals import Series, Table
+from rt.record.mf4_reader import Series, Table
 
 _PANEL_POINTS, _OTHER_POINTS = 400_000, 200_000  # in all; 11 bytes each
 _MOST_POINTS = 20_000  # of one signal

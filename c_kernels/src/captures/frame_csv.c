@@ -1,0 +1,110 @@
+/* SavvyCAN:     1000,00000123,false,Rx,0,2,11,22,
+ * python-can:   0.001,0x123,0,0,0,2,ESI=           */
+#include "scan.h"
+
+static span next_cell(span *line, char separator) {
+    span cell = {line->at, line->at};
+    bool quoted = false;
+    for (; cell.end < line->end && (quoted || *cell.end != separator); cell.end++)
+        if (*cell.end == '"') quoted = !quoted;
+    line->at = cell.end + (cell.end < line->end);
+    trim(&cell);
+    if (size_of(cell) >= 2 && *cell.at == '"' && cell.end[-1] == '"') cell.at++, cell.end--;
+    trim(&cell);
+    return cell;
+}
+
+static bool read_flag(span cell, uint16_t flag, cl_frame *frame) {
+    if (is_word(cell, "0") || is_word(cell, "false")) return true;
+    frame->flags |= flag;
+    return is_word(cell, "1") || is_word(cell, "true");
+}
+
+static bool is_hex(span cell, uint32_t *value) {
+    if (starts_with(cell, "0x")) cell.at += 2;
+    return is_number(cell, 16, value);
+}
+
+/* A whole number, so any mark in it groups thousands. One that a spreadsheet has rounded to
+ * 1.54E+15 is refused. */
+static bool parse_microseconds(span cell, int64_t *stamp) {
+    const char *start = cell.at;
+    for (*stamp = 0; cell.at < cell.end; cell.at++) {
+        if (cell.at > start && size_of(cell) % 4 == 0 && memchr(",. '", *cell.at, 4)) continue;
+        if (digit_of(*cell.at) > 9 || *stamp > MAX_STAMP / 10) return false;
+        *stamp = *stamp * 10 + 1000 * (int64_t)digit_of(*cell.at);
+    }
+    return cell.at > start;
+}
+
+static bool read_base64(span cell, cl_frame *frame) {
+    static const char alphabet[] =
+        "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+    uint32_t bits = 0, held = 0, length = 0;
+    if (size_of(cell) % 4) return false;
+    for (; cell.at < cell.end && *cell.at != '='; cell.at++) {
+        const char *found = memchr(alphabet, *cell.at, 64);
+        if (!found) return false;
+        bits = bits << 6 | (uint32_t)(found - alphabet);
+        held += 6;
+        if (held < 8) continue;
+        if (length == sizeof frame->data) return false;
+        held -= 8;
+        frame->data[length++] = (uint8_t)(bits >> held);
+    }
+    /* Some interfaces give the length code where the length should be. */
+    bool coded = frame->length <= 15 && (length == length_of_code(frame->length, true) ||
+                                         length == length_of_code(frame->length, false));
+    if (length != frame->length && !coded && !(frame->flags & CL_FRAME_ERROR)) return false;
+    frame->length = (uint8_t)length;
+    return true;
+}
+
+static bool read_bytes(const cl_log_reader *self, span cell, span line, cl_frame *frame) {
+    for (unsigned i = 0; i < frame->length; i++, cell = next_cell(&line, self->separator)) {
+        uint32_t value;
+        if (!is_hex(cell, &value) || value > 255) return false;
+        if (self->unterminated && cell.end == line.end && size_of(cell) < 2) return false;
+        frame->data[i] = (uint8_t)value;
+    }
+    return true;
+}
+
+static bool read_cell(cl_log_reader *self, char column, span cell, span rest, cl_frame *frame) {
+    int64_t stamp;
+    uint32_t number;
+    switch (column) {
+    case 's':
+        return cl_scan_fixed(&cell, 9, &stamp) && is_empty(cell) && cl_scan_stamp(self, stamp);
+    case 'u': return parse_microseconds(cell, &stamp) && cl_scan_stamp(self, stamp);
+    case 'I': return is_hex(cell, &number) && set_id(frame, number, false);
+    case 'x': return read_flag(cell, CL_FRAME_EXTENDED, frame);
+    case 'r': return read_flag(cell, CL_FRAME_REMOTE, frame);
+    case 'e': return read_flag(cell, CL_FRAME_ERROR, frame);
+    case 'd':
+        if (is_word(cell, "tx")) frame->flags |= CL_FRAME_SENT;
+        return true;
+    case 'l':
+        if (!is_number(cell, 10, &number) || number > sizeof frame->data) return false;
+        frame->length = (uint8_t)number;
+        return true;
+    case 'D': return read_bytes(self, cell, rest, frame);
+    case '6': return frame->flags & CL_FRAME_REMOTE || read_base64(cell, frame);
+    default: return true;
+    }
+}
+
+cl_line_kind cl_csv_line(cl_log_reader *self, span line, cl_frame *frame) {
+    static const char only_bus[] = "1";
+    span bus = {only_bus, only_bus + 1}, rest = line;
+    while (take(&rest, self->separator) || take(&rest, '"')) skip_blanks(&rest);
+    if (is_empty(rest) || starts_with(rest, "time") || starts_with(rest, "sep="))
+        return CL_LINE_NOTE;
+    for (size_t i = 0; i < CL_LOG_MAX_COLUMNS && self->columns[i]; i++) {
+        span cell = next_cell(&line, self->separator);
+        if (self->columns[i] == 'B') bus = cell;
+        if (!read_cell(self, self->columns[i], cell, line, frame)) return CL_LINE_MALFORMED;
+    }
+    if (frame->length > 8) frame->flags |= CL_FRAME_FD;
+    return cl_scan_channel(self, bus, frame) ? CL_LINE_FRAME : CL_LINE_MALFORMED;
+}

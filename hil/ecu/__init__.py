@@ -1,0 +1,1 @@
+"""The simulated ECU between the plant and the controller, and its faults."""

@@ -1,0 +1,1 @@
+"""Loads a scenario, and runs it in lockstep or in real time."""

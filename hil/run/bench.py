@@ -1,0 +1,159 @@
+"""A simulated bench to drive from Python: set, wait, inject a fault, and look."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from hil.ecu.faults import Fault
+from hil.ecu.plant_ports import PREFIX
+from hil.judge.meter import find_signal
+from hil.run.load import load_scenario, read_command
+from hil.run.lockstep import Lockstep
+from hil.run.result import Result
+from hil.scenario.file_schema import CommandTable, FaultTable, StimulusTable, read_time
+from hil.scenario.stimulus import Profile, read_profile
+from rt.app.wiring import bridge
+from rt.config.tables import validate
+from rt.core.errors import InputError, located
+from rt.offline.arrays import Series
+
+
+class Bench:
+    """A scenario's app and plant in lockstep, at time zero. Time passes only while it waits.
+
+    Times are seconds or quantities such as "50 ms". Use it as a context, or call `close`.
+    The arguments are those of `run_scenario`.
+    """
+
+    def __init__(
+        self,
+        scenario: Path | str,
+        overrides: Sequence[str] = (),
+        *,
+        seed: int | None = None,
+        out: Path | str | None = None,
+    ) -> None:
+        self._scenario = load_scenario(scenario, overrides, seed)
+        self._signals = self._scenario.signals
+        folder = None if out is None else Path(out)
+        self._lockstep = Lockstep(
+            self._scenario, record=out is not None, out=folder, signals=None, watch=True
+        )
+        self._controller, self._ecu = self._lockstep.controller, self._lockstep.ecu
+        self._result: Result | None = None
+        self._wanted = 0
+        self.wait(0)
+
+    @property
+    def time(self) -> float:
+        """In s."""
+        return self._lockstep.now / 1e9
+
+    @property
+    def state(self) -> str:
+        """ "waiting", "controlling" or "tripped"."""
+        return str(self._controller.supervisor.state)
+
+    @property
+    def reason(self) -> str:
+        """Why the controller tripped; empty if it has not."""
+        return self._controller.supervisor.reason
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether the controller has tripped, and the last frame of every output was safe."""
+        watch = self._lockstep.watch
+        return self.state == "tripped" and watch is not None and watch.since is not None
+
+    def value(self, signal: str, unit: str | None = None) -> float:
+        """The present value of a controller's signal or of `plant.NAME`."""
+        convert = bridge(find_signal(signal, self._signals).unit, unit or "")
+        if signal in self._controller.store.slots:
+            return convert(self._controller.value(signal))
+        return convert(float(self._ecu.terminals.reader([signal.removeprefix(PREFIX)])()[0]))
+
+    def history(self, signal: str, unit: str | None = None) -> Series:
+        """All samples so far."""
+        if self._result is None:
+            self._lockstep.flush()
+        time, values, own = self._lockstep.collector.series(signal)
+        scale, offset = bridge(own, unit or "")
+        return Series(time, values * scale + offset, unit or own)
+
+    def set(self, name: str, value: object, *, over: float | str = 0) -> None:
+        """Sets a stimulus or an input of the plant, which may ramp `over` a time; or BLOCK.KEY."""
+        name = name.removeprefix(PREFIX)
+        if "." in name:
+            if over:
+                raise InputError(f"{name}: a parameter changes at once, not over a time")
+            table = CommandTable(at=0, set={name: value})
+            self._controller.command(read_command(table, self._scenario.app))
+            return
+        terminals, now = self._ecu.terminals, self._lockstep.now
+        terminals.writer(name)
+        if name in self._scenario.spec.actuators:
+            raise InputError(f"the controller drives '{name}'; hold it with 'stick_actuator'")
+        with located(name):
+            unit = terminals.unit(name)
+            (target,) = read_profile(
+                validate(StimulusTable, {"value": value}), unit, Path, []
+            ).values
+            ends = [now, now + read_time(over)]
+        self._ecu.drive(name, Profile(unit, ends, [self.value(PREFIX + name), target], True))
+
+    def wait(self, duration: float | str) -> None:
+        if self._result is not None:
+            raise InputError("the bench is closed")
+        # Waits that are shorter than a step add up.
+        self._wanted += read_time(duration)
+        self._lockstep.run_until(self._wanted)
+
+    def wait_until(self, condition: Callable[[], object], within: float | str) -> float:
+        """Returns the seconds that it took. Raises AssertionError if it does not come about."""
+        __tracebackhide__ = True
+        start, step = self._lockstep.now, self._scenario.app.step
+        limit = read_time(within)
+        while not condition():
+            if self._lockstep.now + step - start > limit:
+                state = ": ".join(filter(None, (self.state, self.reason)))
+                raise AssertionError(f"not within {limit / 1e9:g} s; the controller is {state}")
+            self.wait(step / 1e9)
+        return (self._lockstep.now - start) / 1e9
+
+    def wait_until_safe(self, within: float | str) -> float:
+        """The trip then counts as expected, in the result and the report."""
+        __tracebackhide__ = True
+        taken = self.wait_until(lambda: self.is_safe, within)
+        self._lockstep.judge.awaited.append(self._controller.supervisor.trips[-1])
+        return taken
+
+    def inject(self, fault: str, **keys: Any) -> Fault:
+        """Starts a fault now, with the keys of a `[[faults]]` entry. `clear` ends it."""
+        given = {"type": fault, "at": f"{self._lockstep.now} ns"} | keys
+        return self._ecu.inject(validate(FaultTable, given))
+
+    def clear(self, fault: Fault | None = None) -> None:
+        """Ends a fault, or all of them."""
+        for each in self._ecu.faults if fault is None else [fault]:
+            each.end = min(each.end, self._ecu.time)
+        self._ecu.reschedule()
+
+    def arm(self) -> None:
+        """Leaves the safe state."""
+        self._controller.command({"arm": True})
+
+    def close(self) -> Result:
+        """Judges the scenario's checks on the run so far, and completes the run folder, if any."""
+        if self._result is None:
+            with self._lockstep:
+                self._result = self._lockstep.finish()
+        return self._result
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self.close()

@@ -1,0 +1,199 @@
+"""A controller and the simulated ECU on one virtual clock, joined by frames and lines alone."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from hil.ecu.ecu import Ecu, PlantFailure
+from hil.judge.checks import Judge, Verdict
+from hil.judge.safety import SafeWatch
+from hil.run.load import load_scenario
+from hil.run.result import Collector, Result, summarise_bench, summarise_ecu
+from hil.scenario.scenario import Scenario
+from rt.app.plausibility import Plausibility
+from rt.core.errors import InputError, located
+from rt.core.ports import Array
+from rt.core.rows import Group, SignalInfo, Times, split_rows
+from rt.io.serial.lines import LineParser
+from rt.record.files import merge_summary, plain
+from rt.run.controller import Controller
+from rt.run.create_folder import new_folder
+from rt.run.recorded_run import Run
+
+_TICKS_BETWEEN_FLUSHES = 2000
+
+
+class Lockstep:
+    """Use it as a context. Without `record` it writes no run folder.
+
+    `warn` is told of an implausible input while the run goes on.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        *,
+        record: bool,
+        out: Path | None = None,
+        signals: Iterable[str] | None = (),
+        watch: bool = False,
+        warn: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        self.scenario, app = scenario, scenario.app
+        self.collector = Collector(scenario.signals, signals)
+        self.ecu = Ecu(scenario)
+        self.judge = Judge(scenario, self.ecu.faults)
+        self.watch = SafeWatch(app) if watch or self.judge.safe_checks else None
+        self.now = -app.step
+        """The time of the last tick."""
+        self._plausibility = Plausibility(app, warn)
+        self._commands = list(scenario.commands)
+        self._mishaps: list[Verdict] = []
+        self._parsers = {
+            name: LineParser(instrument.layout, app.columns)
+            for name, instrument in app.live.instruments.items()
+        }
+        self._unflushed = 0
+        with ExitStack() as stack:
+            with located(scenario.path):
+                self.ecu.start()
+            stack.callback(self.ecu.plant.close)
+            folder = new_folder(out, scenario.path.stem) if record else None
+            self._run = stack.enter_context(Run(app, folder, "hil", True)) if folder else None
+            self.controller = self._run.controller if self._run else Controller(app, armed=True)
+            if self._run:
+                scenario.save(self._run.folder)
+                self._truth_group = self._run.add_group(scenario.truth)
+                self._run.listeners.append(self._take_group)
+            self._stack = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        at: TracebackType | None,
+    ) -> None:
+        self._stack.__exit__(kind, error, at)
+
+    def run_until(self, end: int, progress: Callable[[float], None] | None = None) -> None:
+        """Up to and with the tick at `end`. Raises PlantFailure."""
+        step = self.scenario.app.step
+        end -= end % step
+        while self.now < end:
+            commands = self._commands
+            stop = min(end, commands[0][0] + -commands[0][0] % step) if commands else end
+            self._tick_until(stop)
+            while commands and commands[0][0] <= self.now:
+                self._obey(*commands.pop(0))
+            if self._unflushed >= _TICKS_BETWEEN_FLUSHES:
+                self.flush()
+                if progress:
+                    progress(self.now / end)
+
+    def _tick_until(self, end: int) -> None:
+        ecu, controller, watch, step = self.ecu, self.controller, self.watch, self.scenario.app.step
+        advance, receive, tick, lines = ecu.advance, ecu.receive, controller.tick, ecu.lines
+        now, ticks = self.now, self._unflushed
+        try:
+            while now < end and ticks < _TICKS_BETWEEN_FLUSHES:
+                following = now + step
+                if ecu.due > following:
+                    following = min(ecu.due + -ecu.due % step, controller.next_due(), end)
+                frames = advance(following)
+                now = following
+                sent = tick(now, frames, self._read_lines() if lines else b"")
+                if sent:
+                    receive(now, sent)
+                    if watch:
+                        watch.receive(now, sent)
+                        for check in self.judge.safe_checks:
+                            check.observe(now, watch)
+                ticks += 1
+        finally:
+            self.now, self._unflushed = now, ticks
+
+    def _read_lines(self) -> bytes:
+        samples = b""
+        for name, time, line in self.ecu.lines:
+            samples += self._parsers[name].feed(line, time)[1]
+        self.ecu.lines.clear()
+        return samples
+
+    def _obey(self, time: int, command: Mapping[str, Any]) -> None:
+        try:
+            self.controller.command(command)
+        except InputError as refusal:
+            self._mishaps.append(Verdict.of_refusal(time, refusal))
+
+    def flush(self) -> None:
+        self._unflushed = 0
+        truth = self.ecu.take_truth()
+        if self._run:
+            self._run.record(self._truth_group, *truth)
+            self._run.flush()
+        else:
+            self._take(self.scenario.truth, *truth)
+            layout = self.scenario.app.layout
+            for group, times, values in split_rows(layout, self.controller.drain()[1]):
+                self._take_group(layout[group], times, values)
+        self.judge.catch_up(self.now)
+
+    def _take_group(self, group: Group, times: Times, values: Array) -> None:
+        self._plausibility.add(group, times, values)
+        self._take(group.signals, times, values)
+
+    def _take(self, signals: Sequence[SignalInfo], times: Times, values: Array) -> None:
+        self.judge.take(signals, times, values)
+        self.collector.take(signals, times, values)
+
+    def complete(self, progress: Callable[[float], None] | None = None) -> Result:
+        """Runs to the scenario's end."""
+        try:
+            self.run_until(self.scenario.duration, progress)
+        except PlantFailure as failure:
+            self._mishaps.append(Verdict.of_failure(failure))
+        return self.finish()
+
+    def finish(self) -> Result:
+        self.flush()
+        self.judge.catch_up(max(self.now, 0), is_end=True)
+        verdicts = [*self._mishaps, *self.judge.verdicts(self.controller.supervisor.trips)]
+        more = summarise_bench(self.scenario, self.judge, verdicts)
+        merge_summary(more, summarise_ecu(self.ecu))
+        merge_summary(more, self._plausibility.summary())
+        for name, parser in self._parsers.items():
+            if parser.damaged:
+                more["dropped"][f"{name}: lines that could not be read"] = parser.damaged
+        summary = self.controller.summary()
+        merge_summary(summary, more)
+        good = all(verdict.passed for verdict in verdicts) and not summary["failures"]
+        summary["passed"] = more["passed"] = good
+        if self._run:
+            return Result(self._run.finish(more), self._run.folder, self.collector.all())
+        del summary["files"], summary["plots"]
+        return Result(plain(summary), None, self.collector.all())
+
+
+def run_scenario(
+    path: Path | str,
+    overrides: Sequence[str] = (),
+    *,
+    seed: int | None = None,
+    out: Path | str | None = None,
+    signals: Iterable[str] | None = None,
+) -> Result:
+    """Runs a scenario file in lockstep, and returns its verdicts, metrics and signals.
+
+    `overrides` are as for --set, such as "blocks.loop.kp=2" or "plant.mass=1800". `signals` names
+    those to keep in memory; None is all. A run folder is written only if `out` is given.
+    Raises `rt.InputError` for a mistake in the files.
+    """
+    scenario = load_scenario(path, overrides, seed)
+    folder = None if out is None else Path(out)
+    with Lockstep(scenario, record=out is not None, out=folder, signals=signals) as lockstep:
+        return lockstep.complete()

@@ -1,0 +1,1 @@
+"""A scenario file, its plant and its stimulus."""

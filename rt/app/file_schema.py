@@ -1,0 +1,100 @@
+"""The shape of an app file. What a key means is worked out by the module of its table."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from rt.config.tables import Duration, Period, Table
+from rt.core.store import NEVER
+from rt.core.units import nanoseconds
+
+APP_FORMAT = 1
+
+SourceAddress = Annotated[int, Field(ge=0, le=253)]
+DestinationAddress = Annotated[int, Field(ge=0, le=255)]
+
+
+def _timeout(value: object) -> int:
+    return NEVER if value == "never" else nanoseconds(value)
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+def _short_input(value: object) -> object:
+    """Takes "Message.Signal" and a bare constant for the tables that they stand for."""
+    if isinstance(value, str) and value.lstrip("+-.")[:1] not in "0123456789":
+        return {"from": value}
+    return {"value": value} if isinstance(value, str | int | float) else value
+
+
+class OpenTable(Table):
+    """A table whose other keys belong to someone else."""
+
+    model_config = ConfigDict(extra="allow")
+
+    @property
+    def others(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class BusTable(OpenTable):
+    dbc: Annotated[list[str], BeforeValidator(_listed)]
+
+
+class MessageTable(OpenTable):
+    period: Duration | None = None
+    source_address: SourceAddress | None = None
+    destination_address: DestinationAddress | None = None
+
+
+class InputTable(Table):
+    signal: str | None = Field(None, alias="from")
+    column: str | None = None
+    value: Any = None
+    bus: str | None = None
+    source_address: SourceAddress | None = None
+    destination_address: DestinationAddress | None = None
+    unit: str | None = None
+    scale: float = Field(1.0, allow_inf_nan=False)
+    offset: Any = 0.0
+    low: Any = None
+    high: Any = None
+    timeout: Annotated[int, BeforeValidator(_timeout), Field(gt=0)] | None = None
+
+
+class OutputTable(Table):
+    signal: str | None = Field(None, alias="from")
+    value: Any = None
+    safe: Any
+    bus: str | None = None
+    unit: str | None = None
+    low: Any = None
+    high: Any = None
+    rate: Any = None
+    state: bool | None = None
+
+
+class BlockTable(OpenTable):
+    type: str
+    rate: Any = None
+    wire: dict[str, str] = Field(default_factory=dict)
+    delayed: Any = Field(default_factory=list)
+
+
+class AppFile(Table):
+    format: int = APP_FORMAT
+    extends: str | None = None
+    step: Period
+    engine: dict[str, Any] = Field(default_factory=dict)
+    bus: dict[str, BusTable] = Field(default_factory=dict)
+    messages: dict[str, MessageTable] = Field(default_factory=dict)
+    instrument: dict[str, Any] | None = None
+    inputs: dict[str, Annotated[InputTable, BeforeValidator(_short_input)]] = Field(
+        default_factory=dict
+    )
+    crank: dict[str, Any] | None = None
+    blocks: dict[str, BlockTable] = Field(default_factory=dict)
+    outputs: dict[str, OutputTable] = Field(default_factory=dict)
+    live: dict[str, Any] | None = None

@@ -1,0 +1,1 @@
+"""TOML for app and scenario files: checked tables, quantities, `extends` and `--set`."""

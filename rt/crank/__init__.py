@@ -1,0 +1,1 @@
+"""From the edges of a crank wheel to angle and speed."""

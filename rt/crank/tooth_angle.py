@@ -1,0 +1,225 @@
+"""The source of angle for an engine with teeth."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from rt.core.angle import AngleSource, Motion
+from rt.core.errors import InputError
+from rt.core.ports import Array
+from rt.core.rows import Packed, Times
+from rt.core.store import NEVER
+from rt.crank import wheel_file
+from rt.crank.edges import ColumnFeed, EdgeFeed
+from rt.crank.learning import WheelLearner
+from rt.crank.mechanics import SAMPLES, Mechanics
+from rt.crank.phase import FIRING, NONE, Phase
+from rt.crank.sensors import Sensor, SensorQueue
+from rt.crank.spectrum import CycleCollector, OrderSpectrum
+from rt.crank.teeth import Samples, Teeth, ToothDecoder
+from rt.crank.wheel import Wheel, describe_edges
+
+_EDGES_KEPT = 4000  # to describe a wheel that does not fit
+_SYNC_PERIOD = 100_000_000  # ns between two records of an unchanged `crank_sync`
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`origin` names where the edges come from, for messages. `cylinders` is 0 if not known."""
+
+    wheel: Wheel
+    origin: str
+    cylinders: int
+    mechanics: Mechanics | None
+    cam: bool
+    gap_to_tdc: float | None
+    tooth_errors: Array
+    learns: bool
+    sensors: Sequence[Sensor]
+
+
+class ToothAngle(AngleSource):
+    def __init__(self, settings: Settings, feed: EdgeFeed) -> None:
+        self._settings = settings
+        self._feed = feed
+        wheel, mechanics = settings.wheel, settings.mechanics
+        self._decoder = ToothDecoder(wheel)
+        self._decoder.set_errors(settings.tooth_errors)
+        self._learned = bool(settings.tooth_errors.any())
+        self._state = self._decoder.state
+        self._phase = Phase(wheel, settings.cylinders, mechanics, settings.gap_to_tdc, settings.cam)
+        self._decoder.align(self._phase.origin)
+        self._origin = self._phase.origin
+        self._learner = WheelLearner(wheel, mechanics) if settings.learns and mechanics else None
+        self._queue = SensorQueue(settings.sensors, feed.traces) if settings.sensors else None
+        self._cycles = CycleCollector()
+        self._spectrum = OrderSpectrum(wheel)
+        self._unsynced_edges = deque[int](maxlen=_EDGES_KEPT)
+        self._edges = self._teeth = self._epoch = 0
+        self._last_tooth: tuple[int, float] | None = None
+        self._told_sync, self._told_at = -1, 0
+
+    def advance(self, now: int, frames: Packed, samples: Packed, speed: float) -> Motion | None:
+        feed, state = self._feed, self._state
+        feed.read(now, frames, samples)
+        if not feed.runs[0] and len(feed.runs) == 1 and not self._overdue():
+            return None
+        self._decode()
+        teeth, new = self._decoder.take()
+        if state.epoch != self._epoch:
+            self._epoch = state.epoch
+            self._phase.forget()
+        if not len(teeth):
+            if not state.synced:
+                feed.cam_edges.clear()
+                if self._queue:
+                    self._queue.clear()
+            return None
+        self._teeth += len(teeth)
+        sync = self._phase.sync if state.synced else NONE
+        arrays = self._name(new, known=self._phase.sync >= FIRING)
+        firings, cycles = self._count_events(new)
+        self._study(teeth, new)
+
+        scalars = {"engine_speed": (self._local(teeth["time"], now), teeth["speed"])}
+        if sync != self._told_sync or now >= self._told_at + _SYNC_PERIOD:
+            self._told_sync, self._told_at = sync, now
+            scalars["crank_sync"] = (np.array([now]), np.array([float(sync)]))
+            scalars["wheel_learned"] = (np.array([now]), np.array([float(self._learned)]))
+        times = new.time
+        if self._queue:
+            times, arrays = self._queue.exchange(times, arrays, flush=not state.synced)
+        if not len(times):
+            return Motion(firings, cycles, scalars=scalars)
+        times = self._local(times, now)
+        arrays["crank_time"] = np.multiply(times, 1e-9, dtype=np.float64)
+        return Motion(firings, cycles, times, arrays, scalars)
+
+    def next_due(self) -> int:
+        return self._feed.due(self._state.deadline if self._state.synced else NEVER - 1)
+
+    def dropped(self) -> Mapping[str, int]:
+        state = self._state
+        counts = self._feed.dropped() + Counter(
+            {
+                "glitches": state.glitches,
+                "lost teeth": state.lost_teeth,
+                "losses of sync": state.sync_losses,
+                "stalls": state.stalls,
+                "cam glitches": self._phase.cam.glitches,
+            }
+        )
+        counts.pop("timer wraps", None)
+        return dict(counts)
+
+    def results(self) -> Mapping[str, Any]:
+        state = self._state
+        found: dict[str, Any] = {
+            "wheel": self._settings.wheel.name,
+            "edges": self._edges,
+            "teeth_in_sync": self._teeth - state.sync_losses - state.stalls,
+            "glitches": state.glitches,
+            "lost_teeth": state.lost_teeth,
+            "sync_losses": state.sync_losses,
+            "stalls": state.stalls,
+            "timer_wraps": self._feed.counts["timer wraps"],
+            "charts": self._spectrum.charts(),
+        }
+        warnings = [fault] if (fault := self._misfit()) else self._phase.warnings()
+        if self._learner:
+            found["cycles_learned"] = self._learner.cycles
+            if not self._learner.ready:
+                warnings.append(f"the wheel was not learned: {self._learner.NEEDS}")
+        return found | {"warnings": warnings}
+
+    def files(self) -> Mapping[str, str]:
+        if not (self._learner and self._learner.ready):
+            return {}
+        errors, cycles = self._learner.errors(), self._learner.cycles
+        return {wheel_file.NAME: wheel_file.write_errors(self._settings.wheel, errors, cycles)}
+
+    def verify(self) -> None:
+        if fault := self._misfit():
+            raise InputError(f"crank: {fault}")
+
+    def _misfit(self) -> str:
+        wheel, origin, state = self._settings.wheel, self._settings.origin, self._state
+        if not self._edges:
+            cure = '; set threshold between its two levels, or edge = "row" if each row is a tooth'
+            return f"there is no edge in {origin}{cure * isinstance(self._feed, ColumnFeed)}"
+        # A wrong wheel can pass for a moment, but it does not last.
+        turns = self._teeth / len(wheel.angles)
+        if state.syncs and (state.sync_losses < 3 or turns > 2 * state.sync_losses):
+            return ""
+        seen = describe_edges(list(self._unsynced_edges), wheel)
+        return f"{wheel.name} does not fit {origin}: {seen}"
+
+    def _overdue(self) -> bool:
+        return bool(self._state.synced and self._feed.clock > self._state.deadline)
+
+    def _decode(self) -> None:
+        divider = self._settings.wheel.divider
+        for place, edges in enumerate(self._feed.runs):
+            if place:
+                self._decoder.interrupt(stall=False)
+            skipped = -self._edges % divider
+            self._edges += len(edges)
+            self._decoder.feed(edges if divider == 1 else edges[skipped::divider])
+            if self._teeth < _EDGES_KEPT or not self._state.synced:
+                self._unsynced_edges.extend(edges)
+        self._feed.runs = [[]]
+        if self._overdue():
+            self._decoder.interrupt(stall=True)
+
+    def _local(self, times: Times, now: int) -> Times:
+        offset = self._feed.offset
+        return np.minimum(times + offset, now) if offset else times
+
+    @staticmethod
+    def _name(new: Samples, *, known: bool) -> dict[str, Array]:
+        angle = new.angle if known else np.full(len(new.angle), math.nan)
+        return {"crank_speed": new.speed, "crank_angle": angle}
+
+    def _count_events(self, new: Samples) -> tuple[int, int]:
+        if not (count := len(new.number)):
+            return 0, 0
+        last, cylinders = new.number.item(-1), self._settings.cylinders
+        firings = last * cylinders // SAMPLES - (last - count) * cylinders // SAMPLES
+        return firings, last // SAMPLES - (last - count) // SAMPLES
+
+    def _study(self, teeth: Teeth, new: Samples) -> None:
+        """Finds the phase and learns the wheel. What is found holds from the next samples on."""
+        phase = self._phase
+        if self._feed.cam_edges:
+            self._place_cam_edges(teeth)
+        self._last_tooth = teeth["time"].item(-1), teeth["angle"].item(-1)
+        for first, speeds in self._cycles.add(new):
+            self._spectrum.add_cycle(speeds, self._origin + 6.0 * first)
+            phase.add_cycle(speeds, self._origin + 6.0 * first)
+        if phase.origin != self._origin:
+            self._cycles.renumber(round((phase.origin - self._origin) / 6.0))
+            self._origin = phase.origin
+            self._decoder.align(phase.origin)
+        if self._learner:
+            if self.watched[0] != 0.0 or phase.sync < FIRING:
+                self._learner.pause()
+            elif self._learner.add_teeth(teeth, phase.origin):
+                self._decoder.set_errors(self._learner.errors())
+                self._learned = True
+
+    def _place_cam_edges(self, teeth: Teeth) -> None:
+        edges = self._feed.cam_edges
+        passed = ([self._last_tooth] if self._last_tooth else []) + teeth[
+            ["time", "angle"]
+        ].tolist()
+        for (before, start), (after, end) in pairwise(passed):
+            while edges and edges[0] < after:
+                time = edges.pop(0)
+                angle = start + (end - start) * (time - before) / max(after - before, 1)
+                if time >= before and angle == angle:
+                    self._phase.add_cam_edge(angle)

@@ -1,0 +1,118 @@
+"""An observer's inputs on one even grid, smoothed alike, so that a balance holds among them."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from rt.blocks.airpath.manifold import GAS_CONSTANT, RUNNING_SPEED
+from rt.core.ports import Array
+from rt.core.task import TaskPlan
+from rt.fit.job import Job, Recording, Series
+
+Mask = NDArray[np.bool_]
+
+SPACING = 0.1  # s between samples
+_FINE = 0.01  # s between the points that are averaged into them
+_WINDOW = 31  # of those points
+_LONGEST_SILENCE = 10.0  # s without an engine speed, which is then left out of the grid
+
+
+@dataclass(frozen=True)
+class Samples:
+    """SI units, but speed in rpm. What a capture does not have is NaN."""
+
+    speed: Array
+    pressure: Array
+    density: Array
+    filling: Array  # relative rise of the pressure per second
+    warming: Array  # the same of the temperature
+    warming_change: Array  # its change per second
+    speeding: Array  # relative rise of the speed per second
+    air_flow: Array
+    position: Array
+    widest_position: Array  # in the second around the sample
+    egr_reference: Array
+    turbine_position: Array
+    exhaust_pressure: Array
+    held_out: Array  # 1 or 0
+
+    def __len__(self) -> int:
+        return len(self.speed)
+
+    def where(self, keep: Mask) -> "Samples":
+        return Samples(*(getattr(self, each.name)[keep] for each in fields(self)))
+
+
+def gather(job: Job, task: TaskPlan, reference: str | None) -> Samples:
+    """The moments of all recordings at which the engine ran and every input was valid."""
+    parts = [
+        _sample(job, recording, task, reference, times)
+        for recording in job.recordings
+        for times in stretches(recording, task, _FINE)
+    ]
+    columns = ([getattr(part, each.name) for part in parts] for each in fields(Samples))
+    return Samples(*(np.concatenate([np.empty(0), *column]) for column in columns))
+
+
+def stretches(recording: Recording, task: TaskPlan, spacing: float) -> list[Array]:
+    """Even grids over the parts of a recording that have data."""
+    stamps = wired(recording, task, "engine_speed").times
+    if len(stamps) < 2:
+        stamps = wired(recording, task, "intake_pressure").times  # the speed is a constant
+    parts = np.split(stamps, np.flatnonzero(np.diff(stamps) > _LONGEST_SILENCE) + 1)
+    return [np.arange(p[0], p[-1], spacing) for p in parts if len(p) and p[-1] - p[0] > 1.0]
+
+
+def wired(recording: Recording, task: TaskPlan, port: str) -> Series:
+    series = recording.port(task, port)
+    assert series is not None, "an observer has no optional input"
+    return series
+
+
+def _sample(
+    job: Job, recording: Recording, task: TaskPlan, reference: str | None, times: Array
+) -> Samples:
+    def port(name: str) -> Array:
+        return wired(recording, task, name).interpolated(times)
+
+    def extra(name: str | None, unit: str) -> Array:
+        if name is None or name not in recording.signals:
+            return np.full(len(times), np.nan)
+        return _smooth(recording.signal(name, unit).interpolated(times))
+
+    speed, position = _smooth(port("engine_speed")), _smooth(port("egr_position"))
+    pressure, temperature = _smooth(port("intake_pressure")), _smooth(port("intake_temperature"))
+    pressure[pressure < 1e4] = temperature[temperature < 150.0] = np.nan
+    warming = np.gradient(temperature, _FINE) / temperature
+    samples = Samples(
+        speed=speed,
+        pressure=pressure,
+        density=pressure / (GAS_CONSTANT * temperature),
+        filling=np.gradient(pressure, _FINE) / pressure,
+        warming=warming,
+        warming_change=np.gradient(warming, _FINE),
+        speeding=np.gradient(speed, _FINE) / np.maximum(speed, RUNNING_SPEED),
+        air_flow=_smooth(port("air_flow")),
+        position=position,
+        widest_position=maximum_filter1d(np.nan_to_num(position, nan=1.0), round(1.0 / _FINE)),
+        egr_reference=extra(reference, "kg/s"),
+        turbine_position=extra("turbine_position", "1"),
+        exhaust_pressure=extra("exhaust_pressure", "Pa"),
+        held_out=(times >= job.held_out_from(recording)).astype(float),
+    )
+    needed = samples.filling + samples.warming_change + samples.speeding + samples.air_flow
+    needed += samples.position
+    on_grid = np.arange(len(times)) % round(SPACING / _FINE) == 0
+    return samples.where(on_grid & np.isfinite(needed) & (speed > RUNNING_SPEED))
+
+
+def _smooth(values: Array) -> Array:
+    """A centred triangular mean, which is NaN wherever it would reach a gap or an end."""
+    gaps = ~np.isfinite(values)
+    mean: Array = np.where(gaps, 0.0, values)
+    for _ in range(2):
+        mean = uniform_filter1d(mean, _WINDOW)
+    mean[maximum_filter1d(gaps, 2 * _WINDOW - 1, mode="constant", cval=True)] = np.nan
+    return mean

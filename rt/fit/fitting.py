@@ -1,0 +1,75 @@
+"""Runs every fitter that has a block in the app, and joins what they find."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from rt.app.app import App
+from rt.app.load import load_app
+from rt.app.rewrite import rewrite
+from rt.core.errors import InputError, listing, located
+from rt.core.task import TaskPlan
+from rt.fit.airpath import fitter as air_path
+from rt.fit.control import noise
+from rt.fit.crank import exhaust_delay
+from rt.fit.exhaust import brick_temperature, catalyst
+from rt.fit.job import Finding, Job
+from rt.fit.recordings import Replays, read_run
+from rt.offline.capture_ticks import open_captures, units_from_tables
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`text` is the new app file. `findings` are by block."""
+
+    text: str
+    findings: Mapping[str, Finding]
+    warnings: Sequence[str]
+    dropped: Mapping[str, int]
+
+
+def fit_app(
+    path: Path,
+    captures: Sequence[Path],
+    folder: Path,
+    *,
+    overrides: Sequence[str] = (),
+    channels: Mapping[str, str] | None = None,
+    until: float | None = None,
+    reference: str | None = None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Fitted:
+    """`folder` is where the new file will stand. A capture may also be a run folder."""
+    app = load_app(path, overrides)
+    work = _match(app)
+    sources = open_captures([capture for capture in captures if not capture.is_dir()])
+    added = units_from_tables(app, sources)
+    for fitter in dict.fromkeys(fitter for fitter, _ in work if sources):
+        inputs = fitter.extra_inputs(app, reference) if hasattr(fitter, "extra_inputs") else {}
+        for name, table in inputs.items():
+            keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
+            added.append(f"inputs.{name}={{ {keys} }}")
+    fed = load_app(path, [*overrides, *added]) if added else app
+
+    replays = Replays(fed, channels or {}, progress)
+    recordings = replays.read(sources) + [read_run(each) for each in captures if each.is_dir()]
+    job = Job(fed, recordings, until, reference)
+    findings, changes = {}, dict[tuple[str, ...], Any]()
+    for fitter, task in _match(fed):
+        with located(f"blocks.{task.name}"):
+            finding = findings[task.name] = fitter.fit(job, task)
+        changes = finding.changes | changes  # of two blocks that fit one fact, the first decides
+    warnings = [*app.warnings, *replays.warnings]
+    return Fitted(rewrite(app, changes, folder), findings, warnings, replays.dropped)
+
+
+def _match(app: App) -> list[tuple[ModuleType, TaskPlan]]:
+    modules = [air_path, brick_temperature, catalyst, exhaust_delay, noise]
+    work = [(each, task) for task in app.tasks for each in modules if task.type in each.BLOCK_TYPES]
+    if not work:
+        types = listing(name for each in modules for name in each.BLOCK_TYPES)
+        raise InputError(f"{app.path}: it has no block that can be fitted; those are {types}")
+    return work

@@ -1,0 +1,1 @@
+"""CAN: frames, databases, the codec and the adapters."""

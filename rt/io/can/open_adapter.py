@@ -1,0 +1,63 @@
+"""Opens a CAN adapter of any kind."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import can
+
+from rt.io.can.adapter import Adapter
+from rt.io.can.bus_options import disagreement, driver_options
+from rt.io.can.drivers import BusOff, cause
+from rt.io.can.frames import BRS, EXTENDED, FD, REMOTE
+from rt.io.can.netlink import LinkWatch
+from rt.io.can.slcan_adapter import open_slcan
+from rt.io.can.socketcan import SocketCanAdapter, outage_of
+
+__all__ = ["Adapter", "BusOff", "cause", "open_adapter", "wire_seconds"]
+
+
+def open_adapter(options: Mapping[str, Any], sends: bool = False) -> Adapter:
+    """Raises OSError with the cause, whichever way the driver fails.
+
+    `options` are the keys of a bus. With `sends`, an interface that can only listen is refused.
+    """
+    options = driver_options(options)
+    try:
+        if options.get("interface") == "slcan":
+            return open_slcan(options)
+        if options.get("interface") == "socketcan":
+            return _open_socketcan(options, sends)
+        return Adapter(can.Bus(**options))
+    except Exception as error:
+        raise ConnectionError(cause(error)) from error
+
+
+def _open_socketcan(options: Mapping[str, Any], sends: bool) -> Adapter:
+    with ExitStack() as on_failure:
+        bus: Any = on_failure.enter_context(can.Bus(**options))
+        watch = None
+        if bus.channel:
+            watch = LinkWatch(bus.channel)
+            on_failure.callback(watch.close)
+            link = watch.read()
+            if problem := outage_of(link, bus.channel) or disagreement(link, options, sends):
+                raise ConnectionError(str(problem))
+        adapter = SocketCanAdapter(
+            bus,
+            watch,
+            echoes=bool(options.get("local_loopback", True)),
+            error_frames=not options.get("ignore_rx_error_frames"),
+        )
+        on_failure.pop_all()
+    return adapter
+
+
+def wire_seconds(flags: int, length: int, bitrate: float, data_bitrate: float) -> float:
+    """How long a frame holds the bus, with a typical tenth for stuff bits."""
+    arbitration = 67 if flags & EXTENDED else 47
+    payload = 0 if flags & REMOTE else 8 * length
+    if flags & FD:
+        fast = data_bitrate if flags & BRS else bitrate
+        return 1.1 * ((arbitration - 17) / bitrate + (payload + 30) / fast)
+    return 1.1 * (arbitration + payload) / bitrate

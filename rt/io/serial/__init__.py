@@ -1,0 +1,1 @@
+"""Serial ports, and the instruments and tooth streams on them."""

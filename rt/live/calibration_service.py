@@ -1,0 +1,175 @@
+"""Joins `crankloop cal`, XCP and the dashboard to a live run, in its third process."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rt.app.app import App
+from rt.calibrate.options import Endpoint, ServiceOptions, XcpOnCan, is_loopback
+from rt.calibrate.pages import Calibration, Values
+from rt.calibrate.web.api import Api
+from rt.calibrate.web.display import describe_display
+from rt.calibrate.web.history import History
+from rt.calibrate.web.server import WebServer
+from rt.calibrate.web.wire import CONTACT_FILE
+from rt.calibrate.xcp.can import CanTransport
+from rt.calibrate.xcp.server import CanPort, XcpServer
+from rt.calibrate.xcp.session import A2L_STEM
+from rt.config.tables import parse_toml
+from rt.core.block import Plot
+from rt.core.errors import InputError, located, suggest
+from rt.core.lookup import Curve, Map
+from rt.core.tuner import Parameter
+from rt.live.service import Service
+from rt.run.summary import describe_plots
+
+if TYPE_CHECKING:
+    from rt.app.load_context import Bus
+    from rt.live.recorder.run_handle import Link
+
+_USUAL_BITRATE = 500_000
+
+
+class CalibrationService(Service):
+    """Every live run has one, since `crankloop cal` needs no flag."""
+
+    def __init__(self, app: App, options: ServiceOptions) -> None:
+        self._options = options
+        self._app_path = app.path.resolve()
+        self._xcp: XcpServer | None = None
+        self._web: WebServer | None = None
+        self._history: History | None = None
+        if isinstance(where := options.xcp, XcpOnCan):
+            with located("--xcp"):
+                channel = _bus_for(app, where).channel
+            self.listens = {(channel, where.command_id, where.extended)}
+            self.sends = {(channel, where.response_id, where.extended)}
+
+    def start(self, link: "Link") -> None:
+        self._link, app = link, link.app
+        parameters = _with_wired_axes(app)
+        self._calibration = Calibration(parameters, link.command, link.now)
+        link.command_listeners.append(self._calibration.observe)
+        about = {"name": app.path.name, "path": str(self._app_path), "folder": str(link.folder)}
+        if self._options.dashboard:
+            self._history = History(app.layout)
+            plots = [Plot(**panel) for panel in describe_plots(app)]
+            cylinders, blocks = (
+                app.facts.get("cylinders", 0),
+                parse_toml(app.text).get("blocks", {}),
+            )
+            about |= describe_display(app.layout, parameters, plots, cylinders, blocks)
+        if self._options.xcp:
+            with located("--xcp"):
+                self._start_xcp()
+        api = Api(self._calibration, link.command, self._status, self._save, about, self._history)
+        with located("--dashboard-address"):
+            self._web = WebServer(api, self._options.dashboard or Endpoint(port=0))
+        self._web.contact.write(link.folder)
+        if self._options.dashboard:
+            link.notice(f"Dashboard: {self._web.contact.url}")
+        if not is_loopback(self._web.endpoint.host):
+            text = "the dashboard is not encrypted, and anyone who can reach it can watch"
+            link.notice(text, warning=True)
+
+    def rows(self, rows: bytes) -> None:
+        if self._xcp:
+            self._xcp.feed(rows)
+        if self._history:
+            self._history.feed(rows)
+
+    def frames(self, frames: bytes) -> None:
+        if self._xcp and isinstance(self._xcp.transport, CanTransport):
+            self._xcp.transport.receive(frames)
+
+    def finish(self) -> dict[str, Any]:
+        if self._web is None:
+            return {}
+        (self._link.folder / CONTACT_FILE).unlink(missing_ok=True)
+        self._web.close()
+        summary: dict[str, Any] = {}
+        if self._xcp:
+            self._xcp.close()
+            summary["xcp"] = status = self._xcp.status()
+            summary["dropped"] = status["dropped"]
+        if notes := self._calibration.notes.copy():
+            rows = [
+                [
+                    f"{note.time:.3f}",
+                    note.client,
+                    ("" if note.accepted else "refused: ") + note.text,
+                ]
+                for note in notes
+            ]
+            is_cut = len(notes) == notes.maxlen
+            title = f"Calibration: the last {len(notes)} events" if is_cut else "Calibration"
+            summary["tables"] = [{"title": title, "rows": [["Time (s)", "From", "What"], *rows]}]
+        return summary
+
+    def _start_xcp(self) -> None:
+        link, where = self._link, self._options.xcp
+        assert where is not None
+        can = None
+        if isinstance(where, XcpOnCan):
+            bus = _bus_for(link.app, where)
+            bitrate = int(bus.options.get("bitrate", _USUAL_BITRATE))
+            can = CanPort(bus.channel, bitrate, link.send_frames)
+        self._xcp = XcpServer(
+            where,
+            link.app.path.stem,
+            self._calibration,
+            link.app.layout,
+            link.now,
+            allow_writes=self._options.xcp_write,
+            can=can,
+        )
+        a2l = link.folder / f"{A2L_STEM}.a2l"
+        # A script that waits for the file must never see half of it.
+        draft = a2l.with_suffix(".new")
+        draft.write_bytes(self._xcp.slave.a2l)
+        draft.replace(a2l)
+        access = "" if self._xcp.slave.writable else ", read-only without --xcp-write"
+        link.notice(f"XCP: {self._xcp.where}{access}; described in {a2l}")
+
+    def _status(self) -> dict[str, Any]:
+        return self._link.status() | {"xcp": self._xcp.status() if self._xcp else None}
+
+    def _save(self, values: Values) -> tuple[Path, list[str]]:
+        from rt.app.save_parameters import save_parameters
+
+        return self._app_path, save_parameters(self._app_path, values)
+
+
+def _bus_for(app: App, where: XcpOnCan) -> "Bus":
+    buses = {bus.name: bus for bus in app.buses}
+    if where.bus not in buses:
+        raise InputError(f"'{where.bus}' is not a bus of the app{suggest(where.bus, buses)}")
+    bus = buses[where.bus]
+    ours = where.command_id, where.response_id
+    for message in bus.database.messages.values():
+        if message.extended == where.extended and message.id in ours:
+            raise InputError(f"{message.id:#x} is the identifier of {message.name}; choose another")
+    if where.fd and not bus.options.get("fd"):
+        raise InputError(f"XCP on CAN FD needs 'fd = true' in [bus.{bus.name}]")
+    return bus
+
+
+def _with_wired_axes(app: App) -> Mapping[str, Parameter]:
+    """An axis may name a port. Here it names the signal that the app joined to that port."""
+    wires = {
+        (plan.name, link.port): link.signals[0]
+        for plan in app.tasks
+        for link in (*plan.reads, *plan.writes)
+        if len(link.signals) == 1
+    }
+    parameters = dict(app.parameters)
+    for name, item in app.parameters.items():
+        if isinstance(item.value, Curve | Map):
+            block = name.partition(".")[0]
+            axes: dict[str, Any] = {}
+            for letter, axis in zip("xy", item.value.axes, strict=False):
+                port = axis.signal or axis.name
+                axes[letter] = replace(axis, signal=wires.get((block, port), port))
+            parameters[name] = replace(item, value=replace(item.value, **axes))
+    return parameters

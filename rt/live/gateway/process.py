@@ -1,0 +1,273 @@
+"""The second process. It owns the ports, and sends the safe values when the loop cannot."""
+
+import gc
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from rt.core.supervisor import State
+from rt.io.can.frames import FRAME_STRUCT, SENT
+from rt.live import system
+from rt.live.gateway.command_gate import SAFE_LIFE, Outlet, address_of, command_address
+from rt.live.gateway.delivery import REPLY_TIME, Outgoing
+from rt.live.gateway.final_values import LONGEST_WAIT, FinalValues
+from rt.live.gateway.readers import BusPort, Inbox, Port, SerialPort
+from rt.live.gateway.sender import Sender
+from rt.live.host import Host
+from rt.live.ipc import shared as sh
+from rt.live.ipc.shared import BEAT_PERIOD, COMMAND_HEAD, MS, Pulse, Shared
+from rt.live.setup import Setup, streams_of
+
+_SHORTEST_SLEEP = 500 * MS  # of the whole computer
+_SERVICE_FRAME_LIFE = 1000 * MS
+_SAFE_VALUES_AFTER_DEATH = 500 * MS
+_LAST_COMMANDS_WITHIN = 20 * MS
+_LAST_FRAME_LEAVES_WITHIN = 5 * MS
+# A loop that hangs when the run should end is first interrupted, then killed.
+_KILL_AFTER = 2000 * MS
+_FRAME_SIZE = FRAME_STRUCT.size
+
+
+def run_gateway(setup: Setup, shared: Shared) -> None:
+    system.become_helper("crankloop-gate", shared.ask_to_stop)
+    system.pin(setup.cpus - {setup.loop_cpu} or setup.cpus)
+    logging.getLogger("can").setLevel(logging.CRITICAL)  # its troubles are counted and told once
+    sys.setswitchinterval(0.0005)
+    gc.freeze()
+    gc.enable()
+    inbox = Inbox(shared)
+    Gateway(setup, inbox, *make_ports(setup, inbox), Host()).run()
+    os._exit(0)  # a thread may be stuck in a driver
+
+
+def make_ports(setup: Setup, inbox: Inbox) -> tuple[list[BusPort], list[SerialPort]]:
+    app = setup.app
+    listened = {where for each in setup.services for where in each.listens}
+    commands = {command_address(output) for output in app.outputs if setup.armed}
+    buses = [
+        BusPort(
+            bus.name,
+            bus.channel,
+            bus.options,
+            {where[1:] for where in commands if where[0] == bus.channel},
+            {where[1:] for where in listened if where[0] == bus.channel},
+            inbox,
+        )
+        for bus in app.buses
+    ]
+    return buses, [SerialPort(stream, inbox) for stream in streams_of(app)]
+
+
+class Gateway:
+    """`run` is its whole life: `open_ports`, `turn` while the loop lives, and `finish`."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        inbox: Inbox,
+        buses: Sequence[BusPort],
+        instruments: Sequence[Port],
+        host: Host,
+    ) -> None:
+        app, shared = setup.app, inbox.shared
+        self._setup, self._shared, self._words = setup, shared, shared.words.at
+        self._inbox, self._host = inbox, host
+        self._service_addresses = {where for each in setup.services for where in each.sends}
+        self._ports = [*buses, *instruments]
+        # Above the loop, so that a loop that spins cannot keep its own watchdog off the core.
+        host.set_priority(app.live.priority and app.live.priority + 1)
+        self._senders = [
+            Sender(bus, shared.latency, partial(self._record, channel), host)
+            for channel, bus in enumerate(buses)
+        ]
+        outlets = [Outlet(output, self._senders) for output in app.outputs if setup.armed]
+        self._outlets = {outlet.address: outlet for outlet in outlets}
+        self._pulse = Pulse()
+        self._stop_signals = frozenset(system.stop_signals())
+        self._stop_seen = self._controlling_since = 0
+        self._asleep = host.time_asleep()
+        self._interrupted = self._told_of_recorder = False
+
+    def run(self) -> None:
+        if self.open_ports():
+            while not self._words[sh.ENDED] and self._loop_is_alive():
+                self.turn()
+            self.finish()
+        self._words[sh.GATEWAY_DONE] = 1
+        for port in self._ports:
+            port.end()
+        for port in self._ports:
+            port.join()
+
+    def _loop_is_alive(self) -> bool:
+        suspect = self._pulse.silence > 2 * BEAT_PERIOD
+        return self._host.parent_is_alive() and not (suspect and self._host.parent_is_ending())
+
+    def open_ports(self) -> bool:
+        """Returns whether the loop has started."""
+        replacing = bool(self._words[sh.EPOCH])
+        while not self._words[sh.MAY_OPEN]:
+            if not self._pause():
+                return False
+        for port in self._ports:
+            port.start()
+        while not all(port.tried.is_set() for port in self._ports):
+            if not self._pause() and not replacing:
+                return False
+        if replacing:
+            return True
+        if failed := next((port for port in self._ports if port.failure), None):
+            self._shared.faults.post(
+                error=f"{failed.title}: {failed.place} cannot be opened: {failed.failure}"
+            )
+            return False
+        self._shared.faults.post(ready=True)
+        while not self._words[sh.EPOCH]:
+            if not self._pause():
+                return False
+        return True
+
+    def _pause(self) -> bool:
+        """Returns whether the run is still on."""
+        self._beat()
+        self._host.sleep(MS)
+        return not self._words[sh.ENDED] and self._host.parent_is_alive()
+
+    @property
+    def _holding(self) -> bool:
+        """From a fault that the gateway found until the loop has tripped on it."""
+        return self._words[sh.HOLDS] > self._words[sh.HOLDS_SEEN]
+
+    def _beat(self) -> int:
+        """Shows life, and takes stock of what was sent. Returns the time."""
+        now = self._words[sh.GATEWAY_BEAT] = self._host.now()
+        for sender in self._senders:
+            sender.settle(now)
+        return now
+
+    def turn(self) -> None:
+        """Waits for the loop's bell, a few milliseconds at most, and does all that is due."""
+        wait = BEAT_PERIOD
+        if self._holding:
+            now = self._host.now()
+            wait = min([wait, *(outlet.safe_due - now for outlet in self._outlets.values())])
+        rung = self._host.listen(self._shared.bell_listener, max(wait, 0))
+        if self._stop_signals.intersection(rung):
+            self._shared.ask_to_stop()
+        now = self._beat()
+        controlling = self._words[sh.STATE] == State.CONTROLLING
+        self._controlling_since = (self._controlling_since or now) if controlling else 0
+        silence = self._pulse.look(self._words[sh.LOOP_BEAT], now)
+        if self._holding:
+            self._send_safe(now)
+        elif self._outlets and (fault := self._fault(silence, now)):
+            self._words[sh.HOLDS] += 1
+            self._shared.faults.post(trip=fault, hold=self._words[sh.HOLDS])
+            if silence > self._setup.app.live.watchdog:
+                self._inbox.notice("the loop hangs, so the gateway sends the safe values")
+            self._send_safe(now, at_once=True)
+        self._pass_commands(now)
+        self._pass_service_frames(now)
+        if self._words[sh.STOP] or self._run_time(now) > (self._setup.duration or sys.maxsize):
+            self._end_hung_loop(silence, now)
+        if self._words[sh.RECORDER_LOST] and not self._told_of_recorder:
+            self._told_of_recorder = True
+            self._host.say(
+                "warning: the recorder died; the loop goes on, but nothing more is recorded"
+            )
+
+    def _fault(self, silence: int, now: int) -> str | None:
+        watchdog = self._setup.app.live.watchdog
+        if silence > watchdog:
+            return f"the watchdog heard nothing from the loop for {watchdog / MS:g} ms"
+        if (slept := self._host.time_asleep() - self._asleep) > _SHORTEST_SLEEP:
+            self._asleep += slept
+            return f"the computer was asleep for {slept / 1e9:.0f} s"
+        if self._words[sh.STATE] not in (State.WAITING, State.CONTROLLING):
+            return None
+        faults = (outlet.fault(now, self._controlling_since) for outlet in self._outlets.values())
+        return next(filter(None, faults), None)
+
+    def _pass_commands(self, now: int) -> None:
+        oldest = self._setup.app.live.watchdog + self._setup.app.step
+        for message in self._shared.commands.take():
+            started, ended, sensed, holds_seen, state = COMMAND_HEAD.unpack_from(message)
+            if holds_seen < self._words[sh.HOLDS]:
+                continue
+            for start in range(COMMAND_HEAD.size, len(message), _FRAME_SIZE):
+                frame = message[start : start + _FRAME_SIZE]
+                if outlet := self._outlets.get(address_of(frame)):
+                    expires = min(ended + outlet.life, started + oldest)
+                    if safe := state in (State.TRIPPED, State.STOPPED):
+                        expires = ended + SAFE_LIFE
+                    outlet.pass_on(Outgoing(frame, expires, sensed, safe), now)
+
+    def _pass_service_frames(self, now: int) -> None:
+        frames = self._shared.service_output.read()
+        for start in range(0, len(frames), _FRAME_SIZE):
+            frame = frames[start : start + _FRAME_SIZE]
+            if (address := address_of(frame)) in self._service_addresses:
+                self._senders[address[0]].service_frame(Outgoing(frame, now + _SERVICE_FRAME_LIFE))
+
+    def _send_safe(self, now: int, *, at_once: bool = False) -> None:
+        for outlet in self._outlets.values():
+            if at_once:
+                outlet.safe_due = now
+            if now >= outlet.safe_due:
+                outlet.send_safe(now, outlet.period)
+
+    def _record(self, channel: int, frame: bytes, time: int) -> None:
+        _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(frame)
+        sent = FRAME_STRUCT.pack(
+            self._run_time(time), frame_id, flags | SENT, channel, length, data
+        )
+        if not self._shared.sent_frames.write(sent):
+            self._words[sh.UNRECORDED_FRAMES] += 1
+
+    def _run_time(self, time: int) -> int:
+        return max(0, time - self._words[sh.EPOCH])
+
+    def _end_hung_loop(self, silence: int, now: int) -> None:
+        self._stop_seen = self._stop_seen or now
+        hung = min(silence, now - self._stop_seen) - self._setup.app.live.hung_after
+        if hung > _KILL_AFTER:
+            self._host.signal_parent(kill=True)
+        elif hung > 0 and not self._interrupted:
+            self._interrupted = True
+            self._host.signal_parent(kill=False)
+
+    def finish(self) -> None:
+        """Sends the final safe values, and accounts for every frame."""
+        host = self._host
+        loop_ended = bool(self._words[sh.ENDED])
+        if loop_ended:
+            self._pass_commands(host.now())
+        self._wait_while(self._has_work, _LAST_COMMANDS_WITHIN)
+        now = host.now()
+        extra = _SAFE_VALUES_AFTER_DEATH if self._outlets and not loop_ended else 0
+        final = FinalValues(self._outlets.values(), now, now + extra)
+
+        def sending(now: int) -> bool:
+            final.send_due(now)
+            return not final.are_sent(now)
+
+        self._wait_while(sending, LONGEST_WAIT)
+        self._wait_while(self._is_unsettled, 2 * REPLY_TIME)
+        for line in final.report():
+            self._inbox.notice(line)
+        for sender in self._senders:
+            sender.close(host.now())
+        host.sleep(_LAST_FRAME_LEAVES_WITHIN)
+
+    def _has_work(self, _: int) -> bool:
+        return any(sender.has_work() for sender in self._senders)
+
+    def _is_unsettled(self, now: int) -> bool:
+        return self._has_work(now) or any(sender.awaits_replies() for sender in self._senders)
+
+    def _wait_while(self, condition: Callable[[int], bool], longest: int) -> None:
+        end = self._host.now() + longest
+        while (now := self._beat()) < end and condition(now):
+            self._host.sleep(MS)

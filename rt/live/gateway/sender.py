@@ -1,0 +1,216 @@
+"""Hands frames to one adapter, on a thread of its own, since a driver may block."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from rt.io.can.frames import FRAME_STRUCT
+from rt.io.sending import Confirmation, FrameRefused, Transmitter
+from rt.live.gateway.delivery import InFlight, MessageState, Outgoing, Taken
+from rt.live.gateway.readers import BusPort
+from rt.live.host import Host
+from rt.live.ipc import shared as sh
+from rt.live.ipc.histogram import Histogram
+
+_RETRY_AFTER = 1 * sh.MS
+_MOST_SERVICE_FRAMES = 4096
+_LONGEST_WAIT_IN_ADAPTER = 10 * sh.MS
+
+
+class Sender:
+    """Keeps only the newest frame of each command, and sends those before a service's frames.
+
+    `record` is called from `settle`, with each frame that was sent and its monotonic time.
+    """
+
+    def __init__(
+        self, port: BusPort, latency: Histogram, record: Callable[[bytes, int], None], host: Host
+    ) -> None:
+        self.port = port
+        self._latency, self._record, self._host = latency, record, host
+        self._full_since = self._writing_since = 0  # monotonic ns, or 0
+        self._commands: dict[MessageState, Outgoing] = {}
+        self._service_frames: deque[Outgoing] = deque()
+        self._in_flight: deque[InFlight] = deque()  # one for each opening of the adapter
+        self._queued_in_driver: Taken | None = None  # where the driver may yet throw it away
+        self._changed = threading.Condition(threading.Lock())
+        host.keep_calling(self._step, self._wait)
+
+    def command(self, message: MessageState, outgoing: Outgoing) -> None:
+        with self._changed:
+            if message in self._commands:
+                self.port.count_problem(sh.STALE)
+                message.note_failure(self._host.now())
+            self._commands[message] = outgoing
+            self._changed.notify()
+
+    def service_frame(self, outgoing: Outgoing) -> None:
+        with self._changed:
+            if len(self._service_frames) < _MOST_SERVICE_FRAMES:
+                self._service_frames.append(outgoing)
+                self._changed.notify()
+            else:
+                self.port.count_problem(sh.STALE)
+
+    def settle(self, now: int) -> None:
+        """Counts and records the frames that have become known as sent."""
+        while len(self._in_flight) > 1:
+            self._in_flight.popleft().close(now)
+        if self._in_flight:
+            self._in_flight[0].settle(now, lambda: bool(self._writing_since))
+
+    def close(self, now: int) -> None:
+        """Accounts for every frame that is left."""
+        with self._changed:
+            if left := len(self._commands) + len(self._service_frames):
+                self.port.count_problem(sh.STALE, left)
+            self._commands.clear()
+            self._service_frames.clear()
+        self._forget_queued(sh.UNCONFIRMED)
+        for each in self._in_flight.copy():
+            each.close(now)
+
+    def blocked_for(self, now: int) -> int:
+        """For how long the driver has not returned from a write."""
+        since = self._writing_since
+        return since and now - since
+
+    def safe_under_way(self, message: MessageState) -> int:
+        """Safe frames of this message that wait here, or whose answer may still come."""
+        queued = self._commands.get(message)
+        taken = sum(each.message is message and each.outgoing.safe for each in self._recent())
+        return taken + bool(queued and queued.safe)
+
+    def has_work(self) -> bool:
+        """Whether a frame waits to be written, or is being written."""
+        return bool(self._commands or self._service_frames or self.port.in_use.locked())
+
+    def awaits_replies(self) -> bool:
+        return bool(self._recent())
+
+    def _recent(self) -> list[Taken]:
+        return [taken for each in self._in_flight.copy() for taken in each.recent()]
+
+    def _count_sent(self, taken: Taken) -> None:
+        counts, outgoing = self.port.counts, taken.outgoing
+        _, _, flags, _, length, _ = FRAME_STRUCT.unpack(outgoing.frame)
+        counts[sh.SENT] += 1
+        counts[sh.SENT_BY_GATEWAY] += outgoing.from_gateway
+        counts[sh.SENDING_NS] += self.port.wire_time(flags, length)
+        if taken.message:
+            taken.message.note_sent(outgoing.safe)
+        self._record(outgoing.frame, taken.time)
+
+    # All that follows runs on the sender's thread.
+
+    def _wait(self, progressed: bool) -> None:
+        with self._changed:
+            idle = not (self._commands or self._service_frames or self._queued_in_driver)
+            if idle:
+                self._changed.wait()
+        if not (idle or progressed):
+            self._host.sleep(_RETRY_AFTER)
+
+    def _step(self) -> bool:
+        """Tries the next frame. Returns whether there was one, and it is done with."""
+        with self.port.in_use:
+            try:
+                self._follow_queued()
+            except Exception as error:
+                self._give_port_up(error)
+            with self._changed:
+                if message := next(iter(self._commands), None):
+                    outgoing = self._commands.pop(message)
+                elif self._service_frames:
+                    outgoing = self._service_frames.popleft()
+                else:
+                    return False
+            if self._send(message, outgoing):
+                return True
+            with self._changed:
+                if message is None:
+                    self._service_frames.appendleft(outgoing)
+                elif self._commands.setdefault(message, outgoing) is not outgoing:
+                    self.port.count_problem(sh.STALE)
+            return False
+
+    def _send(self, message: MessageState | None, outgoing: Outgoing) -> bool:
+        """False if it is worth another try."""
+        port, adapter, now = self.port, self.port.adapter, self._host.now()
+        if adapter is None or now > outgoing.expires:
+            port.count_problem(sh.STALE)
+            done = True
+        else:
+            self._writing_since = now
+            try:
+                if self._write(adapter, message, outgoing, now):
+                    return True
+                self._note_full_queue(adapter, now)
+                done = False
+            except FrameRefused as error:
+                port.count_problem(sh.REFUSED_FOR_GOOD)
+                if message:
+                    message.refusal = str(error) or "the driver gave no reason"
+                done = True
+            except Exception as error:
+                self._give_port_up(error)
+                done = False
+            finally:
+                self._writing_since = 0
+        if message:
+            message.note_failure(now)
+        return done
+
+    def _give_port_up(self, error: Exception) -> None:
+        self.port.send_failure = error if isinstance(error, OSError) else OSError(str(error))
+
+    def _write(
+        self, adapter: Transmitter, message: MessageState | None, outgoing: Outgoing, now: int
+    ) -> bool:
+        if not self._in_flight or self._in_flight[-1].adapter is not adapter:
+            adapter.replies.clear()  # those to the commands that set it up
+            unconfirmed = partial(self.port.count_problem, sh.UNCONFIRMED)
+            self._in_flight.append(InFlight(adapter, self._count_sent, unconfirmed))
+        frame = message.seal(outgoing.frame) if message else outgoing.frame
+        _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(frame)
+        if not adapter.send(frame_id, flags, data[:length]):
+            return False
+        self._full_since, previous = 0, b""
+        if message:
+            previous, message.last_taken = message.last_taken, frame
+        if outgoing.sensed:
+            self._latency.add(self._host.now() - outgoing.sensed)
+        self._release_queued()  # a driver that can empty its queue holds one frame at most
+        self._queued_in_driver = Taken(message, outgoing._replace(frame=frame), now, previous)
+        if adapter.confirmation is not Confirmation.NONE or not adapter.has_backlog():
+            self._release_queued()
+        return True
+
+    def _follow_queued(self) -> None:
+        if queued := self._queued_in_driver:
+            adapter = self._in_flight[-1].adapter
+            if adapter is not self.port.adapter:
+                self._forget_queued(sh.UNCONFIRMED)
+            elif not adapter.has_backlog():
+                self._release_queued()
+            elif queued.message:
+                queued.message.note_failure(self._host.now())
+
+    def _release_queued(self) -> None:
+        queued, self._queued_in_driver = self._queued_in_driver, None
+        if queued:
+            self._in_flight[-1].add(queued)
+
+    def _forget_queued(self, problem: int) -> None:
+        queued, self._queued_in_driver = self._queued_in_driver, None
+        if queued:
+            self.port.count_problem(problem)
+            queued.take_back()
+
+    def _note_full_queue(self, adapter: Transmitter, now: int) -> None:
+        if not self._full_since:
+            self._full_since = now
+            self.port.count_problem(sh.QUEUE_FULL)
+        elif now - self._full_since > _LONGEST_WAIT_IN_ADAPTER and adapter.discard_unsent():
+            self._forget_queued(sh.STALE)

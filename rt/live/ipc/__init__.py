@@ -1,0 +1,1 @@
+"""The shared memory between the processes of a live run."""

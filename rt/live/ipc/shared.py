@@ -1,0 +1,147 @@
+"""All that the three processes share. Each word and each ring has one writer, named beside it."""
+
+import socket
+import struct
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+from rt.live.ipc.histogram import Histogram
+from rt.live.ipc.rings import Mailbox, MessageRing, Ring, SharedBlock
+
+MS = 1_000_000
+BEAT_PERIOD = 4 * MS  # no process sleeps longer than this
+
+(
+    EPOCH,  # loop: the monotonic clock at time 0
+    STATE,  # loop: the supervisor's
+    LOOP_BEAT,  # loop
+    TICKS,  # loop
+    OVERRUNS,  # loop: ticks that ended after the next was due, or were skipped
+    SKIPPED,  # loop
+    UNRECORDED,  # loop: ticks that found the recorder's ring full
+    HOLDS_SEEN,  # loop: how many of HOLDS it has tripped on
+    MAY_OPEN,  # loop: the gateway may open the ports
+    ENDED,  # loop
+    RECORDER_LOST,  # loop
+    GATEWAY_DEATHS,  # loop
+    GATEWAY_BEAT,  # gateway
+    GATEWAY_DONE,  # gateway: it has sent and reported all that it will
+    UNRECORDED_FRAMES,  # gateway: sent frames that found the recorder's ring full
+    HOLDS,  # gateway: how often it took the outputs from the loop
+    RECORDER_BEAT,  # recorder
+    STOP,  # anyone, and only ever to 1
+) = range(18)
+
+# The tick's start and end, its newest input's time (all monotonic ns), HOLDS_SEEN, the state.
+COMMAND_HEAD = struct.Struct("<5q")
+RECORD_HEAD = struct.Struct("<I")  # bytes of journal entries; the rows follow those
+
+# A port's words. SAFE_OWED counts the messages whose final safe values have yet to be sent.
+CONNECTED, RECEIVED, SENT, SENT_BY_GATEWAY, RECEIVING_NS, SENDING_NS, SAFE_OWED = range(7)
+PROBLEMS = (
+    "damaged frames or lines",
+    "error frames",
+    "times bus-off",
+    "times lost",
+    "jumps of the adapter's clock",
+    "commands refused by the adapter",
+    "arrivals that found the loop's ring full",
+    "spells of a full transmit queue",
+    "frames dropped rather than sent late",
+    "frames that the driver refused for good",
+    "frames that were taken but never confirmed",
+    "error warnings from its controller",
+    "spells of being error-passive",
+    "frames that no node acknowledged",
+    "overflows in its controller",
+    "frames lost in the kernel's full receive buffer",
+    "frames with the identifier of our own command",
+)
+(
+    DAMAGED,
+    ERROR_FRAMES,
+    BUS_OFF,
+    LOST,
+    CLOCK_JUMPS,
+    REFUSED,
+    OVERFLOW,
+    QUEUE_FULL,
+    STALE,
+    REFUSED_FOR_GOOD,
+    UNCONFIRMED,
+    ERROR_WARNINGS,
+    ERROR_PASSIVE,
+    NO_ACK,
+    CONTROLLER_OVERFLOW,
+    DROPPED,
+    RIVAL,
+) = range(SAFE_OWED + 1, SAFE_OWED + 1 + len(PROBLEMS))
+
+
+class Words(SharedBlock):
+    def __init__(self, count: int) -> None:
+        super().__init__(8 * count)
+
+    def _attach(self) -> None:
+        self.at = memoryview(self._memory).cast("B").cast("q")
+
+
+class Shared:
+    def __init__(self, buses: Iterable[str], streams: Iterable[str]) -> None:
+        self.words = Words(STOP + 1)
+        self.buses = {name: Words(DAMAGED + len(PROBLEMS)) for name in buses}  # gateway
+        self.streams = {name: Words(DAMAGED + len(PROBLEMS)) for name in streams}  # gateway
+        self.lateness, self.compute = Histogram(), Histogram()  # loop
+        self.latency = Histogram()  # gateway
+
+        self.frames = Ring(8 << 20)  # gateway to loop: 10 s of a full bus
+        self.samples = Ring(1 << 20)  # gateway to loop
+        self.faults = Mailbox(1 << 16)  # gateway to loop
+        self.notices = Mailbox(1 << 16)  # gateway to recorder
+        self.sent_frames = Ring(4 << 20)  # gateway to recorder: those known to be sent
+        self.service_input = Ring(1 << 18)  # gateway to recorder
+        self.commands = MessageRing(1 << 20)  # loop to gateway
+        self.records = MessageRing(32 << 20)  # loop to recorder
+        self.events = Mailbox(8 << 20)  # loop to recorder
+        self.requests = Mailbox(4 << 20)  # recorder to loop
+        self.service_output = Ring(1 << 20)  # recorder to gateway
+
+        # A zero wakes the gateway. Any other byte is a signal that the loop's process got.
+        self.bell, self.bell_listener = socket.socketpair()
+        self.bell.setblocking(False)
+        self.bell_listener.setblocking(False)
+
+    def wake_gateway(self) -> None:
+        with suppress(BlockingIOError):
+            self.bell.send(b"\0")
+
+    def ask_to_stop(self) -> None:
+        self.words.at[STOP] = 1
+
+    def now(self) -> int:
+        """The run's time, which is 0 until the loop starts."""
+        epoch = self.words.at[EPOCH]
+        return max(0, time.monotonic_ns() - epoch) if epoch else 0
+
+    def close(self) -> None:
+        self.bell.close()
+        self.bell_listener.close()
+
+
+class Pulse:
+    """How long another process has not shown life, counting only time that this one saw pass.
+
+    So a stall of the whole machine is nobody's death.
+    """
+
+    def __init__(self) -> None:
+        self.silence = 0
+        self._beat = self._looked = 0
+
+    def look(self, beat: int, now: int) -> int:
+        if beat != self._beat:
+            self._beat, self._looked, self.silence = beat, beat, 0
+        self.silence += min(now - self._looked, 4 * BEAT_PERIOD)
+        self._looked = now
+        return self.silence

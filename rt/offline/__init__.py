@@ -1,0 +1,1 @@
+"""Runs over captures and journals."""

@@ -1,0 +1,74 @@
+"""Runs from Python, as NumPy arrays: for notebooks and for users' own tests."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+from rt.core.errors import InputError, suggest
+from rt.core.ports import Array
+from rt.offline.replay import replay_captures
+from rt.record.open_run import open_run
+
+
+class Series(NamedTuple):
+    """One signal at its own rate: `time` in s, and `values` in `unit`."""
+
+    time: Array
+    values: Array
+    unit: str
+
+
+@dataclass(frozen=True, repr=False)
+class Recording:
+    """`summary` is what summary.json holds. `folder` is None if no run folder was asked for."""
+
+    summary: Mapping[str, Any]
+    folder: Path | None = None
+    signals: Mapping[str, Series] = field(default_factory=dict)
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.summary["passed"])
+
+    def __repr__(self) -> str:
+        title, duration = self.summary["title"], self.summary.get("duration", 0)
+        return f"<{title}: {len(self.signals)} signals over {duration:.1f} s>"
+
+
+def load_run(folder: Path | str, *, signals: Iterable[str] | None = None) -> Recording:
+    """Reads a run folder. `signals` names those to keep in memory; None is all."""
+    run = open_run(folder)
+    names = list(run.signals if signals is None else signals)
+    for name in names:
+        if name not in run.signals:
+            raise InputError(f"there is no signal '{name}'{suggest(name, run.signals)}")
+    series = {name: Series(*run.signals[name].read(), run.signals[name].unit) for name in names}
+    return Recording(run.summary, run.path, series)
+
+
+def replay(
+    app: Path | str,
+    captures: Path | str | Sequence[Path | str],
+    overrides: Sequence[str] = (),
+    *,
+    channels: Mapping[str, str] | None = None,
+    out: Path | str | None = None,
+    signals: Iterable[str] | None = None,
+) -> Recording:
+    """Runs an app over one capture or several, as `crankloop replay` does.
+
+    `overrides` are as for --set, and `channels` gives a bus by a channel's name. A run folder is
+    kept only if `out` is given. Raises `rt.InputError` for a mistake in the files.
+    """
+    paths = [Path(each) for each in ([captures] if isinstance(captures, Path | str) else captures)]
+    if not paths:
+        raise InputError("a replay needs at least one capture")
+    with TemporaryDirectory(prefix="crankloop-") as scratch:
+        folder, kept = Path(scratch if out is None else out), out is not None
+        replay_captures(
+            Path(app), paths, out=folder, overrides=overrides, channels=channels, report=kept
+        )
+        recording = load_run(folder, signals=signals)
+    return recording if kept else Recording(recording.summary, None, recording.signals)

@@ -1,0 +1,75 @@
+"""Runs an app over captures, on their own clock. Nothing is sent, so nothing trips."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rt.app.load import load_app
+from rt.app.plausibility import Plausibility, UnsetOutputs
+from rt.core.errors import listing, located
+from rt.offline.capture_ticks import Feed, open_captures, units_from_tables
+from rt.run.create_folder import check_new
+from rt.run.recorded_run import Run
+
+Progress = Callable[[float], None]
+
+TICKS_BETWEEN_FLUSHES = 2000
+
+
+def replay_captures(
+    app_path: Path,
+    captures: Sequence[Path],
+    *,
+    out: Path | None = None,
+    overrides: Sequence[str] = (),
+    channels: Mapping[str, str] | None = None,
+    realtime: bool = False,
+    report: bool = True,
+    progress: Progress = lambda share: None,
+) -> tuple[Path, dict[str, Any]]:
+    """Returns the run folder and its summary."""
+    check_new(out)
+    app = load_app(app_path, overrides)
+    sources = open_captures(captures)
+    if units := units_from_tables(app, sources):
+        app = load_app(app_path, [*overrides, *units])
+    feed = Feed(app, sources, channels or {})
+    with Run(app, out, "replay", False, feed.start_time) as run:
+        plausibility, unset = Plausibility(app), UnsetOutputs(app)
+        run.listeners += [plausibility.add, unset.add]
+        if spacings := feed.spacings():
+            run.controller.command({"spacing": spacings})
+        _drive(run, feed, realtime, progress)
+        run.flush()
+        scheduler = run.controller.scheduler
+        with located(listing(map(str, captures))):
+            if scheduler.angle:
+                scheduler.angle.verify()
+            plausibility.verify()
+        stepped = {task.name for task in scheduler.tasks if task.steps and not task.failures}
+        more = {
+            "captures": [path.name for path in captures],
+            "warnings": [
+                *feed.warnings(),
+                *plausibility.summary()["warnings"],
+                *unset.warnings(stepped),
+            ],
+            "dropped": feed.dropped(),
+            "other_frames": run.controller.decoder.unknown,
+        }
+        return run.folder, run.finish(more, report=report)
+
+
+def _drive(run: Run, feed: Feed, realtime: bool, progress: Progress) -> None:
+    controller, began, flushed = run.controller, time.monotonic(), 0
+    for now, frames, samples in feed.ticks():
+        if now - controller.now > controller.app.step:
+            controller.idle_until(now)
+        if realtime:
+            time.sleep(max(began + now / 1e9 - time.monotonic(), 0.0))
+        controller.tick(now, frames, samples)
+        if controller.ticks - flushed >= (50 if realtime else TICKS_BETWEEN_FLUSHES):
+            flushed = controller.ticks
+            run.flush()
+            progress(feed.progress)

@@ -1,0 +1,1 @@
+"""One controller and its recording, on any clock."""

@@ -1,0 +1,170 @@
+"""A running app. Time is handed in, so the same calls give the same bits on any clock."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from rt.app.app import App
+from rt.core.errors import InputError, suggest
+from rt.core.guards import Guards
+from rt.core.output_stage import Outlet, Outlets
+from rt.core.rows import Packed
+from rt.core.samples import SAMPLE_STRUCT
+from rt.core.scheduler import Scheduler
+from rt.core.store import NEVER, Store
+from rt.core.supervisor import State
+from rt.core.tuner import Tuner, to_json
+from rt.record.journal import ENTRY_HEAD, SENT, TICK, TICK_NUMBERS, pack_command
+
+_LONGEST_IDLING = 600_000_000_000  # ns
+
+
+class Controller:
+    """One that is not `armed` sends nothing, and so never trips."""
+
+    def __init__(self, app: App, *, armed: bool) -> None:
+        self.app = app
+        self.now = -app.step
+        """The time of the last tick."""
+        self.ticks = 0
+        self.newest_input = 0
+        """The time of the last frame that gave a sample."""
+        self.idle_skips = 0
+        copies = [link.signals for task in app.tasks for link in task.reads if link.delayed]
+        self.store = Store(app.layout, sum(map(len, [*copies, *(x.drives for x in app.outputs)])))
+        for name, value in app.constants.items():
+            self.store.set(name, 0, value)
+        outlets = [Outlet(x.period, x.drives, x.encoder().encode, self.store) for x in app.outputs]
+        tracks = [self.store.tracks[task.group] for task in app.tasks if task.guard]
+        guards = Guards(tracks) if tracks else None
+        self.outlets = Outlets(outlets, self.store, armed=armed, guards=guards)
+        self.supervisor = self.outlets.supervisor
+        self.decoder = app.decoder()
+        self.scheduler = Scheduler(
+            app.step, self.store, app.routes, app.tasks, app.angle, self.outlets.trip
+        )
+        self.tuner = Tuner(app.parameters, {t.name: t.block for t in self.scheduler.tasks})
+        for column, index in app.columns.items():
+            if spacing := app.live.spacing(column):
+                self.scheduler.intake.expect(index, spacing)
+        self._entries = bytearray()
+
+    def tick(self, now: int, frames: Packed = b"", samples: Packed = b"") -> bytes:
+        """Takes the frames and the samples of columns that arrived; returns the frames to send."""
+        if type(frames) is not bytes or type(samples) is not bytes:
+            frames, samples = bytes(frames), bytes(samples)
+        arrived = samples
+        if frames and (decoded := self.decoder.decode(frames)):
+            self.newest_input = SAMPLE_STRUCT.unpack_from(decoded, -SAMPLE_STRUCT.size)[0]
+            arrived = decoded.tobytes() + samples
+        self.now = now
+        self.scheduler.tick(now, arrived, frames, samples)
+        sent = self.outlets.tick(now)
+        number = self.ticks % TICK_NUMBERS
+        head = ENTRY_HEAD.pack(TICK, number, now, len(frames), len(samples), len(sent))
+        self._entries += b"".join((head, frames, samples, sent))
+        self.ticks += 1
+        return sent
+
+    def next_due(self) -> int:
+        """The next tick that has work even if nothing arrives."""
+        step = self.app.step
+        due = min(self.scheduler.next_due(), self.outlets.due, NEVER)
+        return max(due + -due % step, self.now + step)
+
+    def idle_until(self, time: int) -> None:
+        """Runs the ticks before `time` that have work, for a virtual clock.
+
+        After ten minutes without input all is stale, and the rest is left out: a logger whose
+        clock jumped by years must not cost years of ticks.
+        """
+        last = self.now + _LONGEST_IDLING
+        while (due := self.next_due()) < time:
+            if due > last:
+                self.idle_skips += 1
+                return
+            self.tick(due)
+
+    def command(self, command: Mapping[str, Any]) -> None:
+        """Between two ticks. Raises InputError, and changes nothing, if it is refused.
+
+        One of {"set": {"BLOCK.KEY": value}}, {"trip": reason}, {"arm": True}, {"stop": True} and
+        {"spacing": {column: ns}}, which tells the usual time between a column's values.
+        """
+        now = max(self.now, 0)
+        match dict(command):
+            case {"set": dict(given)}:
+                command = self._set(now, given)
+            case {"trip": str(reason)}:
+                self.outlets.trip(now, reason)
+            case {"stop": True}:
+                self.outlets.stop(now)
+            case {"arm": True}:
+                self._arm(now)
+            case {"spacing": dict(spacings)}:
+                for column, index in self.app.sample_indices.items():
+                    if column in spacings:
+                        self.scheduler.intake.expect(index, spacings[column])
+            case _:
+                raise InputError(f"{command!r} is not a command")
+        self._entries += pack_command(self.ticks % TICK_NUMBERS, now, command)
+
+    def _set(self, now: int, given: Mapping[str, Any]) -> dict[str, Any]:
+        new = self.tuner.check(given)
+        command = {"set": {name: to_json(value) for name, value in new.items()}}
+        try:
+            self.tuner.apply(new)
+        except InputError:
+            # A block's `retune` has run and may have left a trace, so a replay must run it too.
+            refused = {**command, "refused": True}
+            self._entries += pack_command(self.ticks % TICK_NUMBERS, now, refused)
+            raise
+        return command
+
+    def _arm(self, now: int) -> None:
+        if self.supervisor.state is State.DISARMED:
+            raise InputError("this run was started without --arm, and so sends nothing")
+        if not self.outlets.arm(now):
+            raise InputError(f"there is no trip to leave: the state is '{self.supervisor.state}'")
+        for task in self.scheduler.tasks:
+            task.take_over(now)
+
+    def note_sent(self, frames: Packed) -> None:
+        """Journals frames that went out from elsewhere than the loop."""
+        number = self.ticks % TICK_NUMBERS
+        self._entries += ENTRY_HEAD.pack(SENT, number, self.now, 0, 0, len(frames))
+        self._entries += frames
+
+    def drain(self) -> tuple[bytes, bytes]:
+        """The journal's entries and the recorded rows since the last call."""
+        entries = bytes(self._entries)
+        self._entries.clear()
+        return entries, self.store.drain()
+
+    def value(self, signal: str) -> float:
+        if signal not in self.store.slots:
+            raise InputError(f"there is no signal '{signal}'{suggest(signal, self.store.slots)}")
+        return self.store.values[self.store.slots[signal]]
+
+    def dropped(self) -> dict[str, int]:
+        """All that was lost, rejected or limited so far, by reason."""
+        counts = Counter(self.decoder.dropped())
+        counts.update(
+            {f"samples in which {k}": n for k, n in self.scheduler.intake.rejected().items()}
+        )
+        counts.update({f"times that {k}": n for k, n in self.store.gaps().items()})
+        counts.update({f"frames in which {k}": n for k, n in self.outlets.limited.items()})
+        if self.scheduler.angle:
+            counts.update(self.scheduler.angle.dropped())
+        for task in self.scheduler.tasks:
+            counts.update({f"{task.name}: {k}": n for k, n in task.block.counts.items()})
+            counts[f"steps in which {task.name} raised an exception"] = task.failures
+            counts[f"times that {task.name} asked for the safe state"] = task.trips
+        counts["stretches of over ten minutes without input, skipped"] = self.idle_skips
+        return {reason: int(count) for reason, count in counts.items() if count}
+
+    def summary(self) -> dict[str, Any]:
+        """For summary.json. Call it after the loop."""
+        from rt.run.summary import summarise
+
+        return summarise(self)

@@ -1,0 +1,187 @@
+"""Puts what a capture or a table holds into lines of text."""
+
+import datetime
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from rt.core.errors import listing
+from rt.io.can.database import Database, Message
+from rt.io.captures import TableSource
+from rt.io.captures.joined import JoinedCaptures, is_calendar_time
+from rt.tools.captures.choices import check_channels, counted
+from rt.tools.captures.survey import MAX_IDS, ChannelSummary, IdSummary, Survey
+
+_USUAL_BIT_RATES = (250e3, 500e3, 1e6)
+
+
+def _duration(time: float | None) -> str:
+    if not time:
+        return "-"
+    return f"{time / 1e9:.3f} s" if time >= 0.99995e9 else f"{time / 1e6:.4g} ms"
+
+
+def _lengths(summary: IdSummary) -> str:
+    if summary.shortest > summary.longest:
+        return "-"  # only remote frames
+    return "-".join(map(str, sorted({summary.shortest, summary.longest})))
+
+
+def _extent(first: int, last: int) -> str:
+    if is_calendar_time(first):
+        moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(microseconds=first // 1000)
+        start = moment.isoformat(" ", "milliseconds")
+    else:
+        start = f"{first / 1e9:.6f} s"
+    return f"over {(last - first) / 1e9:.3f} s, from {start}"
+
+
+def _aligned(rows: Sequence[Sequence[str]], left: Sequence[int]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (f"{cell:{'<' if n in left else '>'}{widths[n]}}" for n, cell in enumerate(row))
+        yield "  " + "  ".join(cells).rstrip()
+
+
+class _Catalogue:
+    """Finds the message that an identifier on a channel belongs to."""
+
+    def __init__(self, databases: Mapping[str | None, Database]) -> None:
+        self._messages: dict[tuple[str | None, str, int], list[Message]] = {}
+        self.size = sum(len(database.messages) for database in databases.values())
+        for channel, database in databases.items():
+            for m in database.messages.values():
+                kind = "pgn" if m.j1939 else "extended" if m.extended else "standard"
+                self._messages.setdefault((channel, kind, m.pgn if m.j1939 else m.id), []).append(m)
+
+    def find(self, channel: str, summary: IdSummary) -> Message | None:
+        keys = [("extended" if summary.extended else "standard", summary.id)]
+        if summary.extended:
+            keys.append(("pgn", Message("", summary.id, 0, j1939=True).pgn))
+        for key in ((name, *key) for name in (channel, None) for key in keys):
+            for message in self._messages.get(key, ()):
+                if not (message.id ^ summary.id) & message.address_mask:
+                    return message
+        return None
+
+
+class CaptureInspection:
+    def __init__(
+        self,
+        captures: JoinedCaptures,
+        databases: Mapping[str | None, Database],
+        bit_rate: float | None,
+        data_rate: float,
+        progress: Callable[[float], None],
+    ) -> None:
+        self._captures = captures
+        self._catalogue = _Catalogue(databases)
+        self._bit_rate = bit_rate
+        self._data_rate = data_rate
+        self._survey = Survey()
+        for frames in captures.chunks():
+            self._survey.add(frames)
+            progress(captures.progress)
+        check_channels(databases, captures)
+
+    def lines(self) -> Iterator[str]:
+        survey, ids = self._survey, self._survey.ids()
+        yield from (f"{source.path}: {source.format}" for source in self._captures.sources)
+        if not self._captures.sources[0].timed:
+            extent = "with no times, so rates, gaps and bus load are unknown"
+        else:
+            extent = _extent(survey.first, survey.last) if survey.frames else ""
+        yield f"{counted(survey.frames, 'frame')} {extent}".rstrip()
+        for number in sorted(survey.channels, key=self._captures.channels.__getitem__):
+            yield ""
+            own = [summary for summary in ids if summary.channel == number]
+            yield from self._channel(self._captures.channels[number], survey.channels[number], own)
+        if survey.unlisted:
+            yield f"\n{survey.unlisted:,} frames have IDs beyond the {MAX_IDS:,} that are listed."
+        if self._catalogue.size and ids:
+            yield ""
+            yield from self._coverage(ids)
+
+    def _channel(self, name: str, summary: ChannelSummary, ids: list[IdSummary]) -> Iterator[str]:
+        errors = counted(summary.errors, "error frame")
+        errors += f" ({summary.bus_off:,} bus-off)" if summary.bus_off else ""
+        kinds = f"{summary.fd:,} CAN FD, {summary.remote:,} remote, {errors}"
+        amount = f"{counted(summary.frames, 'frame')}, {counted(len(ids), 'ID')}"
+        yield f"Channel {name}: {amount}; {kinds}"
+        if duration := self._survey.last - self._survey.first:
+            yield f"  {self._load(summary, duration)}"
+        if summary.longest_silence:
+            start = (summary.silence_end - summary.longest_silence - self._survey.first) / 1e9
+            yield f"  Longest silence {_duration(summary.longest_silence)}, at {start:.3f} s"
+        head = ["ID", "Frames", "Bytes", "Rate", "Period", "Gaps", "Longest pause"]
+        rows = [[*head, "Message" if self._catalogue.size else ""]]
+        for each in ids:
+            message = self._catalogue.find(name, each)
+            rows.append(
+                [
+                    f"0x{each.id:0{8 if each.extended else 3}X}",
+                    f"{each.frames:,}",
+                    _lengths(each),
+                    "-" if each.rate is None else f"{each.rate:.{1 if each.rate >= 1 else 3}f} Hz",
+                    _duration(each.period),
+                    "-" if each.period is None else f"{each.gaps:,}",
+                    _duration(each.longest_pause),
+                    message.name if message else "",
+                ]
+            )
+        if ids:
+            yield from _aligned(rows, left=(0, 7))
+
+    def _load(self, summary: ChannelSummary, duration: int) -> str:
+        # A capture does not hold its bit rate. J1939 usually runs at 250 kbit/s, cars at 500.
+        usual = _USUAL_BIT_RATES[0 if 2 * summary.extended > summary.frames else 1 :]
+        possible = (r for r in usual if summary.load(duration, r, self._data_rate)[1] <= 1)
+        rate = self._bit_rate or next(possible, usual[-1])
+        mean, peak = summary.load(duration, rate, self._data_rate)
+        rates = f"{rate / 1e3:g} kbit/s" + ("" if self._bit_rate else " (assumed; see --bitrate)")
+        rates += f" and {self._data_rate / 1e3:g} kbit/s for data" if summary.fd else ""
+        return f"Bus load {mean:.1%}, {peak:.1%} in the busiest second, at {rates}"
+
+    def _coverage(self, ids: list[IdSummary]) -> Iterator[str]:
+        found = [(self._catalogue.find(self._captures.channels[s.channel], s), s) for s in ids]
+        known = [(message, summary) for message, summary in found if message]
+        frames, total = sum(s.frames for _, s in known), sum(s.frames for s in ids)
+        yield (
+            f"The DBC covers {frames:,} of {total:,} frames ({frames / total:.1%}) and "
+            f"{len(known):,} of {len(ids):,} IDs. "
+            f"Of its {counted(self._catalogue.size, 'message')}, the capture holds "
+            f"{len({message for message, _ in known}):,}."
+        )
+        senders = Counter((m.name, s.channel) for m, s in known if m.j1939)
+        if shared := sorted({name for (name, _), count in senders.items() if count > 1}):
+            yield f"Under more than one ID, as from several senders: {listing(shared)}."
+        if short := sorted({m.name for m, s in known if s.shortest < m.length}):
+            yield f"Shorter than the DBC says: {listing(short)}."
+
+
+def table_lines(table: TableSource, progress: Callable[[float], None]) -> Iterator[str]:
+    names = list(table.columns)
+    counts, valid, sums = np.zeros((3, len(names)))
+    lows, highs = np.full((2, len(names)), np.nan)
+    times: list[int] = []
+    for samples in table.chunks({name: index for index, name in enumerate(names)}):
+        index, values = samples["index"], samples["value"]
+        counts += np.bincount(index, minlength=len(names))
+        valid += np.bincount(index, ~np.isnan(values), len(names))
+        sums += np.bincount(index, np.nan_to_num(values), len(names))
+        np.fmin.at(lows, index, values)
+        np.fmax.at(highs, index, values)
+        times = [times[0] if times else int(samples["time"][0]), int(samples["time"][-1])]
+        progress(table.progress)
+    yield f"{table.path}: {table.format}"
+    extent = _extent(*(table.start_time + time for time in times)) if times else "with no values"
+    yield f"{counted(len(names), 'column')} {extent}\n"
+    rows = [["Column", "Unit", "Values", "Spacing", "Lowest", "Mean", "Highest"]]
+    for n, name in enumerate(names):
+        figures = (
+            [f"{x:.7g}" for x in (lows[n], sums[n] / valid[n], highs[n])] if valid[n] else "---"
+        )
+        spacing = _duration(table.spacing(name) if counts[n] > 1 else None)
+        rows.append([name, table.columns[name], f"{counts[n]:,.0f}", spacing, *figures])
+    yield from _aligned(rows, left=(0, 1))

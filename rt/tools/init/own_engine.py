@@ -1,0 +1,37 @@
+"""A project from a user's DBC files, a capture, or both."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from rt.core.errors import InputError, listing
+from rt.io.can.database import find_dbc, load_database
+from rt.io.captures import TableSource, open_source
+from rt.offline.channel_map import describe_content
+from rt.tools.init.candidates import from_database, from_table
+from rt.tools.init.example import APP
+from rt.tools.init.proposal import Proposal
+
+
+def engine_files(
+    dbc_names: Sequence[str], capture: Path | None
+) -> tuple[dict[str, bytes], Proposal, list[str]]:
+    """The project's files, the proposal in its app, and warnings. With no DBC, J1939 is tried."""
+    source = open_source(capture) if capture else None
+    if isinstance(source, TableSource):
+        if dbc_names:
+            raise source.refuse("it is a table of signals, which needs no --dbc")
+        proposal = Proposal(from_table(source), [])
+        return {APP: proposal.text.encode()}, proposal, source.warnings
+    paths = [find_dbc(name, Path()) for name in dbc_names or ["j1939.dbc"]]
+    files = {path.name: path.read_bytes() for path in paths}
+    if len(files) < len(set(paths)):
+        raise InputError("--dbc: two of the files have the same name; rename one")
+    database = load_database(paths)
+    candidates = from_database(database, source)
+    if source and not candidates:
+        advice = "" if dbc_names else "; give its DBC file with --dbc"
+        content = describe_content([source])
+        raise source.refuse(f"it has no signal of {listing(files)}; {content}{advice}")
+    proposal = Proposal(candidates, list(files))
+    warnings = [*database.warnings, *(source.warnings if source else ())]
+    return {APP: proposal.text.encode(), **files}, proposal, warnings
