@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from rt.app.app import App
@@ -16,9 +15,11 @@ from rt.fit.airpath import fitter as air_path
 from rt.fit.control import noise
 from rt.fit.crank import exhaust_delay
 from rt.fit.exhaust import brick_temperature, catalyst
-from rt.fit.job import Finding, Job
+from rt.fit.job import Finding, Fitter, Job
 from rt.fit.recordings import Replays, read_run
 from rt.offline.capture_ticks import open_captures, units_from_tables
+
+FITTERS: Sequence[Fitter] = (air_path, brick_temperature, catalyst, exhaust_delay, noise)
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,7 @@ def fit_app(
     sources = open_captures([capture for capture in captures if not capture.is_dir()])
     added = units_from_tables(app, sources)
     for fitter in dict.fromkeys(fitter for fitter, _ in work if sources):
-        inputs = fitter.extra_inputs(app, reference) if hasattr(fitter, "extra_inputs") else {}
-        for name, table in inputs.items():
+        for name, table in fitter.extra_inputs(app, reference).items():
             keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
             added.append(f"inputs.{name}={{ {keys} }}")
     fed = load_app(path, [*overrides, *added]) if added else app
@@ -66,10 +66,9 @@ def fit_app(
     return Fitted(rewrite(app, changes, folder), findings, warnings, replays.dropped)
 
 
-def _match(app: App) -> list[tuple[ModuleType, TaskPlan]]:
-    modules = [air_path, brick_temperature, catalyst, exhaust_delay, noise]
-    work = [(each, task) for task in app.tasks for each in modules if task.type in each.BLOCK_TYPES]
+def _match(app: App) -> list[tuple[Fitter, TaskPlan]]:
+    work = [(each, task) for task in app.tasks for each in FITTERS if task.type in each.block_types]
     if not work:
-        types = listing(name for each in modules for name in each.BLOCK_TYPES)
+        types = listing(name for each in FITTERS for name in each.block_types)
         raise InputError(f"{app.path}: it has no block that can be fitted; those are {types}")
     return work

@@ -1,8 +1,8 @@
-"""What a fitter is given, and what it hands back."""
+"""What a fitter is, what it is given, and what it hands back."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -95,3 +95,21 @@ class Finding:
     changes: dict[tuple[str, ...], Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     scores: list[Score] = field(default_factory=list)
+
+
+class Fitter(Protocol):
+    """A module in its block family's folder, listed in `rt.fit.fitting.FITTERS`."""
+
+    @property
+    def block_types(self) -> Sequence[str]:
+        """The types of block that it fits."""
+
+    def extra_inputs(self, app: App, reference: str | None) -> Mapping[str, Mapping[str, str]]:
+        """Entries for `[inputs]`, by name, for what it needs from a capture beyond the app's own."""
+
+    def fit(self, job: Job, task: TaskPlan) -> Finding:
+        """Called for each such block of the app."""
+
+
+def no_extra_inputs(app: App, reference: str | None) -> dict[str, dict[str, str]]:
+    return {}

@@ -10,9 +10,10 @@ from scipy.optimize import minimize_scalar
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
 from rt.estimation import KalmanFilter
-from rt.fit.job import Finding, Job, Recording, Score
+from rt.fit.job import Finding, Job, Recording, Score, no_extra_inputs
 
-BLOCK_TYPES = ("control.kalman", "exhaust.back_pressure_observer")
+block_types = ("control.kalman", "exhaust.back_pressure_observer")
+extra_inputs = no_extra_inputs
 
 _LEAST_SAMPLES = 100
 _LOG_RATIOS = (-18.0, 7.0)  # of Q in a usual step over R

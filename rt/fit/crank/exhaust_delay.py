@@ -13,7 +13,7 @@ from rt.core.task import TaskPlan
 from rt.fit.crank.offset_trial import LEAST_CYCLES, LEAST_STEP, OFFSET, OffsetTrial, find_trial
 from rt.fit.job import Finding, Job, Score
 
-BLOCK_TYPES = ("crank.afr_observer",)
+block_types = ("crank.afr_observer",)
 
 _LEAST_STEPS = 4
 _PIPES = np.arange(0.0, 1.25, 0.05)  # in displacements; the cost has a valley for each cycle late

@@ -8,9 +8,10 @@ from scipy.optimize import least_squares
 
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
-from rt.fit.job import Finding, Job, Recording, Score
+from rt.fit.job import Finding, Job, Recording, Score, no_extra_inputs
 
-BLOCK_TYPES = ("exhaust.brick_temperature",)
+block_types = ("exhaust.brick_temperature",)
+extra_inputs = no_extra_inputs
 
 THERMOCOUPLE = "brick_thermocouple"
 _STEP = 0.5  # s

@@ -11,9 +11,10 @@ from rt.blocks.exhaust.storage import LAMBDA_RANGE, LEAST_FLOW, Brick, Drive, si
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
 from rt.fit.exhaust.storage_study import HALF_FULL, storage_noise
-from rt.fit.job import Finding, Job, Recording, Score
+from rt.fit.job import Finding, Job, Recording, Score, no_extra_inputs
 
-BLOCK_TYPES = ("exhaust.catalyst",)
+block_types = ("exhaust.catalyst",)
+extra_inputs = no_extra_inputs
 
 _STEP = 0.05  # s
 _CUT_LAMBDA, _RECOVERY_STEPS = 1.25, 10
