@@ -46,7 +46,7 @@ test-lowest: | .venv/bin/python
 	cd $(LOWEST) && bin/crankloop --help > /dev/null && bin/crankloop demo
 	$(LOWEST)/bin/python -m pytest -q $(LOWEST_TESTS)
 
-lint: .venv/dev c-warnings
+lint: .venv/dev c-format c-warnings
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	.venv/bin/lint-imports

@@ -1,13 +1,22 @@
-# Checks of the C alone: warnings, and the tests of c_kernels/tests under the sanitizers.
+# Checks of the C alone: its format, warnings, and the tests of c_kernels/tests under the sanitizers.
 STRICT := -std=c99 -pedantic -Wall -Wextra -Wvla -Werror -Ic_kernels/include
 SANITIZE := -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
 KERNEL_SOURCES := $(wildcard c_kernels/src/*/*.c)
 KERNEL_HEADERS := $(wildcard c_kernels/include/*.h c_kernels/src/*/*.h)
+FORMATTED := $(KERNEL_SOURCES) $(KERNEL_HEADERS) $(wildcard c_kernels/tests/*.[ch] hil/csrc/*.[ch])
 SANITIZED := $(KERNEL_SOURCES:c_kernels/src/%.c=build/sanitized/%.o)
 C_TESTS := $(patsubst c_kernels/tests/%.c,build/sanitized/%,$(wildcard c_kernels/tests/test_*.c))
 
-.PHONY: c-warnings c-test
+.PHONY: c-format c-warnings c-test
 .SECONDARY: $(SANITIZED)
+
+# Releases of clang-format differ in their output, so this one is named. CI always has it.
+CLANG_FORMAT ?= clang-format-14
+c-format:
+	@if ls c_kernels/src/*/ | grep '^cl_'; then echo "only public headers start with cl_"; exit 1; fi
+	@if command -v $(CLANG_FORMAT) > /dev/null || [ -n "$$CI" ]; then \
+		$(CLANG_FORMAT) --dry-run --Werror $(FORMATTED); \
+	else echo "the format of the C is not checked, since $(CLANG_FORMAT) is not installed"; fi
 
 c-warnings:
 	@$(CC) $(STRICT) -fsyntax-only $(KERNEL_SOURCES) $(wildcard hil/csrc/*/*.c)
