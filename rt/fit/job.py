@@ -104,8 +104,8 @@ class Fitter(Protocol):
     def block_types(self) -> Sequence[str]:
         """The types of block that it fits."""
 
-    def extra_inputs(self, app: App, reference: str | None) -> Mapping[str, Mapping[str, str]]:
-        """Entries for `[inputs]`, by name, for what it needs from a capture beyond the app's own."""
+    def extra_inputs(self, app: App, reference: str | None, /) -> Mapping[str, Mapping[str, str]]:
+        """Entries for `[inputs]`, by name, for what it needs beyond the app's own."""
 
     def fit(self, job: Job, task: TaskPlan) -> Finding:
         """Called for each such block of the app."""

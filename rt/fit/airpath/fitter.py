@@ -14,10 +14,9 @@ from rt.fit.airpath.reference import describe, find_reference
 from rt.fit.airpath.reference import extra_inputs as extra_inputs
 from rt.fit.airpath.samples import SPACING, Samples, gather
 from rt.fit.airpath.valve import fit_valve, flow_error
-from rt.fit.job import Finding, Job, Score, no_extra_inputs
+from rt.fit.job import Finding, Job, Score
 
 block_types = ("airpath.isothermal_observer", "airpath.adiabatic_observer")
-extra_inputs = no_extra_inputs
 
 _LEAST_DATA = 2.0  # s
 _SHUT_BAND = 0.005  # of the valve's travel above `shut_below`: room for the sensor's noise
