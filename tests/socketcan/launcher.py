@@ -127,7 +127,7 @@ def _follow(qemu):
                     return int(line.split()[-1])
                 print(line, end="", flush=True)
         finally:
-            guest.terminate()
+            guest.kill()
     return "the guest ended before the tests did"
 
 
