@@ -31,6 +31,10 @@ class Fitted:
     warnings: Sequence[str]
     dropped: Mapping[str, int]
 
+    @property
+    def explains_nothing(self) -> bool:
+        return not any(each.changes or each.scores for each in self.findings.values())
+
 
 def fit_app(
     path: Path,

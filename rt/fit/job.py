@@ -90,11 +90,13 @@ class Finding:
     """`changes` maps keys, such as ("blocks", NAME, KEY), to values as TOML should have them.
 
     `notes` say in a sentence each what was fitted, what was left at its prior value, and why.
+    `misfit` says why the model does not explain data that should have shown it; the command fails.
     """
 
     changes: dict[tuple[str, ...], Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     scores: list[Score] = field(default_factory=list)
+    misfit: str = ""
 
 
 class Fitter(Protocol):

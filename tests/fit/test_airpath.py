@@ -94,7 +94,8 @@ def test_a_steady_capture_gives_one_point_and_no_volume(fit, tmp_path):
 
 def test_with_the_valve_open_and_no_reference_nothing_changes(fit, tmp_path):
     write_table(tmp_path / "a.csv", seconds=10)
-    assert "Nothing was fitted" in fit("a.csv", "--reference", "none", more=REFERENCE).out
+    outcome = fit("a.csv", "--reference", "none", more=REFERENCE)
+    assert outcome.status == 1 and "Nothing was fitted" in outcome.out
     assert (tmp_path / "new.toml").read_text() == (tmp_path / "app.toml").read_text()
 
 

@@ -65,6 +65,8 @@ def fit(
         console.print(f"{name}:")
         for note in finding.notes:
             console.print(f"  {note}")
+        if finding.misfit:
+            console.print(f"  Not fitted: {finding.misfit}", style="red")
         rows += [
             (f"{name}: {score.what}", f"{score.before:.3g}", f"{score.after:.3g}", score.unit)
             for score in finding.scores
@@ -77,7 +79,12 @@ def fit(
     elif any(finding.changes for finding in fitted.findings.values()):
         warn("no data was left over to judge the fit on")
     print_dropped(fitted.dropped)
+    if fitted.explains_nothing:
+        console.print(f"Nothing was fitted, so {out} has the app as it was", style="red")
+        raise typer.Exit(1)
     console.print(f"Wrote {out}")
+    if any(finding.misfit for finding in fitted.findings.values()):
+        raise typer.Exit(1)
 
 
 def register(app: typer.Typer) -> None:
