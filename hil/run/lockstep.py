@@ -9,17 +9,15 @@ from typing import Any, Self
 from hil.ecu.ecu import Ecu, PlantFailure
 from hil.judge.checks import Judge, Verdict
 from hil.judge.safety import SafeWatch
+from hil.run.examiner import Examiner
 from hil.run.load import load_scenario
-from hil.run.result import Collector, Result, summarise_bench, summarise_ecu
+from hil.run.result import Collector, Result, summarise_ecu
 from hil.scenario.scenario import Scenario
-from rt.app.plausibility import Plausibility
 from rt.core.errors import InputError, located
-from rt.core.ports import Array
-from rt.core.rows import Group, SignalInfo, Times, split_rows
+from rt.core.summary import Summary
 from rt.io.serial.lines import LineParser
-from rt.record.files import merge_summary, plain
-from rt.run.controller import Controller
 from rt.run.create_folder import new_folder
+from rt.run.observed_run import ObservedRun, standard_observers
 from rt.run.recorded_run import Run
 
 _TICKS_BETWEEN_FLUSHES = 2000
@@ -48,9 +46,7 @@ class Lockstep:
         self.watch = SafeWatch(app) if watch or self.judge.safe_checks else None
         self.now = -app.step
         """The time of the last tick."""
-        self._plausibility = Plausibility(app, warn)
         self._commands = list(scenario.commands)
-        self._mishaps: list[Verdict] = []
         self._parsers = {
             name: LineParser(instrument.layout, app.columns)
             for name, instrument in app.live.instruments.items()
@@ -60,13 +56,21 @@ class Lockstep:
             with located(scenario.path):
                 self.ecu.start()
             stack.callback(self.ecu.plant.close)
-            folder = new_folder(out, scenario.path.stem) if record else None
-            self._run = stack.enter_context(Run(app, folder, "hil", True)) if folder else None
-            self.controller = self._run.controller if self._run else Controller(app, armed=True)
-            if self._run:
-                scenario.save(self._run.folder)
-                self._truth_group = self._run.add_group(scenario.truth)
-                self._run.listeners.append(self._take_group)
+            self._folder = folder = new_folder(out, scenario.path.stem) if record else None
+            self._run = (
+                stack.enter_context(Run(app, folder, "hil", True))
+                if folder
+                else ObservedRun(app, armed=True)
+            )
+            self.controller = self._run.controller
+            if folder:
+                scenario.save(folder)
+            self._truth_group = self._run.add_group(scenario.truth)
+            trips = self.controller.supervisor.trips
+            self._examiner = Examiner(
+                scenario, self.judge, lambda: self.now, trips, self._ecu_summary
+            )
+            self._run.observers.add(self._examiner, self.collector, *standard_observers(app, warn))
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -128,55 +132,32 @@ class Lockstep:
         try:
             self.controller.command(command)
         except InputError as refusal:
-            self._mishaps.append(Verdict.of_refusal(time, refusal))
+            self._examiner.mishaps.append(Verdict.of_refusal(time, refusal))
 
     def flush(self) -> None:
         self._unflushed = 0
-        truth = self.ecu.take_truth()
-        if self._run:
-            self._run.record(self._truth_group, *truth)
-            self._run.flush()
-        else:
-            self._take(self.scenario.truth, *truth)
-            layout = self.scenario.app.layout
-            for group, times, values in split_rows(layout, self.controller.drain()[1]):
-                self._take_group(layout[group], times, values)
-        self.judge.catch_up(self.now)
-
-    def _take_group(self, group: Group, times: Times, values: Array) -> None:
-        self._plausibility.add(group, times, values)
-        self._take(group.signals, times, values)
-
-    def _take(self, signals: Sequence[SignalInfo], times: Times, values: Array) -> None:
-        self.judge.take(signals, times, values)
-        self.collector.take(signals, times, values)
+        self._run.record(self._truth_group, *self.ecu.take_truth())
+        self._run.flush()
 
     def complete(self, progress: Callable[[float], None] | None = None) -> Result:
         """Runs to the scenario's end."""
         try:
             self.run_until(self.scenario.duration, progress)
         except PlantFailure as failure:
-            self._mishaps.append(Verdict.of_failure(failure))
+            self._examiner.mishaps.append(Verdict.of_failure(failure))
         return self.finish()
 
     def finish(self) -> Result:
         self.flush()
-        self.judge.catch_up(max(self.now, 0), is_end=True)
-        verdicts = [*self._mishaps, *self.judge.verdicts(self.controller.supervisor.trips)]
-        more = summarise_bench(self.scenario, self.judge, verdicts)
-        merge_summary(more, summarise_ecu(self.ecu))
-        merge_summary(more, self._plausibility.summary())
+        summary = self._run.finish({"trips_expected": True})
+        return Result(summary, self._folder, self.collector.all())
+
+    def _ecu_summary(self) -> Summary:
+        summary = summarise_ecu(self.ecu)
         for name, parser in self._parsers.items():
             if parser.damaged:
-                more["dropped"][f"{name}: lines that could not be read"] = parser.damaged
-        summary = self.controller.summary()
-        merge_summary(summary, more)
-        good = all(verdict.passed for verdict in verdicts) and not summary["failures"]
-        summary["passed"] = more["passed"] = good
-        if self._run:
-            return Result(self._run.finish(more), self._run.folder, self.collector.all())
-        del summary["files"], summary["plots"]
-        return Result(plain(summary), None, self.collector.all())
+                summary["dropped"][f"{name}: lines that could not be read"] = parser.damaged
+        return summary
 
 
 def run_scenario(

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import threading
+from collections import deque
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from multiprocessing.connection import Connection
@@ -12,21 +13,23 @@ from hil.ecu.ecu import Ecu, PlantFailure
 from hil.ecu.server import EcuServer
 from hil.judge.checks import Judge, Verdict
 from hil.judge.safety import SafeWatch
+from hil.run.examiner import Examiner
 from hil.run.load import load_scenario
-from hil.run.result import Result, summarise_bench, summarise_ecu
+from hil.run.result import Result, summarise_ecu
 from hil.scenario.scenario import Scenario
 from rt.app.load import load_app
 from rt.calibrate.options import ServiceOptions
 from rt.core.errors import InputError
-from rt.core.rows import split_rows
+from rt.core.observer import Rows
+from rt.core.rows import Group, pack_rows
+from rt.core.summary import Summary, merge_summary
 from rt.core.supervisor import STATE_SIGNAL, State
 from rt.core.supervisor import Fault as Trip
 from rt.live import system
 from rt.live.calibration_service import CalibrationService
-from rt.live.recorder.run_handle import Link
-from rt.live.service import Service
+from rt.live.service import RunHandle, Service
 from rt.live.session import run_live
-from rt.record.files import merge_summary, plain
+from rt.record.files import plain
 from rt.run.create_folder import check_new, new_folder
 
 _TRUTH_EVERY = 50_000_000
@@ -47,7 +50,7 @@ def run_in_real_time(scenario: Scenario, out: Path | None, options: ServiceOptio
         if isinstance(greeting, str):
             raise InputError(greeting)
         app = load_app(scenario.app.path, [*scenario.app_overrides, *greeting])
-        services = [_Examiner(scenario, near), CalibrationService(app, options)]
+        services = [_ScenarioService(scenario, near), CalibrationService(app, options)]
         folder = new_folder(out, scenario.path.stem)
         try:
             outcome = run_live(
@@ -65,7 +68,7 @@ def run_in_real_time(scenario: Scenario, out: Path | None, options: ServiceOptio
         near.close()
     # Where the examiner died, the summary lacks its part.
     known = {"scenario": scenario.path.name, "seed": scenario.spec.seed, "tables": []}
-    return Result(known | outcome.summary, outcome.folder)
+    return Result(known | dict(outcome.summary), outcome.folder)
 
 
 def _run_ecu(path: Path, overrides: Sequence[str], pipe: Connection, other_end: Connection) -> None:
@@ -118,28 +121,37 @@ def _serve(scenario: Scenario, server: EcuServer, epoch: int, pipe: Connection) 
     return {"summary": plain(summary), "safe": [x.safe_since for x in checks], "failure": failure}
 
 
-class _Examiner(Service):
-    """Gives the scenario's commands, records the plant's truth, and judges the run."""
+class _ScenarioService(Service):
+    """Gives the scenario's commands, records the plant's truth, and feeds the examiner."""
 
     def __init__(self, scenario: Scenario, pipe: Connection) -> None:
         self._source, self._pipe = (scenario.path, scenario.overrides), pipe
 
-    def start(self, link: Link) -> None:
-        self._link = link
+    def start(self, run: RunHandle) -> None:
+        self._run = run
         self._scenario = scenario = load_scenario(*self._source)
-        scenario.save(link.folder)
+        scenario.save(run.folder)
         self._judge = Judge(scenario, Ecu(scenario).faults)
-        self._group = link.add_group(scenario.truth)
+        self._group = run.add_group(scenario.truth)
         self._trips: list[Trip] = []
-        self._mishaps: list[Verdict] = []
+        self._examiner = Examiner(scenario, self._judge, self._now, self._trips, self._ecu_summary)
+        self._layout = [*run.app.layout, Group("plant", "", scenario.truth)]
+        self._truth: deque[bytes] = deque()
+        self._end = scenario.duration
         self._report: dict[str, Any] | None = None
-        self._turn, self._ending = threading.Lock(), threading.Event()
+        self._ending = threading.Event()
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
         threading.Thread(target=self._command, daemon=True).start()
 
+    def _now(self) -> int:
+        return min(self._run.now(), self._end)
+
+    def _ecu_summary(self) -> Summary:
+        return self._report["summary"] if self._report else {}
+
     def _await_start(self) -> bool:
-        while not self._link.epoch:
+        while not self._run.epoch:
             if self._ending.wait(0.001):
                 return False
         return True
@@ -148,58 +160,52 @@ class _Examiner(Service):
         if not self._await_start():
             return
         with suppress(OSError, EOFError):
-            self._pipe.send(self._link.epoch)
+            self._pipe.send(self._run.epoch)
             while not isinstance(message := self._pipe.recv(), dict):
-                self._link.record(self._group, *message)
-                with self._turn:
-                    self._judge.take(self._scenario.truth, *message)
+                self._run.record(self._group, *message)
+                self._truth.append(pack_rows(len(self._layout) - 1, *message))
             self._report = message
         if not self._ending.is_set():
             with suppress(InputError):
-                self._link.command({"stop": True})
+                self._run.command({"stop": True})
 
     def _command(self) -> None:
         for at, command in self._scenario.commands if self._await_start() else ():
-            if self._ending.wait(max(at - self._link.now(), 0) / 1e9):
+            if self._ending.wait(max(at - self._run.now(), 0) / 1e9):
                 return
             try:
-                self._link.command(command)
+                self._run.command(command)
             except InputError as refusal:
-                self._mishaps.append(Verdict.of_refusal(at, refusal))
+                self._examiner.mishaps.append(Verdict.of_refusal(at, refusal))
 
-    def rows(self, rows: bytes) -> None:
-        layout = self._link.app.layout
-        with self._turn:
-            for group, times, values in split_rows(layout, rows):
-                signals = layout[group].signals
-                if signals and signals[0].name == STATE_SIGNAL:
-                    tripped = times[values[:, 0] == State.TRIPPED].tolist()
-                    self._trips += [Trip(at, self._link.reason) for at in tripped]
-                    # The stop at the end is the run's own doing, and not for checks to see.
-                    times, values = (x[values[:, 0] != State.STOPPED] for x in (times, values))
-                self._judge.take(signals, times, values)
-            self._judge.catch_up(min(self._link.now(), self._scenario.duration))
+    def rows(self, rows: Rows) -> None:
+        truth = [self._truth.popleft() for _ in range(len(self._truth))]
+        rows = Rows(self._layout, b"".join([*truth, rows.packed]))
+        for group, times, values in rows:
+            if group.signals[0].name == STATE_SIGNAL:
+                tripped = times[values[:, 0] == State.TRIPPED].tolist()
+                self._trips += [Trip(at, self._run.reason) for at in tripped]
+        self._examiner.rows(rows)
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self) -> Summary:
         scenario, judge = self._scenario, self._judge
-        end = min(self._link.now(), scenario.duration) if self._link.epoch else 0
+        self._end = end = self._now() if self._run.epoch else 0
         self._ending.set()
         with suppress(OSError):
             self._pipe.send(None)
         self._listener.join(_ENDS_WITHIN_S)
-        report = self._report or {"failure": "its process died", "summary": {}, "safe": []}
+        self.rows(Rows(self._layout, b""))  # the last of the truth
+        report = self._report or {"failure": "its process died", "safe": []}
         for check, since in zip(judge.safe_checks, report["safe"], strict=False):
             check.safe_since = since
         is_early = end < scenario.duration - scenario.app.step
         if report["failure"]:
-            self._mishaps.append(Verdict.of_failure(report["failure"]))
+            self._examiner.mishaps.append(Verdict.of_failure(report["failure"]))
         elif is_early and judge.checks:
             detail = f"it was stopped at {end / 1e9:.1f} s"
-            self._mishaps.append(Verdict("the scenario runs to its end", False, detail))
-        with self._turn:
-            judge.catch_up(end, is_end=True)
-        summary = summarise_bench(scenario, judge, [*self._mishaps, *judge.verdicts(self._trips)])
-        merge_summary(summary, report["summary"])
+            self._examiner.mishaps.append(Verdict("the scenario runs to its end", False, detail))
+        summary: Summary = plain(self._examiner.finish())
         # The verdicts judge trips; but not that of a loop which died, and so never stopped.
-        summary["trips_expected"] = self._link.state == str(State.STOPPED)
-        return dict(plain(summary | {"interrupted": is_early and not report["failure"]}))
+        summary["trips_expected"] = self._run.state == str(State.STOPPED)
+        summary["interrupted"] = is_early and not report["failure"]
+        return summary

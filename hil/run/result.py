@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from hil.judge.checks import Judge, Verdict, show
 from hil.judge.meter import find_signal
 from hil.scenario.scenario import Scenario
 from rt.core.failures import describe
+from rt.core.observer import Observer, Rows
 from rt.core.ports import Array
 from rt.core.rows import SignalInfo, Times
 from rt.core.store import NEVER
+from rt.core.summary import CheckEntry, Summary, merge_summary
 from rt.core.supervisor import STATE_SIGNAL
 from rt.offline.arrays import Recording, Series
 from rt.run.summary import describe_plots
@@ -45,7 +47,7 @@ def _number(value: float | None) -> float:
     return np.nan if value is None else value
 
 
-class Collector:
+class Collector(Observer):
     """Keeps the samples of some signals in memory."""
 
     def __init__(self, known: Mapping[str, SignalInfo], names: Iterable[str] | None) -> None:
@@ -53,10 +55,11 @@ class Collector:
         wanted = known if names is None else [find_signal(name, known).name for name in names]
         self._parts: dict[str, list[tuple[Times, Array]]] = {name: [] for name in wanted}
 
-    def take(self, signals: Sequence[SignalInfo], times: Times, values: Array) -> None:
-        for place, signal in enumerate(signals):
-            if signal.name in self._parts:
-                self._parts[signal.name].append((times, values[:, place].copy()))
+    def rows(self, rows: Rows) -> None:
+        for group, times, values in rows:
+            for place, signal in enumerate(group.signals):
+                if signal.name in self._parts:
+                    self._parts[signal.name].append((times, values[:, place].copy()))
 
     def series(self, name: str) -> Series:
         unit = find_signal(name, self._known).unit
@@ -68,14 +71,14 @@ class Collector:
         return {name: self.series(name) for name in self._parts}
 
 
-def summarise_ecu(ecu: Ecu) -> dict[str, Any]:
-    summary: dict[str, Any] = {"dropped": ecu.dropped(), "tables": [], "failures": []}
+def summarise_ecu(ecu: Ecu) -> Summary:
+    summary: Summary = {"dropped": ecu.dropped(), "tables": [], "failures": []}
     try:
         results = dict(ecu.plant.results())
     except Exception as error:
         results = {}
         summary["failures"].append(f"after the run, the plant raised {describe(error)}")
-    summary |= {key: list(results.pop(key)) for key in ("charts", "tables") if key in results}
+    merge_summary(summary, {k: list(results.pop(k)) for k in ("charts", "tables") if k in results})
     rows = [
         [fault.name, fault.start / 1e9, "the end" if fault.end == NEVER else fault.end / 1e9]
         for fault in ecu.faults
@@ -86,19 +89,18 @@ def summarise_ecu(ecu: Ecu) -> dict[str, Any]:
         )
     unmet = [fault.name for fault in ecu.faults if fault.start > ecu.time]
     summary["warnings"] = [f"the run ended before the fault '{name}'" for name in unmet]
-    return summary | {"plant": results}
+    summary["plant"] = results
+    return summary
 
 
-def summarise_bench(
-    scenario: Scenario, judge: Judge, verdicts: Sequence[Verdict]
-) -> dict[str, Any]:
+def summarise_bench(scenario: Scenario, judge: Judge, verdicts: Sequence[Verdict]) -> Summary:
     meters = judge.metrics
     rows = [[name, x.flaw or show(x.figure, x.unit)] for name, x in meters.items()]
     return {
         "title": scenario.title,
         "scenario": scenario.path.name,
         "seed": scenario.spec.seed,
-        "checks": [asdict(verdict) for verdict in verdicts],
+        "checks": [cast(CheckEntry, asdict(verdict)) for verdict in verdicts],
         "metrics": {name: meter.figure for name, meter in meters.items()},
         "tables": [{"title": "Metrics", "rows": [["Metric", "Value"], *rows]}] if rows else [],
         "warnings": scenario.warnings,

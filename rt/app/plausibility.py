@@ -1,16 +1,18 @@
 """Catches what would else pass without a word: an input in the wrong unit, an output never set."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rt.app.app import App
 from rt.core.errors import InputError, listing
+from rt.core.observer import Observer, Rows
 from rt.core.port_copy import Link
 from rt.core.ports import Array
-from rt.core.rows import Group, Times
+from rt.core.summary import Summary
+from rt.core.task import Task
 
 
 @dataclass
@@ -80,28 +82,29 @@ def check_constants(app: App) -> None:
             each.verify()
 
 
-class Plausibility:
-    """`add` listens to a recorder. `warn` is told at once of each input that leaves its range."""
+class Plausibility(Observer):
+    """`warn` is told at once of each input that leaves its range."""
 
     def __init__(self, app: App, warn: Callable[[str], None] = lambda text: None) -> None:
         self._ranges = _ranges(app)
         self._warn = warn
         self._told: set[str] = set()
 
-    def add(self, group: Group, times: Times, values: Array) -> None:
-        name = group.signals[0].name if group.signals else ""  # an input is a group of its own
-        for each in self._ranges.get(name, ()):
-            each.add(values[:, 0])
-            if each.outside and name not in self._told:
-                self._told.add(name)
-                self._warn(f"by {times[-1] / 1e9:.1f} s, {each.advice()}")
+    def rows(self, rows: Rows) -> None:
+        for group, times, values in rows if self._ranges else ():
+            name = group.signals[0].name  # an input is a group of its own
+            for each in self._ranges.get(name, ()):
+                each.add(values[:, 0])
+                if each.outside and name not in self._told:
+                    self._told.add(name)
+                    self._warn(f"by {times[-1] / 1e9:.1f} s, {each.advice()}")
 
     def verify(self) -> None:
         """Refuses an input that was never plausible."""
         for each in self._worst():
             each.verify()
 
-    def summary(self) -> dict[str, list[str]]:
+    def finish(self) -> Summary:
         """An input that was never plausible fails a run that cannot be refused any more."""
         worst = self._worst()
         never = [each for each in worst if each.is_never_plausible]
@@ -114,22 +117,25 @@ class Plausibility:
         return [max(ranges, key=lambda each: each.outside) for ranges in self._ranges.values()]
 
 
-class UnsetOutputs:
-    """`add` listens to a recorder."""
+class UnsetOutputs(Observer):
+    """Names the outputs that never had a number, of the `tasks` that stepped without a failure."""
 
-    def __init__(self, app: App) -> None:
-        self._app = app
+    def __init__(self, app: App, tasks: Sequence[Task]) -> None:
+        self._app, self._tasks = app, tasks
         self._valid: set[str] = set()
 
-    def add(self, group: Group, times: Times, values: Array) -> None:
-        for signal, column in zip(group.signals, values.T, strict=True):
-            if signal.name not in self._valid and not np.isnan(column).all():
-                self._valid.add(signal.name)
+    def rows(self, rows: Rows) -> None:
+        for group, _, values in rows:
+            for signal, column in zip(group.signals, values.T, strict=True):
+                if signal.name not in self._valid and not np.isnan(column).all():
+                    self._valid.add(signal.name)
 
-    def warnings(self, stepped: set[str]) -> Iterator[str]:
-        """`stepped` names the blocks that stepped without an exception."""
+    def finish(self) -> Summary:
+        stepped = {task.name for task in self._tasks if task.steps and not task.failures}
+        warnings = []
         for task in (task for task in self._app.tasks if task.name in stepped):
             unset = [link.port for link in task.writes if self._valid.isdisjoint(link.signals)]
             # Some of our own outputs are NaN by design until their case arises.
             if unset and (":" in task.type or len(unset) == len(task.writes)):
-                yield f"the block '{task.name}' never gave a number in {listing(unset)}"
+                warnings.append(f"the block '{task.name}' never gave a number in {listing(unset)}")
+        return {"warnings": warnings}

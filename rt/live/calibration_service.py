@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rt.app.app import App
+from rt.app.load_context import Bus
 from rt.calibrate.options import Endpoint, ServiceOptions, XcpOnCan, is_loopback
 from rt.calibrate.pages import Calibration, Values
 from rt.calibrate.web.api import Api
@@ -20,13 +21,11 @@ from rt.config.tables import parse_toml
 from rt.core.block import Plot
 from rt.core.errors import InputError, located, suggest
 from rt.core.lookup import Curve, Map
+from rt.core.observer import Rows
+from rt.core.summary import Summary
 from rt.core.tuner import Parameter
-from rt.live.service import Service
+from rt.live.service import RunHandle, Service
 from rt.run.summary import describe_plots
-
-if TYPE_CHECKING:
-    from rt.app.load_context import Bus
-    from rt.live.recorder.run_handle import Link
 
 _USUAL_BITRATE = 500_000
 
@@ -46,12 +45,12 @@ class CalibrationService(Service):
             self.listens = {(channel, where.command_id, where.extended)}
             self.sends = {(channel, where.response_id, where.extended)}
 
-    def start(self, link: "Link") -> None:
-        self._link, app = link, link.app
+    def start(self, run: RunHandle) -> None:
+        self._run, app = run, run.app
         parameters = _with_wired_axes(app)
-        self._calibration = Calibration(parameters, link.command, link.now)
-        link.command_listeners.append(self._calibration.observe)
-        about = {"name": app.path.name, "path": str(self._app_path), "folder": str(link.folder)}
+        self._calibration = Calibration(parameters, run.command, run.now)
+        run.command_listeners.append(self._calibration.observe)
+        about = {"name": app.path.name, "path": str(self._app_path), "folder": str(run.folder)}
         if self._options.dashboard:
             self._history = History(app.layout)
             plots = [Plot(**panel) for panel in describe_plots(app)]
@@ -63,32 +62,32 @@ class CalibrationService(Service):
         if self._options.xcp:
             with located("--xcp"):
                 self._start_xcp()
-        api = Api(self._calibration, link.command, self._status, self._save, about, self._history)
+        api = Api(self._calibration, run.command, self._status, self._save, about, self._history)
         with located("--dashboard-address"):
             self._web = WebServer(api, self._options.dashboard or Endpoint(port=0))
-        self._web.contact.write(link.folder)
+        self._web.contact.write(run.folder)
         if self._options.dashboard:
-            link.notice(f"Dashboard: {self._web.contact.url}")
+            run.notice(f"Dashboard: {self._web.contact.url}")
         if not is_loopback(self._web.endpoint.host):
             text = "the dashboard is not encrypted, and anyone who can reach it can watch"
-            link.notice(text, warning=True)
+            run.notice(text, warning=True)
 
-    def rows(self, rows: bytes) -> None:
+    def rows(self, rows: Rows) -> None:
         if self._xcp:
-            self._xcp.feed(rows)
+            self._xcp.feed(rows.packed)
         if self._history:
-            self._history.feed(rows)
+            self._history.feed(rows.packed)
 
     def frames(self, frames: bytes) -> None:
         if self._xcp and isinstance(self._xcp.transport, CanTransport):
             self._xcp.transport.receive(frames)
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self) -> Summary:
         if self._web is None:
             return {}
-        (self._link.folder / CONTACT_FILE).unlink(missing_ok=True)
+        (self._run.folder / CONTACT_FILE).unlink(missing_ok=True)
         self._web.close()
-        summary: dict[str, Any] = {}
+        summary: Summary = {}
         if self._xcp:
             self._xcp.close()
             summary["xcp"] = status = self._xcp.status()
@@ -108,32 +107,32 @@ class CalibrationService(Service):
         return summary
 
     def _start_xcp(self) -> None:
-        link, where = self._link, self._options.xcp
+        run, where = self._run, self._options.xcp
         assert where is not None
         can = None
         if isinstance(where, XcpOnCan):
-            bus = _bus_for(link.app, where)
+            bus = _bus_for(run.app, where)
             bitrate = int(bus.options.get("bitrate", _USUAL_BITRATE))
-            can = CanPort(bus.channel, bitrate, link.send_frames)
+            can = CanPort(bus.channel, bitrate, run.send_frames)
         self._xcp = XcpServer(
             where,
-            link.app.path.stem,
+            run.app.path.stem,
             self._calibration,
-            link.app.layout,
-            link.now,
+            run.app.layout,
+            run.now,
             allow_writes=self._options.xcp_write,
             can=can,
         )
-        a2l = link.folder / f"{A2L_STEM}.a2l"
+        a2l = run.folder / f"{A2L_STEM}.a2l"
         # A script that waits for the file must never see half of it.
         draft = a2l.with_suffix(".new")
         draft.write_bytes(self._xcp.slave.a2l)
         draft.replace(a2l)
         access = "" if self._xcp.slave.writable else ", read-only without --xcp-write"
-        link.notice(f"XCP: {self._xcp.where}{access}; described in {a2l}")
+        run.notice(f"XCP: {self._xcp.where}{access}; described in {a2l}")
 
     def _status(self) -> dict[str, Any]:
-        return self._link.status() | {"xcp": self._xcp.status() if self._xcp else None}
+        return self._run.status() | {"xcp": self._xcp.status() if self._xcp else None}
 
     def _save(self, values: Values) -> tuple[Path, list[str]]:
         from rt.app.save_parameters import save_parameters
@@ -141,7 +140,7 @@ class CalibrationService(Service):
         return self._app_path, save_parameters(self._app_path, values)
 
 
-def _bus_for(app: App, where: XcpOnCan) -> "Bus":
+def _bus_for(app: App, where: XcpOnCan) -> Bus:
     buses = {bus.name: bus for bus in app.buses}
     if where.bus not in buses:
         raise InputError(f"'{where.bus}' is not a bus of the app{suggest(where.bus, buses)}")

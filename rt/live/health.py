@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from rt.app.app import App
+from rt.core.summary import CheckEntry, Summary
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS, Shared, Words
 
@@ -38,7 +39,7 @@ class Health:
             history.popleft()
         return self._since(*history[0], now)
 
-    def summary(self, end: int) -> dict[str, Any]:
+    def summary(self, end: int) -> Summary:
         """For a run that ended at the time `end`."""
         live = self._since(*self._start, end)
         return {
@@ -54,13 +55,17 @@ class Health:
             "charts": [self._lateness_chart()],
         }
 
-    def _final_values_check(self) -> list[dict[str, Any]]:
+    def _final_values_check(self) -> list[CheckEntry]:
         owing = [name for name, words in self._shared.buses.items() if words.at[sh.SAFE_OWED]]
         detail = (
             f"they are not known to have left on {' and '.join(f'bus {name}' for name in owing)}; "
             "the ECU may still hold the last command"
         )
-        check = {"name": "The final safe values were sent", "passed": False, "detail": detail}
+        check: CheckEntry = {
+            "name": "The final safe values were sent",
+            "passed": False,
+            "detail": detail,
+        }
         return [check] if owing else []
 
     def _since(self, then: int, before: Counts, now: int) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from rt.app.app import App
 from rt.core.errors import InputError, located
 from rt.core.failures import describe
+from rt.core.summary import Summary, TripEntry, merge_summary
 from rt.live import system
 from rt.live.children import Helpers
 from rt.live.health import Health
@@ -24,11 +25,12 @@ from rt.live.loop import Loop
 from rt.live.service import Service
 from rt.live.setup import Setup, check_for_live, streams_of
 from rt.live.warm_up import warm_up
-from rt.record.files import SPOOL, merge_summary, plain
+from rt.record.files import SPOOL, plain
 from rt.record.open_run import open_run
-from rt.record.recorder import Recorder
+from rt.record.recorder import Recorder, recording_not_whole
 from rt.run.controller import Controller
 from rt.run.create_folder import check_new, create_run_folder, remove_run
+from rt.run.summary import summarise
 
 _PART_CHARACTERS = 1 << 20
 _RECORDER_TAKES_A_PART_S = 10.0
@@ -37,7 +39,7 @@ _RECORDER_TAKES_A_PART_S = 10.0
 @dataclass(frozen=True)
 class Outcome:
     folder: Path
-    summary: dict[str, Any]
+    summary: Summary
 
     @property
     def failed(self) -> bool:
@@ -88,7 +90,7 @@ def run_live(
 
 def _run_loop(
     setup: Setup, shared: Shared, controller: Controller, helpers: Helpers, loop: Loop
-) -> dict[str, Any]:
+) -> Summary:
     app, live = setup.app, setup.app.live
     with ExitStack() as real_time:
         gc.freeze()
@@ -110,47 +112,48 @@ def _run_loop(
             loop.abandon("a tick hung, and was broken off to stop the run")
         end = shared.now()
         helpers.end_gateway()
-    summary = controller.summary()
-    merge_summary(summary, Health(app, shared).summary(end))
+    summary = merge_summary(summarise(controller), Health(app, shared).summary(end))
     summary["live"]["granted"] = asdict(granted)
     return summary
 
 
-def _summary_after_failure(
-    controller: Controller, shared: Shared, error: BaseException
-) -> dict[str, Any]:
-    trips = [{"time": x.time / 1e9, "reason": x.reason} for x in controller.supervisor.trips]
+def _summary_after_failure(controller: Controller, shared: Shared, error: BaseException) -> Summary:
+    trips: list[TripEntry] = [
+        {"time": x.time / 1e9, "reason": x.reason} for x in controller.supervisor.trips
+    ]
     failure = f"the loop failed: {describe(error)}"
-    summary = {"finished": False, "state": "tripped", "trips": trips, "failures": [failure]}
+    summary: Summary = {
+        "finished": False,
+        "state": "tripped",
+        "trips": trips,
+        "failures": [failure],
+    }
     return summary | Health(controller.app, shared).summary(shared.now())
 
 
-def _complete_folder(
-    setup: Setup, shared: Shared, helpers: Helpers, summary: dict[str, Any]
-) -> dict[str, Any]:
+def _complete_folder(setup: Setup, shared: Shared, helpers: Helpers, summary: Summary) -> Summary:
     summary = plain(summary)
     _hand_to_recorder(shared, summary)
     if ended_well := helpers.end_recorder():
         for message in shared.requests.collect():
             if "summary" in message:
-                return dict(message["summary"])
+                return cast(Summary, message["summary"])
     detail = "the recorder died, and the run folder could not be completed"
-    check = {"name": "The recording is whole", "passed": False, "detail": detail}
+    check = recording_not_whole(detail)
     with suppress(OSError, InputError):
         if not (setup.folder / SPOOL).exists():
             return open_run(setup.folder).summary
         recorder = Recorder(setup.folder)
         if not ended_well:
             detail = f"the recorder died, and nothing after {recorder.end / 1e9:.2f} s was recorded"
-            merge_summary(summary, {"finished": False, "checks": [check | {"detail": detail}]})
+            merge_summary(summary, {"finished": False, "checks": [recording_not_whole(detail)]})
         return recorder.close(summary)
-    whole: dict[str, Any] = {"duration": 0.0, "checks": [], "warnings": [], "dropped": {}}
+    whole: Summary = {"duration": 0.0, "checks": [], "warnings": [], "dropped": {}}
     whole |= summary
-    merge_summary(whole, {"finished": False, "passed": False, "checks": [check]})
-    return whole
+    return merge_summary(whole, {"finished": False, "passed": False, "checks": [check]})
 
 
-def _hand_to_recorder(shared: Shared, summary: dict[str, Any]) -> None:
+def _hand_to_recorder(shared: Shared, summary: Summary) -> None:
     """In parts, since blocks' results and large maps can outgrow the ring."""
     text = json.dumps(summary)
     for start in range(0, len(text), _PART_CHARACTERS):

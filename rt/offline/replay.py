@@ -3,13 +3,14 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from rt.app.load import load_app
 from rt.app.plausibility import Plausibility, UnsetOutputs
 from rt.core.errors import listing, located
+from rt.core.summary import Summary
 from rt.offline.capture_ticks import Feed, open_captures, units_from_tables
 from rt.run.create_folder import check_new
+from rt.run.observed_run import standard_observers
 from rt.run.recorded_run import Run
 
 Progress = Callable[[float], None]
@@ -27,7 +28,7 @@ def replay_captures(
     realtime: bool = False,
     report: bool = True,
     progress: Progress = lambda share: None,
-) -> tuple[Path, dict[str, Any]]:
+) -> tuple[Path, Summary]:
     """Returns the run folder and its summary."""
     check_new(out)
     app = load_app(app_path, overrides)
@@ -36,25 +37,21 @@ def replay_captures(
         app = load_app(app_path, [*overrides, *units])
     feed = Feed(app, sources, channels or {})
     with Run(app, out, "replay", False, feed.start_time) as run:
-        plausibility, unset = Plausibility(app), UnsetOutputs(app)
-        run.listeners += [plausibility.add, unset.add]
+        scheduler = run.controller.scheduler
+        run.observers.add(*standard_observers(app), UnsetOutputs(app, scheduler.tasks))
         if spacings := feed.spacings():
             run.controller.command({"spacing": spacings})
         _drive(run, feed, realtime, progress)
         run.flush()
-        scheduler = run.controller.scheduler
         with located(listing(map(str, captures))):
             if scheduler.angle:
                 scheduler.angle.verify()
-            plausibility.verify()
-        stepped = {task.name for task in scheduler.tasks if task.steps and not task.failures}
-        more = {
+            for observer in run.observers.members:
+                if isinstance(observer, Plausibility):
+                    observer.verify()
+        more: Summary = {
             "captures": [path.name for path in captures],
-            "warnings": [
-                *feed.warnings(),
-                *plausibility.summary()["warnings"],
-                *unset.warnings(stepped),
-            ],
+            "warnings": list(feed.warnings()),
             "dropped": feed.dropped(),
             "other_frames": run.controller.decoder.unknown,
         }

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from rt.app.app import RULES, App
 from rt.app.load import load_app
 from rt.core.errors import InputError, listing
 from rt.core.samples import SAMPLE
+from rt.core.summary import Summary
 from rt.offline.replay import TICKS_BETWEEN_FLUSHES, Progress
 from rt.record import files as layout
 from rt.record.compare import Difference, compare
@@ -30,7 +30,7 @@ class Rerun:
     differences: list[Difference] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    summary: dict[str, Any] = field(default_factory=dict)
+    summary: Summary = field(default_factory=Summary)
 
     @property
     def exact(self) -> bool:

@@ -54,15 +54,3 @@ def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
     draft = folder / f"{SUMMARY}.part"
     draft.write_text(json.dumps(plain(summary), indent=1, ensure_ascii=False) + "\n", "utf-8")
     draft.replace(folder / SUMMARY)
-
-
-def merge_summary(summary: dict[str, Any], more: Mapping[str, Any]) -> None:
-    """Lists grow and tables join; anything else is replaced."""
-    for key, value in more.items():
-        present = summary.get(key)
-        if isinstance(present, list) and isinstance(value, list | tuple):
-            summary[key] = present + [item for item in value if item not in present]
-        elif isinstance(present, dict) and isinstance(value, Mapping):
-            summary[key] = present | dict(value)
-        else:
-            summary[key] = value

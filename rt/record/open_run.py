@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rt._kernels import ffi
 from rt.core.errors import InputError
 from rt.core.limits import load_json
+from rt.core.summary import Summary
 from rt.core.supervisor import STATE_SIGNAL, State
 from rt.io.can.frames import FRAME, SENT, Frames
 from rt.record import files as layout
@@ -22,7 +22,7 @@ _FLAGS_AT = ffi.offsetof("cl_frame", "flags")
 
 
 class RunFolder:
-    def __init__(self, path: Path, summary: dict[str, Any]) -> None:
+    def __init__(self, path: Path, summary: Summary) -> None:
         self.path = path
         self.summary = summary
 
@@ -79,9 +79,9 @@ def open_run(path: Path | str) -> RunFolder:
     return RunFolder(path, summary)
 
 
-def _read_summary(path: Path) -> dict[str, Any]:
+def _read_summary(path: Path) -> Summary:
     try:
-        summary: dict[str, Any] = load_json(path.read_text("utf-8-sig"))
+        summary: Summary = load_json(path.read_text("utf-8-sig"))
         newer = summary["format"] > layout.RUN_FORMAT
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: it is damaged, or not the summary of a run") from None
@@ -93,7 +93,7 @@ def _read_summary(path: Path) -> dict[str, Any]:
     return summary
 
 
-def _recover(path: Path, summary: dict[str, Any]) -> dict[str, Any]:
+def _recover(path: Path, summary: Summary) -> Summary:
     from rt.record.report import write_report
 
     recorder = Recorder(path)

@@ -4,39 +4,36 @@ import json
 import os
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO
-
-import numpy as np
-from numpy.typing import ArrayLike
+from typing import BinaryIO, cast
 
 from rt.core.errors import InputError
 from rt.core.failures import describe
 from rt.core.limits import load_json
+from rt.core.observer import Observer, Rows
 from rt.core.ports import Array
 from rt.core.rows import Group, Packed, SignalInfo, Times, pack_rows, split_rows
+from rt.core.summary import CheckEntry, Summary, has_passed, merge_summary
 from rt.record import files as layout
 from rt.record.chunk_file import BlockReader, BlockWriter
 from rt.record.mf4_writer import Channel, Mf4Writer
-
-Listener = Callable[[Group, Times, Array], None]
 
 _SYNC_SECONDS = 2.0
 _MF4_BUFFER_BYTES = 1 << 20  # fills within seconds, after which memory stays flat
 LOCK_WAIT = 8.0  # s; after the loop is killed, its recorder still completes the folder
 
 
-class Recorder:
+class Recorder(Observer):
     """Opens a folder that rt.run.create_folder made, and goes on from what it already holds.
 
-    `listeners` see all rows that are recorded. `durable` also bounds what a power cut costs.
+    It is the last observer to finish: `close` does that, and writes the others' parts with its own.
+    `durable` also bounds what a power cut costs.
     """
 
     def __init__(self, folder: Path, *, durable: bool = False) -> None:
         self.folder = folder
-        self.listeners: list[Listener] = []
         self.lost_ticks = 0
         self.lost_writes = 0
         self.error = ""
@@ -45,7 +42,7 @@ class Recorder:
         """The time of the last row."""
         self.moved = False
         """Whether the folder was found to be renamed or deleted."""
-        self._opening = json.loads((folder / layout.SUMMARY).read_text("utf-8-sig"))
+        self._opening: Summary = json.loads((folder / layout.SUMMARY).read_text("utf-8-sig"))
         self._lock = lock_folder(folder)
         self._identity = os.fstat(self._lock.fileno())
         self._next_sync = time.monotonic() + _SYNC_SECONDS if durable else float("inf")
@@ -72,16 +69,8 @@ class Recorder:
         self._start_time = start_time
         self._append(self._spool, layout.SPOOLED_START + b"%d" % start_time, deflate=False)
 
-    def record(self, group: int, times: ArrayLike, values: ArrayLike) -> None:
-        """Rows of a group from `add_group`: times in ns, and values[row, signal]."""
-        self.write(b"", pack_rows(group, np.asarray(times, "<i8"), np.asarray(values, "<f8")))
-
-    def write(self, entries: Packed, rows: Packed) -> None:
-        """Takes whole results of `Controller.drain`, which may be joined end to end."""
-        parts = [part for part in split_rows(self.layout, rows) if part[2].size]
-        for group, times, values in parts:
-            for listener in self.listeners:
-                listener(self.layout[group], times, values)
+    def rows(self, rows: Rows) -> None:
+        entries, parts = rows.journal, rows.numbered
         # The journal goes first, so that all that the spool holds can be replayed.
         if entries and not self._append(self._journal, entries, deflate=True):
             return
@@ -99,27 +88,39 @@ class Recorder:
         """Counts ticks whose records never reached the recorder."""
         self.lost_ticks += ticks
 
-    def close(self, summary: Mapping[str, Any], *, report: bool = True) -> dict[str, Any]:
-        """Completes the folder, and returns its whole summary. Its "files" are written out."""
+    def finish(self) -> Summary:
+        """What was recorded, and what was lost."""
         self._journal.close()
         self._spool.close()
-        whole = dict(self._opening)
-        whole |= {"finished": True, "duration": self.end / 1e9, "start_time": self._start_time}
-        layout.merge_summary(whole, summary)
-        files = whole.pop("files", {})
-        whole["groups"] = [layout.group_to_json(group) for group in self.layout]
-        self._add_losses(whole)
+        losses = {
+            "ticks that were not recorded, as the disk was too slow": self.lost_ticks,
+            f"writes that the disk refused ({self.error})": self.lost_writes,
+        }
+        summary: Summary = {
+            "groups": [layout.group_to_json(group) for group in self.layout],
+            "dropped": {reason: count for reason, count in losses.items() if count},
+        }
+        if summary["dropped"]:
+            summary["recorded_whole"] = False
         if self._has_moved():
             detail = (
                 f"{self.folder} was moved or deleted during the run; if it was moved, "
                 "'crankloop report' completes it in its new place"
             )
-            check = {"name": "The recording is whole", "passed": False, "detail": detail}
-            layout.merge_summary(whole, {"checks": [check], "passed": False})
-        good = all(check["passed"] for check in whole["checks"])
-        tripped = whole["trips"] and not whole.get("trips_expected")
-        whole.setdefault("passed", good and not (tripped or whole["failures"]))
-        whole = layout.plain(whole)
+            summary["checks"] = [recording_not_whole(detail)]
+            summary["passed"] = False
+        return summary
+
+    def close(self, summary: Summary, *, report: bool = True) -> Summary:
+        """Completes the folder, and returns its whole summary. Its "files" are written out."""
+        whole: Summary = self._opening.copy()
+        whole.pop("groups", None)  # a folder that is completed a second time has them already
+        whole |= {"finished": True, "duration": self.end / 1e9, "start_time": self._start_time}
+        merge_summary(whole, summary, self.finish())
+        files = whole.pop("files", {})
+        whole.setdefault("recorded_whole", True)
+        whole.setdefault("passed", has_passed(whole))
+        whole = cast(Summary, layout.plain(whole))
         try:
             if not self.moved:  # another run may have taken the name
                 self._complete(whole, files, report)
@@ -132,7 +133,7 @@ class Recorder:
                 layout.write_summary(self.folder, whole)
         finally:
             self.abandon()
-        return dict(whole)
+        return whole
 
     def abandon(self) -> None:
         """Lets go of all files, and leaves the folder as a kill would."""
@@ -141,7 +142,7 @@ class Recorder:
         self._spool.close()
         self._lock.close()
 
-    def _complete(self, summary: dict[str, Any], files: Mapping[str, str], report: bool) -> None:
+    def _complete(self, summary: Summary, files: Mapping[str, str], report: bool) -> None:
         layout.write_summary(self.folder, summary)
         if self._mf4 is None:
             spool = BlockReader(self.folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT)
@@ -176,14 +177,6 @@ class Recorder:
         except OSError:
             pass  # a failing disk, which the writes report
         return self.moved
-
-    def _add_losses(self, summary: dict[str, Any]) -> None:
-        losses = {
-            "ticks that were not recorded, as the disk was too slow": self.lost_ticks,
-            f"writes that the disk refused ({self.error})": self.lost_writes,
-        }
-        summary["dropped"] |= {reason: count for reason, count in losses.items() if count}
-        summary["recorded_whole"] = summary.get("recorded_whole", True) and not any(losses.values())
 
     @property
     def _draft(self) -> Path:
@@ -246,6 +239,10 @@ class Recorder:
             self._spool.sync()
         self._has_moved()
         self._next_sync = time.monotonic() + _SYNC_SECONDS
+
+
+def recording_not_whole(detail: str) -> CheckEntry:
+    return {"name": "The recording is whole", "passed": False, "detail": detail}
 
 
 def lock_folder(folder: Path) -> BinaryIO:

@@ -162,9 +162,3 @@ class Controller:
             counts[f"times that {task.name} asked for the safe state"] = task.trips
         counts["stretches of over ten minutes without input, skipped"] = self.idle_skips
         return {reason: int(count) for reason, count in counts.items() if count}
-
-    def summary(self) -> dict[str, Any]:
-        """For summary.json. Call it after the loop."""
-        from rt.run.summary import summarise
-
-        return summarise(self)

@@ -11,6 +11,7 @@ from typing import Any
 
 from rt.app.app import App
 from rt.core.errors import InputError
+from rt.core.summary import Summary
 from rt.record import files as layout
 from rt.record.chunk_file import BlockWriter
 from rt.record.journal import JOURNAL_FORMAT, JOURNAL_MARK
@@ -79,8 +80,8 @@ def _fill(folder: Path, app: App, kind: str, armed: bool, start_time: int | None
     start_time = time.time_ns() if start_time is None else start_time
     groups = [layout.group_to_json(group) for group in app.layout]
     buses = [bus.name for bus in app.buses]
-    run = {"kind": kind, "armed": armed, "start_time": start_time, "buses": buses}
-    head = run | {
+    run: Summary = {"kind": kind, "armed": armed, "start_time": start_time, "buses": buses}
+    head = dict(run) | {
         "rules": app.rules,
         "columns": app.sample_indices,
         "signals": [s.name for g in app.layout for s in g.signals],
@@ -88,7 +89,7 @@ def _fill(folder: Path, app: App, kind: str, armed: bool, start_time: int | None
     BlockWriter.create(folder / layout.JOURNAL, JOURNAL_MARK, JOURNAL_FORMAT, head)
     spool = {"groups": groups, "start_time": start_time}
     BlockWriter.create(folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT, spool)
-    summary: dict[str, Any] = {
+    summary: Summary = {
         "format": layout.RUN_FORMAT,
         "crankloop": version("crankloop"),
         "title": app.path.name,

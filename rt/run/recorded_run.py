@@ -1,20 +1,22 @@
-"""A controller with its run folder, in one process: for lockstep and for replay."""
+"""An observed run that also writes a run folder."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 from rt.app.app import App
 from rt.core.errors import InputError
-from rt.record.files import merge_summary
+from rt.core.observer import Rows
+from rt.core.rows import SignalInfo
+from rt.core.summary import Summary
 from rt.record.recorder import Recorder
-from rt.run.controller import Controller
 from rt.run.create_folder import create_run_folder, remove_run
+from rt.run.observed_run import ObservedRun
 
 
-class Run:
-    """Call `flush` every few hundred ticks, and `finish` at the end.
+class Run(ObservedRun):
+    """`kind` and `start_time` are those of `create_run_folder`.
 
     As a context, it completes the folder of a run that is interrupted, and removes that of a run
     whose input turns out to be bad, or whose first files cannot be written.
@@ -23,7 +25,7 @@ class Run:
     def __init__(
         self, app: App, out: Path | None, kind: str, armed: bool, start_time: int | None = None
     ) -> None:
-        self.controller = Controller(app, armed=armed)
+        super().__init__(app, armed)
         self.folder = create_run_folder(out, app, kind, armed, start_time)
         try:
             self._recorder = Recorder(self.folder)
@@ -31,20 +33,16 @@ class Run:
             remove_run(self.folder, made_here=True)
             raise
         self._open = True
-        self.listeners = self._recorder.listeners
-        self.add_group = self._recorder.add_group
-        self.record = self._recorder.record
 
-    def flush(self) -> None:
-        self._recorder.write(*self.controller.drain())
+    def add_group(self, signals: Sequence[SignalInfo], name: str = "plant", rate: str = "") -> int:
+        self._recorder.add_group(signals, name, rate)
+        return super().add_group(signals, name, rate)
 
-    def finish(
-        self, more: Mapping[str, Any] | None = None, *, report: bool = True
-    ) -> dict[str, Any]:
-        """Returns the whole summary, with `more` merged into the controller's own."""
-        self.flush()
-        summary = self.controller.summary()
-        merge_summary(summary, more or {})
+    def _publish(self, rows: Rows) -> None:
+        super()._publish(rows)
+        self._recorder.rows(rows)
+
+    def _complete(self, summary: Summary, report: bool) -> Summary:
         self._open = False
         return self._recorder.close(summary, report=report)
 

@@ -3,24 +3,24 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rt.app.app import App
 from rt.core.block import Plot
 from rt.core.failures import describe
 from rt.core.limits import check_nesting
+from rt.core.summary import Summary, merge_summary
 from rt.core.supervisor import State
 from rt.core.task import Task, TaskPlan
 from rt.core.tuner import to_json
-from rt.record.files import merge_summary, plain
-
-if TYPE_CHECKING:
-    from rt.run.controller import Controller
+from rt.record.files import plain
+from rt.run.controller import Controller
 
 
-def summarise(controller: "Controller") -> dict[str, Any]:
+def summarise(controller: Controller) -> Summary:
+    """Call it after the loop."""
     app, supervisor, tasks = controller.app, controller.supervisor, controller.scheduler.tasks
-    summary: dict[str, Any] = {
+    summary: Summary = {
         "duration": max(controller.now, 0) / 1e9,
         "ticks": controller.ticks,
         "state": str(supervisor.state),
@@ -107,7 +107,7 @@ def _costs(task: Task, plan: TaskPlan) -> dict[str, Any]:
     }
 
 
-def _failures(controller: "Controller") -> Iterator[str]:
+def _failures(controller: Controller) -> Iterator[str]:
     armed = controller.supervisor.state is not State.DISARMED
     for task, plan in zip(controller.scheduler.tasks, controller.app.tasks, strict=True):
         if task.failures:
@@ -122,7 +122,7 @@ def _why_idle(task: Task) -> str:
     return task.track.blanked_cause or f"its rate, '{task.kind}', never came due"
 
 
-def _warnings(controller: "Controller") -> Iterator[str]:
+def _warnings(controller: Controller) -> Iterator[str]:
     store = controller.store
     for source in controller.app.sources:
         if not store.track(source.name).state.updates:

@@ -7,6 +7,8 @@ import pytest
 
 from rt.app.load import load_app
 from rt.app.plausibility import Plausibility
+from rt.core.observer import Rows
+from rt.core.rows import pack_rows
 from rt.record.open_run import open_run
 
 OBSERVER = """step = "10 ms"
@@ -99,8 +101,10 @@ def test_each_readers_range_counts_and_the_first_stray_is_told_at_once(tmp_path)
     app, told = load_app(tmp_path / "app.toml"), []
     plausibility = Plausibility(app, told.append)
     for second, value in enumerate([200.0, 500.0, 600.0]):
-        plausibility.add(app.layout[1], np.array([second * 10**9]), np.array([[value]]))
+        plausibility.rows(
+            Rows(app.layout, pack_rows(1, np.array([second * 10**9]), np.array([[value]])))
+        )
         assert len(told) == (second > 0)
     assert told[0].startswith("by 1.0 s, inputs.p: column 'p' gives 500 kPa in 1 of 2 samples")
-    assert "500 to 600 kPa in 2 of 3" in plausibility.summary()["warnings"][0]
-    assert plausibility.summary()["failures"] == []
+    assert "500 to 600 kPa in 2 of 3" in plausibility.finish()["warnings"][0]
+    assert plausibility.finish()["failures"] == []

@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from rt.run.summary import summarise
 from rt.tools.app_overview import overview
 
 LIMIT = 'type = "control.limit", wire.measurement = "watched", high = 100, reason = "overspeed"'
@@ -79,7 +80,7 @@ def test_a_crank_synchronous_guard_trips_when_the_engine_stops(guarded):
     run.run(100, **RUNNING, watched=50)
     assert run.run(300, x=40, engine_speed=0, watched=50) == [40, 3]
     assert run.trips[0][1] == "the guard 'watch' cannot see: the engine stopped"
-    assert "blind for a while: the engine stopped" in run.controller.summary()["warnings"][0]
+    assert "blind for a while: the engine stopped" in summarise(run.controller)["warnings"][0]
 
 
 @pytest.mark.parametrize("delayed", ['["watched"]', "{ watched = 0 }"])
@@ -113,7 +114,7 @@ def test_an_app_of_guards_alone_trips_too(guarded):
 def test_an_armed_run_whose_guard_never_saw_has_failed(guarded, rate):
     run = guarded(rate=rate)
     run.run(50, **RUNNING)
-    assert run.controller.summary()["failures"] == [
+    assert summarise(run.controller)["failures"] == [
         "the guard 'watch' never saw, so no command went out: watched has had no value yet"
     ]
 
@@ -121,10 +122,10 @@ def test_an_armed_run_whose_guard_never_saw_has_failed(guarded, rate):
 def test_a_run_that_only_listens_warns_of_a_blind_guard(guarded):
     run = guarded(armed=False)
     run.run(10, **RUNNING)
-    assert run.controller.summary()["failures"] == []
+    assert summarise(run.controller)["failures"] == []
     run.run(10, **RUNNING, watched=50)
     run.run(200, **RUNNING)
-    assert run.controller.summary()["warnings"] == [
+    assert summarise(run.controller)["warnings"] == [
         "the guard 'watch' was blind, first at 0.115 s: watched timed out"
     ]
 

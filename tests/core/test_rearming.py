@@ -5,6 +5,7 @@ import math
 import pytest
 
 from rt import InputError
+from rt.run.summary import summarise
 from rt.tools.app_overview import overview
 
 PI = 'pi = { type = "control.pi", kp = 0, ki = 5, low = 10, high = 100%s }\n'
@@ -87,7 +88,7 @@ def test_rearming_is_refused_while_there_is_no_trip_and_then_restarts_nothing(wi
 def test_whatever_a_step_raises_trips(wire, error):
     run = wire(f'b = {{ type = "@Raiser", error = "{error}" }}')
     assert (run.run(50, x=40), run.state) == ([3], "tripped")
-    assert len(run.controller.summary()["failures"]) == (error != "mute")  # that one is a Trip
+    assert len(summarise(run.controller)["failures"]) == (error != "mute")  # that one is a Trip
 
 
 @pytest.mark.parametrize("error", ["exit", "cancel", "mute"])
@@ -138,7 +139,7 @@ def test_a_blocks_first_failure_is_kept_and_its_trips_are_counted_by_episode(wir
     run = wire(block, armed=False)
     for pressure in (1e5, 9e5, 1e5, 9e5, 1e5, 0):
         run.run(20, x=pressure)
-    assert run.controller.summary()["failures"][0].startswith("at 0.100 s the block 'b' raised")
+    assert summarise(run.controller)["failures"][0].startswith("at 0.100 s the block 'b' raised")
     assert run.controller.dropped() == {
         "times that b asked for the safe state": 2,
         "steps in which b raised an exception": 4,

@@ -5,6 +5,7 @@ import pytest
 
 from rt import InputError
 from rt.core.supervisor import State, Supervisor
+from rt.run.summary import summarise
 
 APP = """
 [inputs]
@@ -47,7 +48,7 @@ def test_a_disarmed_run_sends_nothing_and_cannot_be_armed(rig):
     with pytest.raises(InputError, match="without --arm"):
         bench.controller.command({"arm": True})
     assert bench.sent == []
-    assert bench.controller.summary()["trips"] == []
+    assert summarise(bench.controller)["trips"] == []
 
 
 def test_the_safe_value_goes_out_until_the_signal_is_first_valid(rig):
@@ -75,7 +76,7 @@ def test_a_lost_input_trips_in_that_tick_and_latches_until_armed_again(rig):
     bench.controller.command({"arm": True})
     bench.run(300, 305, kpa=50)
     assert bench.sent[-1] == (300, 20, 1)
-    assert len(bench.controller.summary()["trips"]) == 1
+    assert len(summarise(bench.controller)["trips"]) == 1
 
 
 def test_an_exception_trips_and_names_the_users_line(rig, tmp_path):
@@ -94,7 +95,7 @@ def test_a_block_may_ask_for_the_safe_state(rig):
     bench = rig(APP % "", armed=True)
     bench.run(0, 10, kpa=600)
     assert bench.controller.supervisor.reason == "opening: over-pressure"
-    assert bench.controller.summary()["failures"] == []
+    assert summarise(bench.controller)["failures"] == []
 
 
 def test_limits_hold_value_and_rate_but_never_delay_the_safe_value(rig):

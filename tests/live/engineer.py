@@ -3,7 +3,6 @@
 import threading
 
 from rt.core.errors import InputError
-from rt.core.rows import split_rows
 from rt.io.can.frames import FRAME_STRUCT, pack_frame
 from rt.live.service import Service
 from tests.live.bench import SAFE, until
@@ -21,8 +20,8 @@ class Operator(Service):
         threading.Thread(target=self.operate, daemon=True).start()
 
     def rows(self, rows):
-        for group, _, values in split_rows(self.link.app.layout, rows):
-            if self.link.app.layout[group].name == "Command":
+        for group, _, values in rows:
+            if group.name == "Command":
                 self.sent_values += values[:, 0].tolist()
 
     def frames(self, frames):

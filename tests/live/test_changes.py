@@ -10,9 +10,10 @@ import pytest
 from rt.app.load import load_app
 from rt.core.declarations import Param
 from rt.core.errors import InputError
+from rt.core.observer import Rows
 from rt.live.ipc import shared as sh
 from rt.live.loop import Loop
-from rt.live.recorder.run_handle import Link
+from rt.live.recorder.run_handle import RecorderHandle
 from rt.live.setup import Setup
 from rt.offline.rerun import rerun
 from rt.run.recorded_run import Run
@@ -50,7 +51,9 @@ class Bench:
         shared.words.at[sh.EPOCH] = 1
         self.loop = Loop(app, self.controller, shared, lambda now: None)
         disk = SimpleNamespace(add_group=None, record=None)
-        self.link = Link(Setup(app, run.folder, True, None, [], True, set()), shared, disk)
+        self.link = RecorderHandle(
+            Setup(app, run.folder, True, None, [], True, set()), shared, disk
+        )
         self.link._request = self._request
 
     def _request(self, command, number):
@@ -69,7 +72,8 @@ class Bench:
         self.loop.now += self.controller.app.step
         self.found.append(self.controller.value("found"))
         for record in self.shared.records.take():
-            self.run._recorder.write(*self.link.journal_and_rows(record))
+            journal, rows = self.link.journal_and_rows(record)
+            self.run._recorder.rows(Rows(self.link.app.layout, rows, journal))
 
     def set(self, **changes):
         self.link.command({"set": {k.replace("_", "."): v for k, v in changes.items()}})

@@ -14,6 +14,7 @@ from rt.live.recorder.sent_record import SentRecord
 from rt.record.open_run import open_run
 from rt.record.recorder import Recorder
 from rt.run.recorded_run import Run
+from rt.run.summary import summarise
 from tests.live.fakes import START, GatewayRig
 
 STORED = Path(__file__).with_name("stored")
@@ -55,7 +56,7 @@ def test_a_command_that_was_dropped_is_commanded_but_not_sent_and_the_run_replay
     rig.end()
     record.take()
     disk.finish()
-    disk.recorder.close(run.controller.summary(), report=False)
+    disk.recorder.close(summarise(run.controller), report=False)
 
     assert rig.values == [60] * 6 + [7] * 3
     assert exported_commands(crankloop) == [(value, "T") for value in rig.values]

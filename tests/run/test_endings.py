@@ -159,7 +159,7 @@ def test_a_trip_is_announced_when_nobody_reads_the_status(capsys, monkeypatch, r
         patch.setattr(sys, "stdout", out)
         notices = deque([("Controlling", False), ("tripped", True)])
         display = Display(SimpleNamespace(unread=notices), quiet=True)
-        display.close()
+        display.finish()
         display._thread.join(10)
     assert capsys.readouterr().err == "warning: tripped\n"
     if reader == "asleep":

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rt.core.observer import Observer, Observers, Rows
 from rt.core.rows import SignalInfo, pack_rows
 from rt.record.recorder import Recorder
 
@@ -16,9 +17,13 @@ _MOST_WAITING_BYTES = 256 << 20
 
 
 class Disk:
-    def __init__(self, recorder: Recorder, epoch: Callable[[], int]) -> None:
-        """`epoch` gives the monotonic clock at time 0, once the loop has started."""
+    def __init__(self, recorder: Recorder, epoch: Callable[[], int], *observers: Observer) -> None:
+        """`epoch` gives the monotonic clock at time 0, once the loop has started.
+
+        The `observers` get each batch before it is written, on this thread.
+        """
         self.recorder = recorder
+        self._observers = Observers(*observers, recorder)
         self.unrecorded = 0  # ticks that found no room here
         self.refused = 0  # ticks that found none on the disk
         self._epoch, self._dated = epoch, False
@@ -67,7 +72,9 @@ class Disk:
                 entries, rows, ticks = zip(*batch, strict=True)
                 failures = self.recorder.lost_writes
                 with self._writing:
-                    self.recorder.write(b"".join(entries), b"".join(rows))
+                    self._observers.rows(
+                        Rows(self.recorder.layout, b"".join(rows), b"".join(entries))
+                    )
                 if self.recorder.lost_writes > failures:
                     self.refused += sum(ticks)
             if ending:

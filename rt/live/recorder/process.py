@@ -5,27 +5,27 @@ import json
 import os
 import time
 import traceback
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from rt.app.plausibility import Plausibility
 from rt.core.errors import InputError
 from rt.core.failures import describe
+from rt.core.observer import Observers, Rows
 from rt.core.printable import printable
+from rt.core.summary import CheckEntry, Summary, TripEntry, merge_summary
 from rt.core.supervisor import State
 from rt.live import system
 from rt.live.health import Health
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import BEAT_PERIOD, Shared
 from rt.live.recorder.disk import Disk
-from rt.live.recorder.run_handle import Link
+from rt.live.recorder.run_handle import RecorderHandle
 from rt.live.recorder.sent_record import SentRecord
 from rt.live.recorder.status_line import Display
 from rt.live.service import Service
 from rt.live.setup import Setup
-from rt.record.files import merge_summary
-from rt.record.recorder import Recorder
+from rt.record.recorder import Recorder, recording_not_whole
+from rt.run.observed_run import standard_observers
 
 
 def run_recorder(setup: Setup, shared: Shared) -> None:
@@ -46,10 +46,14 @@ def run_recorder(setup: Setup, shared: Shared) -> None:
 class Recording:
     def __init__(self, setup: Setup, shared: Shared) -> None:
         self._setup, self._shared, self._words = setup, shared, shared.words.at
-        self._services: list[Service] = []
+        self._services = Observers(on_failure=self._note_failure)
+        # These need not be prompt, so they share the disk's larger and cheaper batches.
+        self._observers = Observers(
+            *standard_observers(setup.app, self._warn), on_failure=self._note_failure
+        )
         self._failures: list[str] = []
-        self._trips: list[dict[str, Any]] = []
-        self._summary: dict[str, Any] | None = None
+        self._trips: list[TripEntry] = []
+        self._summary: Summary | None = None
         self._summary_parts: list[str] = []
         self._aborted = self._told_of_move = False
 
@@ -58,7 +62,7 @@ class Recording:
             self._start()
         except (InputError, OSError) as error:
             self._shared.requests.post(error=str(error))
-            self._finish_services()
+            self._services.finish()
             return
         self._shared.requests.post(ready=True)
         loop_is_alive = True
@@ -70,28 +74,30 @@ class Recording:
                 raise SystemExit(1)  # so that the loss is seen as this process's death
         summary = self._summary or self._summary_after_death()
         self._link.end()
-        extras = self._finish_services()
+        of_services = self._services.finish()
         self._disk.finish()
-        self._display.close()
+        of_observers = self._observers.finish()
+        self._display.finish()
         if self._link.epoch:
-            for extra in (self._loss(), self._plausibility.summary(), *extras):
-                merge_summary(summary, extra)
+            merge_summary(summary, self._loss(), of_observers, of_services)
             self._shared.requests.post(summary=self._disk.recorder.close(summary))
 
     def _start(self) -> None:
         recorder = Recorder(self._setup.folder, durable=True)
-        self._disk = Disk(recorder, lambda: self._words[sh.EPOCH])
+        self._disk = Disk(recorder, lambda: self._words[sh.EPOCH], self._observers)
         self._sent = SentRecord(self._setup, self._shared, self._disk)
-        self._link = Link(self._setup, self._shared, self._disk)
-        self._plausibility = Plausibility(self._setup.app, self._warn)
-        recorder.listeners.append(self._plausibility.add)
+        self._link = RecorderHandle(self._setup, self._shared, self._disk)
         self._display = Display(self._link, self._setup.quiet)
         for service in self._setup.services:
             service.start(self._link)
-            self._services.append(service)
+            self._services.add(service)
 
     def _warn(self, text: str) -> None:
         self._link.notice(text, warning=True)
+
+    def _note_failure(self, text: str) -> None:
+        self._failures.append(text)
+        self._warn(text)
 
     def _pump(self) -> None:
         shared = self._shared
@@ -108,13 +114,13 @@ class Recording:
         self._sent.take()
         self._count_loss()
         frames = shared.service_input.read()
-        for service in self._services:
-            if rows:
-                self._guard(service, partial(service.rows, rows))
-            if frames and service.listens:
-                self._guard(service, partial(service.frames, frames))
         if rows:
-            self._display.rows(rows)
+            batch = Rows(self._setup.app.layout, rows)
+            self._services.rows(batch)
+            self._display.rows(batch)
+        for service in self._services.members if frames else ():
+            if isinstance(service, Service) and service.listens:
+                self._services.call(service, partial(service.frames, frames))
 
     def _count_loss(self) -> None:
         lost = self._words[sh.UNRECORDED] + self._disk.unrecorded + self._disk.refused
@@ -149,20 +155,7 @@ class Recording:
             elif not self._setup.quiet and link.state in _ANNOUNCED:
                 link.notice(_ANNOUNCED[link.state].format(at=at))
 
-    def _guard(self, service: Service, call: Callable[[], Any]) -> Any:
-        """A service that fails is dropped, and the recording goes on."""
-        try:
-            return call()
-        except Exception as error:
-            self._services = [each for each in self._services if each is not service]
-            self._failures.append(f"{type(service).__name__} failed: {error!r}")
-            self._warn(self._failures[-1])
-            return None
-
-    def _finish_services(self) -> list[dict[str, Any]]:
-        return [self._guard(service, service.finish) or {} for service in self._services]
-
-    def _summary_after_death(self) -> dict[str, Any]:
+    def _summary_after_death(self) -> Summary:
         reason = "the loop failed" if self._aborted else "the loop's process died"
         if self._link.epoch:
             self._warn(reason)
@@ -172,12 +165,12 @@ class Recording:
             time.sleep(BEAT_PERIOD / 1e9)
             sending = self._sent.gateway_is_sending(time.monotonic_ns())
             self._pump()
-        trips = [*self._trips, {"time": end / 1e9, "reason": reason}]
-        summary = {"finished": False, "state": str(State.TRIPPED), "trips": trips}
+        trips: list[TripEntry] = [*self._trips, {"time": end / 1e9, "reason": reason}]
+        summary: Summary = {"finished": False, "state": str(State.TRIPPED), "trips": trips}
         return summary | Health(self._setup.app, self._shared).summary(end)
 
-    def _loss(self) -> dict[str, Any]:
-        checks = [
+    def _loss(self) -> Summary:
+        checks: list[CheckEntry] = [
             {"name": "Every service kept running", "passed": False, "detail": failure}
             for failure in self._failures
         ]
@@ -185,7 +178,7 @@ class Recording:
         self._count_loss()
         if lost := self._link.recording_lost:
             detail = f"{lost:,} ticks were lost ({self._cause_of_loss()})"
-            checks.append({"name": "The recording is whole", "passed": False, "detail": detail})
+            checks.append(recording_not_whole(detail))
         if lost := self._words[sh.UNRECORDED_FRAMES]:
             detail = f"{lost:,} were lost, as the recorder fell behind"
             checks.append(

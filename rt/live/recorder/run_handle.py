@@ -22,14 +22,15 @@ from rt.record.journal import pack_command
 _MOST_UNREAD_NOTICES = 1000
 
 
-class Link:
+class RecorderHandle:
+    """The `RunHandle` that services get. It reaches the loop through shared memory."""
+
     def __init__(self, setup: Setup, shared: Shared, disk: Disk) -> None:
         self.app, self.folder, self.armed = setup.app, setup.folder, setup.armed
         self.state, self.reason = "starting", ""
         self.recording_lost = 0  # ticks
         self.unread: deque[tuple[str, bool]] = deque(maxlen=_MOST_UNREAD_NOTICES)
         self.command_listeners: list[Callable[[Mapping[str, Any]], None]] = []
-        """Told of every command that the loop accepted, on the thread that sent it."""
         self.add_group, self.record = disk.add_group, disk.record
         self._shared = shared
         self._health = Health(setup.app, shared)
@@ -42,14 +43,12 @@ class Link:
 
     @property
     def epoch(self) -> int:
-        """`time.monotonic_ns()` at time 0; 0 until the loop starts."""
         return self._shared.words.at[sh.EPOCH]
 
     def now(self) -> int:
         return self._shared.now()
 
     def command(self, command: Mapping[str, Any]) -> None:
-        """Returns once the loop has applied it. Raises InputError if it is refused."""
         if isinstance(given := command.get("set"), Mapping):
             self._change(given)
         else:
@@ -91,7 +90,6 @@ class Link:
             raise InputError(refusal)
 
     def send_frames(self, frames: bytes) -> bool:
-        """False if the gateway has no room for them."""
         if len(frames) % FRAME_STRUCT.size:
             raise ValueError("frames must be whole and packed")
         with self._turn:

@@ -3,7 +3,7 @@
 import math
 import select
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import IO, Any
 
@@ -15,11 +15,13 @@ from rich.text import Text
 from rt.app.app import App
 from rt.core.console import PlainConsole
 from rt.core.errors import InputError
+from rt.core.observer import Observer, Rows
 from rt.core.rows import SignalInfo, split_rows
+from rt.core.summary import Summary
 from rt.core.supervisor import STATE_SIGNAL
 from rt.core.units import conversion
 from rt.live.health import describe_problems
-from rt.live.recorder.run_handle import Link
+from rt.live.recorder.run_handle import RecorderHandle
 from rt.run.summary import describe_plots
 
 _MOST_SIGNALS = 14
@@ -27,10 +29,10 @@ _STYLES = {"controlling": "bold green", "tripped": "bold white on red", "waiting
 _LOG_EVERY_S = 10
 
 
-class Display:
+class Display(Observer):
     """A table that redraws itself on a terminal; elsewhere a line now and then."""
 
-    def __init__(self, link: Link, quiet: bool) -> None:
+    def __init__(self, link: RecorderHandle, quiet: bool) -> None:
         self._out, self._errors = PlainConsole(), PlainConsole(stderr=True)
         self._link, self._quiet = link, quiet
         self._redraws = self._out.is_terminal and not quiet
@@ -42,13 +44,14 @@ class Display:
         self._thread = threading.Thread(target=self._show, daemon=True)
         self._thread.start()
 
-    def rows(self, rows: bytes) -> None:
+    def rows(self, rows: Rows) -> None:
         if self._redraws and len(self._rows) < 1000:
-            self._rows.append(rows)
+            self._rows.append(rows.packed)
 
-    def close(self) -> None:
+    def finish(self) -> Summary:
         self._ending.set()
         self._thread.join(0.5)
+        return {}
 
     def _show(self) -> None:
         if self._redraws:
@@ -173,7 +176,7 @@ def _ports(status: dict[str, Any]) -> list[str]:
     return lines
 
 
-def describe_run(summary: dict[str, Any]) -> list[str]:
+def describe_run(summary: Mapping[str, Any]) -> list[str]:
     """The closing lines on a run's timing and traffic."""
     if not (live := summary.get("live")):
         return []
