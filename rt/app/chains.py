@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from rt.core.block import Block
 from rt.core.port_copy import Feedback, Link
 from rt.core.rates import ANGLE_RATES
 from rt.core.task import TaskPlan
@@ -119,11 +120,23 @@ class Chains:
 
 
 def under_first_rules(task: TaskPlan) -> TaskPlan:
-    """As release 0.1.0 ran it: no guards, no restarts, and a stand-in for every NaN."""
+    """As release 0.1.0 ran it: no guards, no restarts, and a stand-in for every NaN.
+
+    A block whose method has changed since has a `_follow_first_rules`, which is called once it has
+    started.
+    """
+
+    def build() -> Block:
+        block = task.build()
+        if follow := getattr(block, "_follow_first_rules", None):
+            follow()
+        return block
+
     unbreakable = Feedback((), {})
     reads = [replace(x, feedback=unbreakable) if x.delayed else x for x in task.reads]
     takes_over = task.takes_over and task.type != "control.limit"
-    return replace(task, reads=reads, guard=False, takes_over=takes_over, stops_with_trigger=False)
+    plain = replace(task, guard=False, takes_over=takes_over, stops_with_trigger=False)
+    return replace(plain, build=build, reads=reads)
 
 
 def _is_needed(task: TaskPlan, link: Link) -> bool:
