@@ -23,6 +23,11 @@ class Stretches(NamedTuple):
     seconds: Array  # how much of the stretch lies in the windows
     counts: NDArray[np.bool_]  # whether it is to be measured
 
+    def path(self) -> tuple[Times, Array]:
+        """The values that are to be measured, with a NaN for each time that is not."""
+        kept = self.counts | (self.ends > self.starts)
+        return self.starts[kept], np.where(self.counts, self.values, np.nan)[kept]
+
 
 class Statistics:
     """Extremes, and moments that are weighted by time."""
@@ -103,6 +108,18 @@ class Overshoot:
             self._was_behind = self._was_behind or beyond <= 0
             if counts and self._was_behind and beyond > self.worst[0]:
                 self.worst = (beyond, time)
+
+
+class Travel:
+    """The sum of all moves. A move across a time that is not measured is left out."""
+
+    def __init__(self) -> None:
+        self.total, self._last = 0.0, math.nan
+
+    def take(self, stretches: Stretches) -> None:
+        path = np.append(self._last, stretches.path()[1])
+        self.total += float(np.nansum(np.abs(np.diff(path))))
+        self._last = path[-1]
 
 
 class Settling:

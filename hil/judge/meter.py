@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.judge.measures import FIGURES, Overshoot, Settling, Statistics, Stretches
+from hil.judge.measures import FIGURES, Overshoot, Settling, Statistics, Stretches, Travel
 from hil.scenario.file_schema import MeasureTable
 from rt.app.wiring import bridge
 from rt.config.quantities import read_number
 from rt.core.errors import InputError, located, suggest
+from rt.core.oscillation import Oscillation
 from rt.core.ports import Array
 from rt.core.rows import SignalInfo, Times
 from rt.core.store import NEVER
 from rt.core.units import Conversion, check_unit
 
-MEASURES = ("range", *FIGURES, "overshoot", "settling")
-_DIFFERENCES = ("peak_to_peak", "std", "iae", "overshoot", "settling")
+MEASURES = ("range", *FIGURES, "overshoot", "settling", "travel", "oscillation")
+_DIFFERENCES = ("peak_to_peak", "std", "iae", "overshoot", "settling", "travel", "oscillation")
 
 
 class Samples(NamedTuple):
@@ -73,6 +74,8 @@ class Meter:
         self.windows = table.during or [(0, NEVER)]
         self.statistics = Statistics()
         self._read_band()
+        self._travel = Travel() if self.measure == "travel" else None
+        self._oscillation = Oscillation() if self.measure == "oscillation" else None
         self.first_gap: int | None = None
         """When the signal first had no value where it needed one."""
         self._has_begun = table.during is not None
@@ -155,8 +158,10 @@ class Meter:
         self._note_gaps(starts, wanted & ~counts, np.isfinite(values))
         stretches = Stretches(starts, ends, values, references, seconds, counts)
         self.statistics.take(stretches)
-        if shape := self.overshoot or self.settling:
+        if shape := self.overshoot or self.settling or self._travel:
             shape.take(stretches)
+        if self._oscillation:
+            self._oscillation.take(*stretches.path())
 
     def _note_gaps(self, starts: Times, missing: np.ndarray, finite: np.ndarray) -> None:
         """Without windows, the time before the first value is no gap."""
@@ -192,4 +197,8 @@ class Meter:
             return self.overshoot.worst[0]
         if self.settling:
             return self.settling.seconds(self._time)
+        if self._travel:
+            return self._travel.total
+        if self._oscillation:
+            return self._oscillation.worst.amplitude
         return FIGURES.get(self.measure, FIGURES["max"])(self.statistics)

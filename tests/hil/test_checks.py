@@ -126,3 +126,39 @@ def test_a_controller_that_never_takes_control_fails(scenario):
         False,
         "some output never had a valid value",
     )
+
+
+@pytest.mark.parametrize("batch", [333, 10_000])
+def test_travel_sums_the_moves_within_its_windows(batch):
+    y = np.random.default_rng(2).normal(size=10_000)
+    meter = measure({"measure": "travel", "during": [[1, 2], [5, 9]], "unit": "degF"}, batch, y=y)
+    moves = np.abs(np.diff(y[1000:2000])).sum() + np.abs(np.diff(y[5000:9000])).sum()
+    assert meter.figure == pytest.approx(1.8 * moves)
+
+
+def sine(hertz, amplitude):
+    return amplitude * np.sin(2 * np.pi * hertz * TIME)
+
+
+@pytest.mark.parametrize("batch", [333, 10_000])
+@pytest.mark.parametrize(
+    ("y", "amplitude", "tolerance"),
+    [
+        (sine(0.6, 3), 3, 0.001),
+        (np.round(sine(4, 3)), 3, 0.001),
+        (50 * (TIME > 2) + sine(4, 0.5) * (TIME > 6) * (TIME < 7.5), 0.5, 0.001),
+        (sine(1, 3) + np.random.default_rng(3).normal(0, 0.1, 10_000), 3.2, 0.15),
+        (np.floor(TIME) + 20 * (TIME > 3) * (TIME < 4), 0, 0),
+        (sine(2, 5) * (TIME < 1.6), 0, 0),
+        (np.interp(TIME, np.cumsum([0, *[0.2, 0.3, 1.5] * 4]), [0, 1] * 6 + [0]), 0, 0),
+    ],
+    ids=["sine", "coarse", "ripple", "noisy", "steps", "three cycles", "uneven"],
+)
+def test_oscillation_is_the_amplitude_that_is_kept_up(y, amplitude, tolerance, batch):
+    figure = measure({"measure": "oscillation"}, batch, y=y).figure
+    assert figure == pytest.approx(amplitude, abs=tolerance)
+
+
+def test_the_oscillation_of_noise_is_about_its_standard_deviation():
+    noise = np.random.default_rng(4).normal(size=10_000)
+    assert 0.7 < measure({"measure": "oscillation"}, y=noise).figure < 2

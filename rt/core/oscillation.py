@@ -1,0 +1,91 @@
+"""Finds a sustained oscillation in a signal as its samples stream past, whatever its period."""
+
+import math
+from collections import deque
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rt.core.ports import Array
+from rt.core.rows import Times
+
+CYCLES = 4
+_MOST_PERIOD_RATIO = 1.5  # between the longest and the shortest of those cycles
+# Shares of the signal's range so far. A fine one sees a ripple beside large moves, and a coarse one
+# sees a swing through the noise that rides on it.
+_HYSTERESES = (0.005, 0.03, 0.15, 0.4)
+
+
+class Swing(NamedTuple):
+    """`amplitude` is half of the smallest swing in those cycles. `time` is their start, in ns."""
+
+    amplitude: float = 0.0
+    period: float = math.nan  # s
+    time: int = 0
+
+
+class Oscillation:
+    """`worst` is the largest amplitude that was kept up for `CYCLES` cycles of about one length.
+
+    A step, a ramp or a ring that dies away sooner gives none. Memory is constant.
+    """
+
+    def __init__(self) -> None:
+        self._low, self._high = math.inf, -math.inf
+        self._trackers = [_Turns(share) for share in _HYSTERESES]
+
+    @property
+    def worst(self) -> Swing:
+        return max((each.worst for each in self._trackers), key=lambda swing: swing.amplitude)
+
+    def take(self, times: Times, values: Array) -> None:
+        """A value that is not finite is a gap, which no oscillation spans."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        kept = np.ones(len(values), bool)
+        slopes = np.diff(values)
+        kept[1:-1] = ~(
+            (slopes[:-1] * slopes[1:] > 0) | (slopes[:-1] == 0)
+        )  # others cannot be turns
+        for time, value in zip(times[kept].tolist(), values[kept].tolist(), strict=True):
+            if math.isnan(value):
+                self.interrupt()
+                continue
+            self._low, self._high = min(self._low, value), max(self._high, value)
+            for tracker in self._trackers:
+                tracker.take(time, value, self._high - self._low)
+
+    def interrupt(self) -> None:
+        for tracker in self._trackers:
+            tracker.restart()
+
+
+class _Turns:
+    def __init__(self, share: float) -> None:
+        self.worst, self._share = Swing(), share
+        self._turns: deque[tuple[int, float]] = deque(maxlen=2 * CYCLES + 1)
+        self.restart()
+
+    def restart(self) -> None:
+        self._turns.clear()
+        self._direction, self._extreme = 0.0, (0, math.nan)
+
+    def take(self, time: int, value: float, span: float) -> None:
+        moved = value - self._extreme[1]
+        if math.isnan(moved) or moved * self._direction > 0:
+            self._extreme = time, value
+        elif abs(moved) > self._share * span:
+            if self._direction:
+                self._turns.append(self._extreme)
+                self._judge()
+            self._direction, self._extreme = math.copysign(1.0, moved), (time, value)
+
+    def _judge(self) -> None:
+        if len(self._turns) <= 2 * CYCLES:
+            return
+        times, values = zip(*self._turns, strict=True)
+        amplitude = min(abs(after - before) for before, after in pairwise(values)) / 2
+        if amplitude > self.worst.amplitude:
+            periods = [end - start for start, end in zip(times, times[2:], strict=False)]
+            if max(periods) <= _MOST_PERIOD_RATIO * min(periods):
+                self.worst = Swing(amplitude, (times[-1] - times[0]) / CYCLES / 1e9, times[0])
