@@ -30,6 +30,13 @@ def sweep(
             metavar="NAME", help="A scenario's metric, or such as rms(a-b). The first one ranks."
         ),
     ] = None,
+    bound: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar='"METRIC<=N"',
+            help="A limit on another metric, with <= or >=. Values that meet them rank first.",
+        ),
+    ] = None,
     after: Annotated[
         str | None, typer.Option(metavar="TIME", help="Where a metric such as rms(a-b) starts.")
     ] = None,
@@ -55,7 +62,7 @@ def sweep(
 ) -> None:
     """Run an app many times, and rank the results. It varies captures, scenarios, seeds and values.
 
-    Exits with 1 if a run gave no result, or the best values fail a check.
+    Exits with 1 if a run gave no result, or the best values fail a check or a bound.
     """
     from hil.cli.actions.sweep import run_sweep
     from hil.sweep.plan import Request
@@ -69,6 +76,7 @@ def sweep(
         seeds,
         search,
         read_channels(channel),
+        bound or [],
     )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     raise typer.Exit(0 if run_sweep(request, out, jobs or cores or 1, scheduler) else 1)

@@ -1,8 +1,9 @@
-"""What a sweep's flags ask for: the keys to vary, and the metrics."""
+"""What a sweep's flags ask for: the keys to vary, the metrics, and bounds on those."""
 
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from rt.core.limits import MOST_SWEEP_RUNS
 _NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 _RANGE = re.compile(rf"{_NUMBER} *: *{_NUMBER}(?: *: *(\d+))? *([^\d:,].*)?")
 _METRIC = re.compile(r"(\w+)\( *([\w.]+) *(?:- *(.+?) *)?\)")
+_BOUND = re.compile(rf" *(.*?\S) *([<>])=? *{_NUMBER} *")
 _WIDE_RATIO = 20.0
 
 
@@ -38,6 +40,33 @@ class Varied:
             value = self.low + share * (self.high - self.low)
         digits = 4 + max(int(math.log10(abs(value) / (self.high - self.low) + 1e-30)), 0)
         return f"{float(f'{value:.{digits}g}'):.12g} {self.unit}".strip()
+
+
+@dataclass(frozen=True)
+class Bound:
+    metric: str
+    limit: float
+    is_upper: bool
+
+    def __str__(self) -> str:
+        return f"{self.metric} {'<=' if self.is_upper else '>='} {self.limit:g}"
+
+    def excess(self, figure: float | None) -> float:
+        """By how much a figure breaks it, as a share of the limit. No figure breaks it wholly."""
+        if figure is None:
+            return math.inf
+        beyond = figure - self.limit if self.is_upper else self.limit - figure
+        return max(beyond, 0.0) / (abs(self.limit) or 1.0)
+
+
+def read_bound(text: str) -> Bound:
+    with suppress(ValueError):
+        if (found := _BOUND.fullmatch(text)) and math.isfinite(limit := float(found[3])):
+            return Bound(found[1], limit, found[2] == "<")
+    raise InputError(
+        f'--bound {text}: write it as "METRIC<=NUMBER" or "METRIC>=NUMBER", in quotes, '
+        "with the number in the metric's own unit"
+    )
 
 
 def check_size(runs: int) -> None:

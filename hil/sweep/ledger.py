@@ -36,6 +36,7 @@ class Ledger:
             except (ValueError, TypeError):
                 raise InputError("it is damaged") from None
             check_format(stored, SWEEP_FORMAT)
+        stored.setdefault("bounds", [])  # the first release had none
         if other := [key for key in wanted if stored.get(key) != wanted[key]]:
             raise InputError(
                 f"{self.folder}: it holds a sweep with other {other[0]}, and is never "

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hil.scenario.file import find_scenario
 from hil.scenario.scenario import Scenario
-from hil.sweep.choices import check_size, count_values, read_formula, read_varied
+from hil.sweep.choices import check_size, count_values, read_bound, read_formula, read_varied
 from hil.sweep.job import Job
 from rt.config.tables import parse_toml, read_toml_text
 from rt.core.errors import InputError, located, suggest
@@ -32,6 +32,7 @@ class Request:
     seeds: int | None = None
     search: int | None = None
     channels: Mapping[str, str] | None = None
+    bounds: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ class Plan:
         with located("--search" if request.search else "--vary"):
             check_size(sets * len(self.cases))
         self.varied = [read_varied(text, searching=bool(request.search)) for text in request.vary]
-        formulas = {name: read_formula(name, request.after) for name in request.metrics}
+        self.bounds = [read_bound(text) for text in request.bounds]
+        self._flags = dict.fromkeys(request.metrics, "--metric")
+        self._flags |= {x.metric: "--bound" for x in self.bounds if x.metric not in self._flags}
+        formulas = {name: read_formula(name, request.after) for name in self._flags}
         self._formulas = {name: table for name, table in formulas.items() if table}
         self._release = version("crankloop")
         self.metrics = list(request.metrics)
@@ -102,17 +106,19 @@ class Plan:
                 loaded.duration  # noqa: B018 - it refuses a scenario without one
                 known = list(loaded.spec.metrics)
             if not self.request.metrics:
-                self.metrics += [name for name in known if name not in self.metrics]
-            for name in self.request.metrics:
+                own = (name for name in known if name not in self._formulas)
+                self.metrics += [name for name in own if name not in self.metrics]
+            for name, flag in self._flags.items():
                 if name not in known:
                     hint = suggest(name, known) if known else "; write one such as rms(a-b)"
-                    raise InputError(f"--metric: {case.path} has no metric '{name}'{hint}")
+                    raise InputError(f"{flag}: {case.path} has no metric '{name}'{hint}")
         for place, each in enumerate(self.varied):
             stride = math.ceil(len(each.values) / _MOST_VALUES_TRIED)
             for value in each.values[:0:-stride][::-1] if each.values else [each.at(1.0)]:
                 self.job((*first[:place], value, *first[place + 1 :]), self.cases[0]).load()
         if self.request.search and not (self.metrics and self.varied):
             raise InputError("--search needs a --metric to minimise, and a range to --vary")
+        self.metrics += [name for name in self._flags if name not in self.metrics]
 
 
 def _digest(job: Job) -> str:

@@ -1,10 +1,11 @@
-"""Puts the sets of values in order: by how many of their runs did not pass, then by their mean."""
+"""Puts the sets of values in order: by failed runs, then by broken bounds, then by their mean."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from hil.sweep.choices import Bound
 from hil.sweep.job import Outcome
 from hil.sweep.plan import Case, Values
 
@@ -13,10 +14,15 @@ Outcomes = Mapping[Values, Mapping[Case, Outcome]]
 
 @dataclass(frozen=True, order=True)
 class Score:
-    """`mean` is infinite where a run lacks the metric."""
+    """`excess` sums how far runs break the bounds. `mean` is infinite if one lacks the metric."""
 
     faults: int
+    excess: float
     mean: float
+
+    @property
+    def is_good(self) -> bool:
+        return not (self.faults or self.excess)
 
 
 @dataclass(frozen=True)
@@ -39,17 +45,23 @@ def usable_cases(outcomes: Outcomes, metric: str | None) -> list[Case]:
     return list(dict.fromkeys(usable))
 
 
-def score(runs: Mapping[Case, Outcome], cases: Sequence[Case], metric: str | None) -> Score:
+def score(
+    runs: Mapping[Case, Outcome], cases: Sequence[Case], metric: str | None, bounds: Sequence[Bound]
+) -> Score:
     faults = sum(runs[case].status != "passed" for case in cases)
-    return Score(
-        faults, fmean(_figure(runs[case], metric) for case in cases) if cases else math.inf
-    )
+    excess = sum(x.excess(runs[case].metrics.get(x.metric)) for case in cases for x in bounds)
+    mean = fmean(_figure(runs[case], metric) for case in cases) if cases else math.inf
+    return Score(faults, excess, mean)
 
 
-def rank(outcomes: Outcomes, metric: str | None) -> list[Row]:
+def broken_bounds(run: Outcome, bounds: Sequence[Bound]) -> list[Bound]:
+    return [each for each in bounds if each.excess(run.metrics.get(each.metric))]
+
+
+def rank(outcomes: Outcomes, metric: str | None, bounds: Sequence[Bound]) -> list[Row]:
     """With only one set of values, its runs are ranked instead."""
     cases = usable_cases(outcomes, metric)
-    scores = {values: score(runs, cases, metric) for values, runs in outcomes.items()}
+    scores = {values: score(runs, cases, metric, bounds) for values, runs in outcomes.items()}
     rows = []
     for place, values in enumerate(sorted(outcomes, key=scores.__getitem__), 1):
         runs = list(outcomes[values].items())

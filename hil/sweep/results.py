@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from hil.sweep.plan import Plan, Values
-from hil.sweep.ranking import Outcomes, Row
-from rt.core.errors import InputError
+from hil.sweep.ranking import Outcomes, Row, broken_bounds
+from rt.core.errors import InputError, listing
 from rt.core.printable import printable
 from rt.core.shipped import EXAMPLES_FOLDER
 from rt.core.units import split_quantity
@@ -31,14 +31,31 @@ def make_table(plan: Plan, rows: Sequence[Row]) -> list[list[Cell]]:
             *row.values,
             _name(row.case.path),
             *[row.case.seed] * seeded,
-            row.outcome.status,
+            _status(plan, row),
             *(row.outcome.metrics.get(name) for name in plan.metrics),
             *[_finite(row.score.mean)] * averaged,
-            row.outcome.note,
+            _note(plan, row),
         ]
         for row in rows
     ]
     return [[*head], *body]
+
+
+def _status(plan: Plan, row: Row) -> str:
+    outside = row.outcome.status == "passed" and broken_bounds(row.outcome, plan.bounds)
+    return "out of bounds" if outside else row.outcome.status
+
+
+def _note(plan: Plan, row: Row) -> str:
+    broken = broken_bounds(row.outcome, plan.bounds) if row.outcome.status != "error" else []
+    return "; ".join(filter(None, [row.outcome.note, *(f"wanted {each}" for each in broken)]))
+
+
+def unmet_bounds(plan: Plan, rows: Sequence[Row]) -> str:
+    """A sentence if even the best values break a bound."""
+    best = (x.outcome for x in rows if x.values == rows[0].values and x.outcome.status != "error")
+    broken = dict.fromkeys(str(x) for run in best for x in broken_bounds(run, plan.bounds))
+    return f"the best values that were tried do not meet {listing(broken)}" if broken else ""
 
 
 def _name(path: Path) -> str:
@@ -63,7 +80,11 @@ def write_results(folder: Path, plan: Plan, outcomes: Outcomes, rows: Sequence[R
     checks = [{"name": "A run gave no result", "passed": False, "detail": note} for note in errors]
     if flags := best_flags(plan, rows):
         name = "The best values" + " still fail a check" * bool(rows[0].score.faults)
-        checks.append({"name": name, "passed": not rows[0].score.faults, "detail": flags})
+        checks.append({"name": name, "passed": rows[0].score.is_good, "detail": flags})
+    if plan.bounds:
+        unmet = unmet_bounds(plan, rows)
+        detail = unmet or listing(map(str, plan.bounds))
+        checks.append({"name": "The bounds", "passed": not unmet, "detail": detail})
     summary = {
         "title": f"Sweep of {(plan.app or plan.cases[0].path).name}",
         "passed": is_good(rows),
@@ -76,9 +97,10 @@ def write_results(folder: Path, plan: Plan, outcomes: Outcomes, rows: Sequence[R
 
 
 def is_good(rows: Sequence[Row]) -> bool:
-    """Whether every run gave a result, and the best values pass everywhere."""
+    """Whether every run gave a result, and the best values pass everywhere, within bounds."""
     best = [row.outcome.status for row in rows if row.values == rows[0].values]
-    return set(best) == {"passed"} and all(row.outcome.status != "error" for row in rows)
+    complete = all(row.outcome.status != "error" for row in rows)
+    return complete and set(best) == {"passed"} and not rows[0].score.excess
 
 
 def _csv_cell(cell: Cell) -> Cell:
@@ -108,7 +130,7 @@ def _charts(plan: Plan, outcomes: Outcomes, rows: Sequence[Row]) -> Iterator[dic
         return {"title": title, "kind": kind, "x_label": label, "x": x, "series": series}
 
     def means(sets: Sequence[Values], *, passing: bool) -> list[float | None]:
-        return [scores[x].mean if (scores[x].faults == 0) == passing else None for x in sets]
+        return [scores[x].mean if scores[x].is_good == passing else None for x in sets]
 
     sets = list(outcomes)
     for place, each in enumerate(plan.varied):
@@ -116,6 +138,13 @@ def _charts(plan: Plan, outcomes: Outcomes, rows: Sequence[Row]) -> Iterator[dic
         x: list[Any] = [values[place] for values in sets] if None in numbers else numbers
         series = {"passed": means(sets, passing=True), "failed": means(sets, passing=False)}
         yield chart(metric, "points", each.key, x, **series)
+    for name in dict.fromkeys(bound.metric for bound in plan.bounds if bound.metric != metric):
+        known = [row for row in rows if None not in map(row.outcome.metrics.get, (name, metric))]
+        series = {
+            label: [x.outcome.metrics[metric] if x.score.is_good == good else None for x in known]
+            for label, good in (("passed", True), ("failed", False))
+        }
+        yield chart(metric, "points", name, [row.outcome.metrics[name] for row in known], **series)
     if plan.request.search:
         best = [each.mean for each in accumulate((scores[values] for values in sets), min)]
         yield chart(

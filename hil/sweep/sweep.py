@@ -10,10 +10,10 @@ import numpy as np
 from hil.sweep.job import Job, Outcome
 from hil.sweep.ledger import Ledger
 from hil.sweep.plan import Case, Plan, Values
-from hil.sweep.ranking import score, usable_cases
+from hil.sweep.ranking import Score, score, usable_cases
 from rt.core.ports import Array
 
-_FAULT = 1e9  # what a run that does not pass adds to a cost; far above any arcsinh
+_ABOVE_ANY_ARCSINH = 1e3
 
 
 class Runner(Protocol):
@@ -56,14 +56,14 @@ class Sweep:
         from scipy.optimize import differential_evolution
         from scipy.stats.qmc import LatinHypercube
 
-        varied, metric = self._plan.varied, self._plan.metrics[0]
+        varied, metric, bounds = self._plan.varied, self._plan.metrics[0], self._plan.bounds
 
         def costs(shares: Array) -> Array:
             sets = [tuple(x.at(s) for x, s in zip(varied, row, strict=True)) for row in shares.T]
             self._evaluate(sets)
             cases = usable_cases(self.outcomes, metric)
-            scores = [score(self.outcomes[values], cases, metric) for values in sets]
-            return np.array([x.faults * _FAULT + min(math.asinh(x.mean), 1e3) for x in scores])
+            scores = [score(self.outcomes[values], cases, metric, bounds) for values in sets]
+            return np.array([_cost(each) for each in scores])
 
         size = min(max(4 * len(varied), 6), budget)
         first = LatinHypercube(len(varied), seed=1).random(size)
@@ -83,3 +83,10 @@ class Sweep:
             updating="deferred",
             vectorized=True,
         )
+
+
+def _cost(score: Score) -> float:
+    """One number in the order of the ranking. The search only compares costs."""
+    top = _ABOVE_ANY_ARCSINH
+    excess, mean = (min(math.asinh(each), top) for each in (score.excess, score.mean))
+    return 1e6 * top * score.faults + (2 * top + excess if excess else mean)

@@ -9,7 +9,7 @@ from hil.sweep.ledger import Ledger
 from hil.sweep.local import LocalRunner
 from hil.sweep.plan import Plan, Request
 from hil.sweep.ranking import rank
-from hil.sweep.results import best_flags, is_good, make_table, write_results
+from hil.sweep.results import best_flags, is_good, make_table, unmet_bounds, write_results
 from hil.sweep.sweep import Runner, Sweep
 from rt.cli.terminal import console, notices, print_table, progress, warn
 from rt.record.report.page import show
@@ -29,7 +29,7 @@ def run_sweep(request: Request, out: Path | None, processes: int, scheduler: str
         except BaseException:
             notices.print(f"To go on, give the same command with --out {ledger.folder}")
             raise
-    rows = rank(sweep.outcomes, plan.metrics[0] if plan.metrics else None)
+    rows = rank(sweep.outcomes, plan.metrics[0] if plan.metrics else None, plan.bounds)
     write_results(ledger.folder, plan, sweep.outcomes, rows)
     outcomes = [row.outcome for row in rows]
     lacking = (x for x in outcomes if x.status == "error" or None in x.metrics.values())
@@ -41,6 +41,8 @@ def run_sweep(request: Request, out: Path | None, processes: int, scheduler: str
         console.print(f"  and {len(body) - _ROWS_SHOWN} more")
     if flags := best_flags(plan, rows):
         console.print(f"Best: {flags}")
+    if unmet := unmet_bounds(plan, rows):
+        warn(unmet)
     resumed = f", {sweep.resumed} of them from before" if sweep.resumed else ""
     console.print(f"{len(rows)} runs{resumed}. See results.csv and report.html in {ledger.folder}")
     return is_good(rows)
