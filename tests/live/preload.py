@@ -3,11 +3,10 @@
 from importlib import import_module
 
 from rt.cli.main import build
-from rt.io.can.quick_import import import_drivers_only
 
 build()
-import_drivers_only()
 for module in (
+    "cantools",
     "pytest",
     "hil.run.realtime",
     "hil.cli.actions.standalone",

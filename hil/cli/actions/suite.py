@@ -15,7 +15,6 @@ from rt.cli.outcome import print_outcome
 from rt.cli.terminal import console, progress, warn
 from rt.config.tables import parse_toml, read_toml_text
 from rt.core.errors import InputError
-from rt.io.can.quick_import import import_drivers_only
 from rt.run.create_folder import check_new, new_folder
 
 
@@ -72,7 +71,6 @@ def run_one(scenario: Scenario, out: Path | None, live: ServiceOptions | None) -
     """With `live` it runs on the wall clock, and offers those services."""
     console.print(scenario.title, style="bold")
     if live:
-        import_drivers_only()
         from hil.run.realtime import run_in_real_time
         from rt.live.recorder.status_line import describe_run
 

@@ -20,10 +20,6 @@ def run(
     dashboard_address: DashboardAddress = None,
 ) -> None:
     """Run an app live, on the wall clock. Without --arm it only listens and records."""
-    from rt.io.can.quick_import import import_drivers_only
-
-    import_drivers_only()
-
     from rt.app.load import load_app
     from rt.cli.outcome import print_outcome
     from rt.cli.terminal import console, warn

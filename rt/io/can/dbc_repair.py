@@ -1,13 +1,9 @@
 """Reads databases through cantools, and saves what can be saved of a DBC file that it refuses."""
 
-import importlib.util
 import logging
 import re
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 _KEYWORD = re.compile(
@@ -43,30 +39,15 @@ _DEFINITIONS = {
 } | dict.fromkeys(PROTECTION_ATTRIBUTES, 'BO_ "{}" STRING')
 
 
-@cache
-def _cantools_database() -> Any:
-    """`cantools.database`, with the package's own start-up put off until something needs it.
-
-    That start-up imports python-can, asammdf and pandas, which takes a second.
-    """
-    if "cantools" not in sys.modules:
-        spec: Any = importlib.util.find_spec("cantools")
-        package = sys.modules["cantools"] = importlib.util.module_from_spec(spec)
-
-        def finish_import(name: str) -> Any:
-            del vars(package)["__getattr__"]
-            spec.loader.exec_module(package)
-            return getattr(package, name)
-
-        vars(package)["__getattr__"] = finish_import
-    # Its notes would reach the terminal unasked. What matters of them is in our own warnings.
-    logging.getLogger("cantools").addHandler(logging.NullHandler())
-    return import_module("cantools.database")
+# cantools' notes would reach the terminal unasked. What matters of them is in our own warnings.
+logging.getLogger("cantools").addHandler(logging.NullHandler())
 
 
 def parse(text: str, file_format: str) -> Any:
     """A cantools database. Its errors are of many types."""
-    database = _cantools_database().Database(strict=False, sort_signals=None)
+    from cantools.database import Database  # slow: it brings python-can, asammdf and pandas
+
+    database = Database(strict=False, sort_signals=None)
     getattr(database, f"add_{file_format}_string")(text)
     return database
 

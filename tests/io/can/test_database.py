@@ -1,6 +1,4 @@
 import codecs
-import subprocess
-import sys
 
 import cantools
 import pytest
@@ -168,15 +166,3 @@ def test_wrong_names_get_the_nearest_spelling(database, tmp_path):
 def test_the_awkward_files_load(shared_data):
     paths = [shared_data / "awkward" / name for name in ("bom.dbc", "utf8.dbc")]
     assert [load_database([path]).signal("M.U").unit for path in paths] == ["%", "°C"]
-
-
-def test_loading_leaves_python_can_out_and_cantools_whole():
-    code = """
-import sys
-from rt.io.can.database import DBC_FOLDER, load_database
-load_database([DBC_FOLDER / "j1939.dbc"])
-assert "can" not in sys.modules
-import cantools
-assert cantools.__version__ and cantools.database.load_file
-"""
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
