@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,15 +10,13 @@ from hil.ecu.faults import Fault
 from hil.judge.meter import Meter, Samples, read_level
 from hil.judge.safety import SafeCheck
 from hil.scenario.file_schema import CheckTable
+from hil.scenario.scenario import Scenario
 from rt.config.tables import dotted
 from rt.core.errors import InputError, located
 from rt.core.ports import Array
 from rt.core.rows import SignalInfo, Times
 from rt.core.supervisor import STATE_SIGNAL, State
 from rt.core.supervisor import Fault as Trip
-
-if TYPE_CHECKING:
-    from hil.scenario.scenario import Scenario
 
 # Signals reach the judge by different ways, so it stays this far behind the run.
 _LAG = 1_000_000_000
@@ -104,7 +101,7 @@ class LimitCheck:
 
 
 class Judge:
-    def __init__(self, scenario: "Scenario", faults: Sequence[Fault]) -> None:
+    def __init__(self, scenario: Scenario, faults: Sequence[Fault]) -> None:
         spec, signals = scenario.spec, scenario.signals
         self.checks: list[LimitCheck | SafeCheck] = []
         for number, table in enumerate(spec.checks, 1):

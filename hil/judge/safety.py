@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from hil.ecu.faults import Fault
 from hil.scenario.file_schema import CheckTable, read_time
+from hil.scenario.scenario import Scenario
 from rt.app.app import App
 from rt.core.errors import InputError, located, suggest
 from rt.core.rates import show_time
@@ -13,9 +13,6 @@ from rt.core.samples import SAMPLE_STRUCT
 from rt.core.store import NEVER
 from rt.core.supervisor import Fault as Trip
 from rt.io.can.decoder import Decoder
-
-if TYPE_CHECKING:
-    from hil.scenario.scenario import Scenario
 
 
 class SafeWatch:
@@ -55,7 +52,7 @@ class SafeWatch:
 class SafeCheck:
     """The controller must trip, and its values stay safe until it is armed again, or the end."""
 
-    def __init__(self, table: CheckTable, scenario: "Scenario", faults: Sequence[Fault]) -> None:
+    def __init__(self, table: CheckTable, scenario: Scenario, faults: Sequence[Fault]) -> None:
         for key in sorted(table.model_fields_set - {"name", "safe_within", "of"}):
             raise InputError(f"a check with 'safe_within' takes 'of', but not '{key}'")
         if not scenario.app.outputs:
