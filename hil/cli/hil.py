@@ -91,9 +91,9 @@ def plants(
     ] = None,
 ) -> None:
     """List the shipped plants, or one plant's ports and parameters."""
-    from hil.scenario.file import find_beside
     from hil.scenario.plant_types import builtin_plants, find_plant
     from rt.cli.terminal import console, print_table
+    from rt.config.files import find_beside
     from rt.tools import block_reference as reference
 
     if name is None:

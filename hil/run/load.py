@@ -8,7 +8,7 @@ from hil.ecu.ecu import Ecu
 from hil.ecu.plant_ports import Terminals
 from hil.judge.checks import Judge
 from hil.plant import Plant
-from hil.scenario.file import as_overrides, find_beside, find_scenario, read_table
+from hil.scenario.file import find_scenario, read_table
 from hil.scenario.file_schema import CommandTable, ScenarioFile
 from hil.scenario.plant_types import read_plant
 from hil.scenario.scenario import Scenario
@@ -17,8 +17,10 @@ from rt.app.app import App
 from rt.app.file_schema import AppFile
 from rt.app.load import load_app
 from rt.app.load_context import Surroundings
+from rt.config.files import find_beside
+from rt.config.overrides import as_overrides, split_override
 from rt.config.quantities import read_param
-from rt.config.tables import dotted, parse_toml, split_override, usable_period, validate
+from rt.config.tables import dotted, parse_toml, usable_period, validate
 from rt.core.errors import InputError, located, suggest
 from rt.core.failures import as_input_error
 from rt.core.shipped import EXAMPLES_FOLDER

@@ -5,18 +5,13 @@ import re
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
-from pathlib import Path
-from typing import Any
 
 import hil.plants
 from hil.plant import Plant
 from hil.scenario.file_schema import PlantTable
 from rt.app.block_types import Catalog, blocks_in
-from rt.config.quantities import read_param
-from rt.core.declarations import FileParam, Param, ParamGroup
+from rt.config.settings import FindFile, read_settings, settable
 from rt.core.errors import InputError, located, suggest
-
-FindFile = Callable[[str], Path]
 
 
 @cache
@@ -34,16 +29,13 @@ def read_plant(table: PlantTable, find_file: FindFile) -> Callable[..., Plant]:
     """What makes a fresh plant, given `seed`."""
     with located("plant.type"):
         cls = find_plant(table.type, find_file)
-    known = [*cls.declared(Param), *cls.declared(ParamGroup), *cls.declared(FileParam)]
-    settings: dict[str, Any] = {}
-    for key, given in table.others.items():
+    known = settable(cls.declarations)
+    for key in table.others:
         if key not in known:
             is_port = key in cls.declarations
             ending = "; drive it from [stimulus]" if is_port else suggest(key, [*known, "step"])
             raise InputError(f"plant: '{key}' is not a parameter of {table.type}{ending}")
-        with located(f"plant.{key}"):
-            settings[key] = _setting(cls.declarations[key], given, find_file)
-    return partial(cls, **settings)
+    return partial(cls, **read_settings(known, table.others, "plant", find_file))
 
 
 def find_plant(name: str, find_file: FindFile) -> type[Plant]:
@@ -65,21 +57,3 @@ def find_plant(name: str, find_file: FindFile) -> type[Plant]:
     if hasattr(module, class_name):
         raise InputError(f"'{class_name}' is not a subclass of hil.Plant with a step method")
     raise InputError(f"{place} has no plant '{class_name}'{suggest(class_name, plants)}")
-
-
-def _setting(declared: object, given: Any, find_file: FindFile) -> Any:
-    if isinstance(declared, Param):
-        return read_param(declared, declared.unit, given)
-    if not isinstance(declared, ParamGroup):
-        return find_file(str(given))
-    members = declared.members
-    if not isinstance(given, dict) or not all(isinstance(x, dict) for x in given.values()):
-        raise InputError(f"write each entry as NAME = {{ {' = ..., '.join(members)} = ... }}")
-    entries: dict[str, dict[str, Any]] = {name: {} for name in given}
-    for name, entry in given.items():
-        for key, value in entry.items():
-            if key not in members:
-                raise InputError(f"{name}: '{key}' is not a known key{suggest(key, members)}")
-            with located(f"{name}.{key}"):
-                entries[name][key] = _setting(members[key], value, find_file)
-    return entries

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from rt.config.tables import split_override
+from rt.config.overrides import split_override
 from rt.core.errors import InputError, located
 from rt.core.limits import MOST_SWEEP_RUNS
 

@@ -3,7 +3,7 @@
 import inspect
 import keyword
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,16 @@ from rt.app.block_types import Catalog
 from rt.app.engine import FACTS
 from rt.app.file_schema import BlockTable
 from rt.app.load_context import Surroundings
-from rt.config.quantities import read_param
+from rt.config.settings import UnitOf, read_settings, settable
 from rt.config.tables import dotted
 from rt.core.block import Block
-from rt.core.declarations import Fact, FileParam, Param, ParamGroup
+from rt.core.declarations import Fact, Param, ParamGroup
 from rt.core.errors import InputError, listing, located, suggest
 from rt.core.failures import as_input_error
 from rt.core.ports import ANY, Input, Output, Port
 from rt.core.rates import Rate, read_rate
 from rt.core.tuner import Parameter
 from rt.core.units import check_unit
-
-UnitOf = Callable[[str], str | None]
-"""From a declared unit to the real one; None while that waits for the wiring."""
 
 
 def is_open(unit: str) -> bool:
@@ -110,7 +107,7 @@ class Node:
         return block
 
     def _read_settings(self, unit_of: UnitOf) -> dict[str, Any]:
-        declared, facts = self.cls.declarations, self._surroundings.facts
+        declared, facts = settable(self.cls.declarations), self._surroundings.facts
         settings: dict[str, Any] = {}
         for key, fact in self.cls.declared(Fact).items():
             if key not in FACTS and key != "firing_order":
@@ -118,18 +115,14 @@ class Node:
             if key not in facts and not fact.optional:
                 raise InputError(f"{self.place}: the block needs the key '{key}' in [engine]")
             settings[key] = facts.get(key)
-        for key, given in self.table.others.items():
-            item = declared.get(key)
-            if not isinstance(item, Param | ParamGroup | FileParam):
-                raise InputError(f"{self.place}: {self._misplaced(key)}")
-            if isinstance(item, ParamGroup):
-                settings[key] = dict(self._read_group(key, item, given, unit_of))
-                continue
+        given = self.table.others
+        for key in (key for key in given if key not in declared):
+            raise InputError(f"{self.place}: {self._misplaced(key)}")
+        settings |= read_settings(declared, given, self.place, self._surroundings.file, unit_of)
+        for key in self.cls.declared(ParamGroup):
             with located(f"{self.place}.{key}"):
-                if isinstance(item, FileParam):
-                    settings[key] = self._surroundings.file(str(given))
-                elif (unit := unit_of(item.unit)) is not None:
-                    settings[key] = read_param(item, unit, given)
+                for entry in given.get(key, ()):
+                    check_name(entry, "table")
         return settings
 
     def _misplaced(self, key: str) -> str:
@@ -138,29 +131,8 @@ class Node:
             return f"'{key}' belongs in [engine]"
         if item is not None:
             return f"'{key}' is a port; join it to a signal with wire = {{ {key} = \"...\" }}"
-        kinds = (Param, ParamGroup, FileParam)
-        known = [name for name, each in self.cls.declarations.items() if isinstance(each, kinds)]
-        ending = suggest(key, [*known, *BlockTable.model_fields])
+        ending = suggest(key, [*settable(self.cls.declarations), *BlockTable.model_fields])
         return f"'{key}' is not a parameter of {self.type}{ending}"
-
-    def _read_group(
-        self, key: str, group: ParamGroup, given: object, unit_of: UnitOf
-    ) -> Iterator[tuple[str, dict[str, Any]]]:
-        example = f"{key}.NAME = {{ {', '.join(f'{member} = ...' for member in group.members)} }}"
-        if not isinstance(given, dict) or not all(isinstance(x, dict) for x in given.values()):
-            raise InputError(f"{self.place}.{key}: write each entry as {example}")
-        for entry, table in given.items():
-            with located(f"{self.place}.{key}"):
-                check_name(entry, "table")
-            values = {}
-            for member, value in table.items():
-                if member not in group.members:
-                    cause = f"'{member}' is not a known key{suggest(member, group.members)}"
-                    raise InputError(f"{self.place}.{key}.{entry}: {cause}")
-                with located(f"{self.place}.{key}.{entry}.{member}"):
-                    if (unit := unit_of(group.members[member].unit)) is not None:
-                        values[member] = read_param(group.members[member], unit, value)
-            yield entry, values
 
     def _check_ports(self) -> None:
         for key, port in self.ports.items():

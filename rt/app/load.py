@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rt.app.app import RULES, App
+from rt.app.app_text import app_text
 from rt.app.block_table import Node
 from rt.app.block_types import Catalog
 from rt.app.chains import Chains, under_first_rules
@@ -20,14 +21,13 @@ from rt.app.output_ids import check_identifiers
 from rt.app.outputs import OutputMessage, read_outputs
 from rt.app.plausibility import check_constants
 from rt.app.wiring import Wiring, bridge
+from rt.config.overrides import split_override
 from rt.config.tables import (
     check_format,
     dotted,
     parse_toml,
     read_toml_text,
-    split_override,
     validate,
-    with_overrides,
 )
 from rt.core.angle import CRANK_SIGNALS, SpeedAngle
 from rt.core.block import has_own, is_guard
@@ -54,15 +54,10 @@ def load_app(
     Earlier `rules` are for replaying a run that was recorded under them, and for nothing else.
     """
     path = Path(path)
-    text = read_toml_text(path)
-    own = parse_toml(text)
+    own = parse_toml(read_toml_text(path))
     if "plant" in own or "stimulus" in own or "checks" in own:
         raise InputError(f"{path}: this is a scenario, not an app; 'crankloop hil run' runs it")
-    if "extends" in own:
-        from rt.config.extends import merged_text
-
-        text = merged_text(path)
-    text = with_overrides(text, [_located_file(each, path.parent) for each in overrides])
+    text = app_text(path, [_located_file(each, path.parent) for each in overrides])
     with located(path):
         table = parse_toml(text)
         check_format(table, APP_FORMAT)

@@ -5,43 +5,43 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import tomlkit
-
 from rt.app.app import App
-from rt.config.extends import overlay
-from rt.config.toml_lines import Keys, Line, read_lines, value_text, write_lines
+from rt.app.app_text import APP_FILES, with_files_renamed
+from rt.config.editing import comment_after, edited, key_text, value_text
+from rt.config.extends import merge
+from rt.config.tables import Keys, parse_toml, value_at
 from rt.core.shipped import DBC_FOLDER
 from rt.core.units import conversion, split_quantity
 
 
 def rewrite(app: App, changes: Mapping[Keys, Any], folder: Path) -> str:
     """The text of the app with the changes, for a file in `folder`."""
-    document = tomlkit.parse(_with_changes(app, changes) if changes else app.text)
     moved = {name: _name_from(folder, name, path) for name, path in app.files.items()}
-    _relink(document, {old: new for old, new in moved.items() if old != new})
-    return tomlkit.dumps(document)
+    return with_files_renamed(_with_changes(app, changes) if changes else app.text, moved)
 
 
 def _with_changes(app: App, changes: Mapping[Keys, Any]) -> str:
-    lines, tail = read_lines(app.text)
-    written = {line.keys: line for line in lines}
+    """The changes become a variant of the app, in which each map has a head of its own."""
+    table, comments = parse_toml(app.text), comment_after(app.text)
     numbers, maps = [], []
     for keys, value in changes.items():
-        old = written.get(keys, Line(keys))
-        if old.comment.lstrip().startswith("# GUESS"):
-            old.comment = "  # fitted"
+        comment = "  # fitted" if comments.get(keys, "").startswith("# GUESS") else ""
         if isinstance(value, dict):
-            maps += [Line(keys), *Line(keys, value_text(value)).members()]
+            maps.append(f"[{key_text(*keys)}]{comment}\n")
+            maps += [f"{key_text(key)} = {value_text(item)}\n" for key, item in value.items()]
         else:
-            numbers.append(Line(keys, value_text(_in_written_unit(app, old, value))))
-    return overlay(write_lines(lines, tail), write_lines(numbers + maps, []))
+            value = _in_written_unit(app, keys, value_at(table, keys), value)
+            numbers.append(f"{key_text(*keys)} = {value_text(value)}{comment}\n")
+    variant = "".join(numbers + maps)
+    merge(table, parse_toml(variant), APP_FILES)
+    return edited(app.text, table, [variant])
 
 
-def _in_written_unit(app: App, old: Line, value: Any) -> Any:
-    parameter = app.parameters.get(".".join(old.keys[1:]))
-    if not (parameter and isinstance(value, float) and old.value.startswith(("'", '"'))):
+def _in_written_unit(app: App, keys: Keys, old: Any, value: Any) -> Any:
+    parameter = app.parameters.get(".".join(keys[1:]))
+    if not (parameter and isinstance(value, float) and isinstance(old, str)):
         return value
-    unit = split_quantity(old.value[1:-1])[1]
+    unit = split_quantity(old)[1]
     return f"{conversion(parameter.unit, unit)(value):.6g} {unit}" if unit else value
 
 
@@ -55,17 +55,3 @@ def _name_from(folder: Path, name: str, path: Path) -> str:
         return Path(os.path.relpath(path, folder.resolve())).as_posix()
     except ValueError:  # another drive
         return path.as_posix()
-
-
-def _relink(node: Any, moved: Mapping[str, str]) -> None:
-    """Renames the files wherever the text has them, alone or as "file.py:Class"."""
-    for key in list(node) if isinstance(node, Mapping) else range(len(node)):
-        value = node[key]
-        if isinstance(value, Mapping | list):
-            _relink(value, moved)
-        elif isinstance(value, str):
-            file, _, class_name = value.rpartition(":")
-            if value in moved:
-                node[key] = moved[value]
-            elif file in moved:
-                node[key] = f"{moved[file]}:{class_name}"

@@ -3,20 +3,18 @@
 import math
 import os
 import shutil
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import tomlkit
-from tomlkit.items import Array, InlineTable, Table
 
 from rt.app.app import App
 from rt.app.load import load_app
 from rt.app.rewrite import rewrite
 from rt.calibrate.pages import Values
 from rt.calibrate.values import shape, to_numbers
-from rt.config.tables import read_toml_text
+from rt.config.editing import edited
+from rt.config.tables import parse_toml, read_toml_text, value_at
 from rt.core.declarations import ParamValue
 from rt.core.errors import InputError
 from rt.core.lookup import Curve, Map
@@ -44,40 +42,19 @@ def save_parameters(path: Path, values: Values, out: Path | None = None) -> list
         return []
     # In another folder, a file that extends one beside it must stand alone.
     stays = target.parent == path.resolve().parent
-    document = tomlkit.parse(read_toml_text(path) if stays else app.text)
-    merged = tomlkit.parse(app.text)
+    text = read_toml_text(path) if stays else app.text
+    own, merged = parse_toml(text), parse_toml(app.text)
     for name in changed:
-        *parents, key = name.split(".")
-        table = _own_table(document, merged, ["blocks", *parents], key)
+        *parents, key = keys = "blocks", *name.split(".")
+        table = own
+        for parent in parents:
+            table = table.setdefault(parent, {})
+        if (inherited := value_at(merged, keys)) is not None:
+            table.setdefault(key, inherited)
         _put(table, key, app.parameters[name], values[name])
-    text = rewrite(replace(app, text=tomlkit.dumps(document)), {}, target.parent)
+    text = rewrite(replace(app, text=edited(text, own)), {}, target.parent)
     _replace_file(target, text, path, values)
     return changed
-
-
-def _own_table(table: Any, merged: Any, parents: Sequence[str], key: str) -> Any:
-    """The table that holds `key`. What the file only inherits is first copied into it."""
-    for parent in parents:
-        if parent not in table:
-            is_inline = isinstance(table, InlineTable)
-            table[parent] = tomlkit.inline_table() if is_inline else tomlkit.table()
-        table, merged = table[parent], merged[parent]
-    if key in merged and key not in table:
-        inherited = merged.unwrap()[key]
-        _set(table, key, _inline(inherited) if isinstance(inherited, dict) else inherited)
-    return table
-
-
-def _inline(entries: Mapping[str, Any]) -> InlineTable:
-    table = tomlkit.inline_table()
-    for key, item in entries.items():
-        table[key] = _array(item) if isinstance(item, list) else item
-    return table
-
-
-def _array(items: list[Any]) -> Array:
-    array: Array = tomlkit.item(items)
-    return array.multiline(isinstance(items[0], list))
 
 
 def _replace_file(target: Path, text: str, original: Path, values: Values) -> None:
@@ -125,48 +102,41 @@ def _put(table: Any, key: str, parameter: Parameter, value: ParamValue) -> None:
     elif isinstance(value, Curve | Map):
         _put_lookup(table, key, parameter, value)
     elif isinstance(value, bool | str):
-        _set(table, key, value)
+        table[key] = value
     else:
-        _set(table, key, _like(table.get(key), value, parameter.unit, parameter.unit))
+        table[key] = _like(table.get(key), value, parameter.unit, parameter.unit)
 
 
 def _put_lookup(table: Any, key: str, parameter: Parameter, value: Curve | Map) -> None:
     old, entry, unit = parameter.value, table.get(key), parameter.unit
     assert isinstance(old, Curve | Map)
     same_axes = [list(axis.points) for axis in old.axes] == [list(a.points) for a in value.axes]
-    is_new = not isinstance(entry, MutableMapping)
+    is_new = not isinstance(entry, dict)
     if is_new and same_axes and len(set(value.cells)) == 1:
-        _set(table, key, _like(entry, value.cells[0], unit, unit))
+        table[key] = _like(entry, value.cells[0], unit, unit)
         return
     if is_new:
         written = None if entry is None else split_quantity(entry)[1]
-        entry = _inline({"units": {"values": written}} if written else {})
+        entry = {"units": {"values": written}} if written else {}
     for before, axis in zip(old.axes, value.axes, strict=True):
         if is_new or axis.points != before.points:
             _put_numbers(entry, axis.name, axis.points, axis.unit)
     _put_numbers(entry, "values", value.values, unit)
     if is_new:
-        _set(table, key, entry)
+        table[key] = entry
 
 
 def _put_numbers(entry: Any, key: str, numbers: Sequence[Any], unit: str) -> None:
     listed_in = str(entry.get("units", {}).get(key, unit))
 
     def fill(old: Any, new: Sequence[Any]) -> Any:
-        # An array of the same length is changed in place, where its comments and spacing are.
-        fits = isinstance(old, list) and len(old) == len(new)
-        cells = old if fits else [None] * len(new)
-        for at, item in enumerate(new):
-            cell = cells[at]
-            is_row = isinstance(item, Sequence)
-            filled = fill(cell, item) if is_row else _like(cell, item, unit, listed_in)
-            if filled is not cell:
-                cells[at] = filled
-        return cells
+        cells = old if isinstance(old, list) and len(old) == len(new) else [None] * len(new)
+        return [
+            fill(cell, item) if isinstance(item, Sequence) else _like(cell, item, unit, listed_in)
+            for cell, item in zip(cells, new, strict=True)
+        ]
 
-    present = entry.get(key)
-    if (filled := fill(present, numbers)) is not present:
-        _set(entry, key, _array(filled))
+    entry[key] = fill(entry.get(key), numbers)
 
 
 def _like(old: Any, number: float, unit: str, bare_unit: str) -> Any:
@@ -182,14 +152,3 @@ def _like(old: Any, number: float, unit: str, bare_unit: str) -> Any:
     is_whole = shown.is_integer() and abs(shown) < 1e15 and not isinstance(old, float)
     shown = int(shown) if is_whole else shown
     return f"{shown} {written}" if written else shown
-
-
-def _set(table: Mapping[str, Any], key: str, value: Any) -> None:
-    # Comments at a table's end are about the next one, so a new key goes before them.
-    body = table.value.body if isinstance(table, Table) and key not in table else []
-    tail = []
-    while body and body[-1][0] is None:
-        tail.append(body.pop())
-    assert isinstance(table, MutableMapping)
-    table[key] = value
-    body.extend(reversed(tail))

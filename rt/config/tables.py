@@ -15,13 +15,15 @@ from pydantic import (
     model_validator,
 )
 
-from rt.core.errors import InputError, located, suggest
+from rt.core.errors import InputError, suggest
 from rt.core.limits import SHORTEST_PERIOD, load_toml
 from rt.core.text import read_text
 from rt.core.units import magnitude, nanoseconds
 
+Keys = tuple[str, ...]
+"""The way from the top of a file to one of its values."""
+
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
-_LONGEST_KEY_SHOWN = 80
 _EXPECTED = {
     "dict_type": "a table",
     "model_type": "a table",
@@ -81,6 +83,13 @@ def dotted(*keys: object) -> str:
     return ".".join(str(key) if _BARE_KEY.fullmatch(str(key)) else f'"{key}"' for key in keys)
 
 
+def value_at(table: Any, keys: Sequence[str]) -> Any:
+    """None if the table has nothing there."""
+    for key in keys:
+        table = table.get(key) if isinstance(table, Mapping) else None
+    return table
+
+
 def validate(model: type[Model], table: object, *place: object) -> Model:
     """Checks a table that stands at the keys `place` of its file."""
     try:
@@ -129,62 +138,6 @@ def read_toml_text(path: Path) -> str:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return text
-
-
-def with_overrides(text: str, overrides: Sequence[str]) -> str:
-    """The text with each KEY=VALUE of `overrides` written into it; comments stay."""
-    if not overrides:
-        return text
-    import tomlkit
-
-    document = tomlkit.parse(text)
-    for override in overrides:
-        keys, value = split_override(override)
-        table: Any = document
-        for depth, key in enumerate(keys[:-1], 1):
-            if key not in table:
-                if depth == 2 and keys[0] == "blocks":
-                    raise InputError(
-                        f"--set {override}: there is no such block{suggest(key, table)}"
-                    )
-                table[key] = tomlkit.inline_table() if depth > 1 else tomlkit.table()
-            table = table[key]
-            if not isinstance(table, Mapping):
-                raise InputError(f"--set {override}: {dotted(*keys[:depth])} is not a table")
-        table[keys[-1]] = _inline(value)
-    return tomlkit.dumps(document)
-
-
-def _inline(value: Any) -> Any:
-    import tomlkit
-
-    if not isinstance(value, dict):
-        return value
-    table = tomlkit.inline_table()
-    table.update({key: _inline(item) for key, item in value.items()})
-    return table
-
-
-def split_override(override: str) -> tuple[list[str], Any]:
-    """KEY=VALUE as the keys that lead to the value, and the value. Text needs no quotes."""
-    key, equals, text = override.partition("=")
-    place = f"--set {key[:_LONGEST_KEY_SHOWN]}"
-    try:
-        with located(place):
-            nested: Any = load_toml(f"{key} = 0") if equals else {}
-    except tomllib.TOMLDecodeError:
-        nested = {}
-    if not nested:
-        raise InputError(f"--set {override}: write it as in blocks.NAME.KEY=VALUE")
-    keys = []
-    while isinstance(nested, dict) and nested:
-        name, nested = next(iter(nested.items()))
-        keys.append(name)
-    try:
-        with located(place):
-            return keys, load_toml(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return keys, text.strip()
 
 
 def check_format(table: Mapping[str, Any], newest: int) -> None:

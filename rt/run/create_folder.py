@@ -7,9 +7,9 @@ from datetime import datetime
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path, PurePath
-from typing import Any
 
 from rt.app.app import App
+from rt.app.app_text import with_files_renamed
 from rt.core.errors import InputError
 from rt.core.summary import Summary
 from rt.record import files as layout
@@ -121,27 +121,4 @@ def copy_app(app: App, folder: Path) -> None:
             moved[name] = place.as_posix()
         (folder / place).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, folder / place)
-    (folder / layout.APP).write_text(rename_files(app.text, moved), "utf-8")
-
-
-def rename_files(text: str, names: dict[str, str]) -> str:
-    """The app's text with the files that it names renamed, in "mine.py:Block" too."""
-    if not names:
-        return text
-    import tomlkit
-
-    def visit(container: Any) -> None:
-        for key in list(container) if isinstance(container, dict) else range(len(container)):
-            item = container[key]
-            if isinstance(item, dict | list):
-                visit(item)
-            elif isinstance(item, str):
-                file, _, block = item.rpartition(":")
-                if item in names:
-                    container[key] = names[item]
-                elif file in names:
-                    container[key] = f"{names[file]}:{block}"
-
-    document = tomlkit.parse(text)
-    visit(document)
-    return tomlkit.dumps(document)
+    (folder / layout.APP).write_text(with_files_renamed(app.text, moved), "utf-8")

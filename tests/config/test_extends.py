@@ -4,9 +4,12 @@ import tomllib
 
 import pytest
 
+from rt.app.app_text import APP_FILES, app_text
 from rt.app.load import load_app
 from rt.app.rewrite import rewrite
-from rt.config.extends import overlay
+from rt.config.editing import edited
+from rt.config.extends import merge
+from rt.core.errors import InputError
 from rt.core.shipped import EXAMPLES_FOLDER
 
 BASE = """\
@@ -64,7 +67,7 @@ values = [
 [blocks.first]
 type = "a#b"
 # Why it is rewired
-wire.x = "y"
+wire = { x = "y" }
 
 # About the third
 [blocks.third]
@@ -81,6 +84,13 @@ LAYOUTS = (
     "blocks = {{ a = {{ {0} = 1, wire = {{ {0} = 2 }} }} }}\n",
     "[ blocks . 'a' . wire ]\r\n{0} = 2\r\n[blocks.a]\r\n'{0}'=1",
 )
+
+
+def overlay(base, variant):
+    table, changes = tomllib.loads(base), tomllib.loads(variant)
+    changes.pop("extends", None)
+    merge(table, changes, APP_FILES)
+    return edited(base, table, [variant])
 
 
 def test_comments_stay_with_what_they_describe():
@@ -115,3 +125,31 @@ def test_a_file_named_on_the_command_line_may_be_in_the_working_folder(tmp_path,
         EXAMPLES_FOLDER / "own_block_app.toml", ["blocks.shaper.type=mine.py:DemandShaper"]
     )
     assert tmp_path / "mine.py" in app.files.values()
+
+
+def test_an_app_in_another_folder_keeps_its_own_files(tmp_path):
+    (tmp_path / "base").mkdir()
+    for name in ("own_block_app.toml", "demand_shaper.py"):
+        shutil.copy(EXAMPLES_FOLDER / name, tmp_path / "base")
+    (tmp_path / "demand_shaper.py").write_text("raise RuntimeError('the wrong file')")
+    (tmp_path / "app.toml").write_text('extends = "base/own_block_app.toml"')
+    assert tmp_path / "base/demand_shaper.py" in load_app(tmp_path / "app.toml").files.values()
+
+
+def test_an_override_changes_its_value_and_nothing_else(tmp_path):
+    (tmp_path / "app.toml").write_text(BASE)
+    changed = app_text(tmp_path / "app.toml", ["engine.efficiency.values.1=7", "step=5 ms"])
+    assert changed == BASE.replace("1,  # at", "7,  # at").replace("10 ms", "5 ms")
+    with pytest.raises(InputError, match="values has entries 1 to 2"):
+        app_text(tmp_path / "app.toml", ["engine.efficiency.values.3=7"])
+
+
+@pytest.mark.parametrize(("value", "written"), [(1.0, "1.0"), (True, "true"), (1, "0x1")])
+def test_an_edit_tells_equal_values_of_other_types_apart(value, written):
+    text = edited("a = 0x1  # kept\nb = nan\n", {"a": value, "b": float("nan")})
+    assert text == f"a = {written}  # kept\nb = nan\n"
+
+
+def test_a_block_of_another_type_has_none_of_the_old_ones_comments():
+    text = overlay(BASE, '[blocks.second]\ntype = "x"\n')
+    assert text == BASE.replace("# About the second\n", "").replace('"b"', '"x"')

@@ -6,7 +6,6 @@ import pytest
 
 from hil.run.load import load_scenario
 from hil.sweep.plan import Plan, Request
-from rt.config import toml_lines as outline
 from rt.core.errors import InputError
 from rt.core.limits import load_json, load_toml
 
@@ -57,14 +56,6 @@ def test_a_chain_of_extends_has_an_end(scenario, tmp_path):
     assert load_scenario(tmp_path / "16.toml").duration == 2e9
     with pytest.raises(InputError, match="chain of more than 16"):
         load_scenario(tmp_path / "17.toml")
-
-
-def test_a_long_map_in_an_extended_file_is_not_parsed_for_each_row(monkeypatch):
-    parsed, loads = [], tomllib.loads
-    monkeypatch.setattr(tomllib, "loads", lambda text: parsed.append(text) or loads(text))
-    value = "[\n" + "[1, 2], # a row]\n" * 300 + "]"
-    (line,), _ = outline.read_lines(f"values = {value} # all")
-    assert (line.value, line.comment) == (value, " # all") and len(parsed) < 5
 
 
 @pytest.mark.parametrize(

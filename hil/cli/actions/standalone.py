@@ -11,7 +11,7 @@ from hil.ecu.ecu import PlantFailure
 from hil.ecu.server import EcuServer
 from hil.scenario.scenario import Scenario
 from rt.cli.terminal import console, print_dropped, warn
-from rt.config.tables import split_override
+from rt.config.overrides import split_override
 from rt.core.errors import InputError, listing, suggest
 from rt.core.store import NEVER
 from rt.live import system

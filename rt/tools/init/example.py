@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from rt.app.app_text import app_text, with_files_renamed
 from rt.app.load import load_app
-from rt.config.extends import merged_text
 from rt.config.tables import parse_toml
 from rt.core.errors import InputError, suggest
 from rt.core.shipped import EXAMPLES_FOLDER
-from rt.run.create_folder import rename_files
 
 APP, SCENARIO = "app.toml", "scenario.toml"
 
@@ -34,9 +33,9 @@ def example_files(name: str) -> dict[str, bytes]:
     def adapted(text: str) -> bytes:
         # Commands in comments name the files too.
         text = re.sub(r"examples/([\w.]+\w)", lambda found: renamed.get(found[1], found[1]), text)
-        return rename_files(text, renamed).encode()
+        return with_files_renamed(text, renamed).encode()
 
-    files = {APP: adapted(merged_text(app))}
+    files = {APP: adapted(app_text(app))}
     files |= {name: path.read_bytes() for name, path in load_app(app).files.items()}
     for path, table in scenarios:
         files[renamed.get(path.name, path.name)] = adapted(path.read_text("utf-8"))
