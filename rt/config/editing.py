@@ -6,6 +6,7 @@ before, so comments are lifted out before an edit and put back, by their keys, a
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import tomlkit
@@ -99,9 +100,10 @@ class _Editor:
 
     def _change(self, parts: list[Any], old: Any, new: Any, keys: Keys) -> None:
         items = _items(parts, keys[-1])
+        has_head = any(isinstance(each.statements.get(keys), Table) for each in self._variants)
         if isinstance(old, dict) and isinstance(new, dict) and new:
             self.update(items, old, new, keys)
-        elif isinstance(items[0], Table | AoT):
+        elif isinstance(items[0], Table | AoT) or (has_head and not isinstance(old, dict)):
             self.update(parts, {keys[-1]: old}, {}, ())
             self._add(parts, new, keys)
         elif _fits(old, new) and self._as_written(new, keys) is None:
@@ -213,7 +215,7 @@ def _placed_notes(
         elif value_at(table, keys) is not None:
             within = (place for place in places if place[: len(keys)] == keys)
             around = (keys[:count] for count in range(len(keys), 0, -1) if keys[:count] in places)
-            yield next(within, None) or next(around, keys), _Note(carried + above, after)
+            yield next(chain(within, around), keys), _Note(carried + above, after)
             carried = ""
     if places and (opening := variant.notes.get(("extends",))):
         yield places[0], _Note(opening.above)  # it introduces the whole file
