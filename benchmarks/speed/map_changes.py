@@ -31,7 +31,7 @@ APP = 'step = "1 ms"\n[blocks.big]\ntype = "big.py:Big"\n'
 def _costs(folder: Path, size: int) -> Iterator[Row]:
     (folder / "big.py").write_text(BLOCK.format(size=size))
     (folder / "app.toml").write_text(APP)
-    app, shared = load_app(folder / "app.toml"), Shared([], [])
+    app, shared = load_app(folder / "app.toml"), Shared()
     loop = Loop(app, Controller(app, armed=False), shared, lambda now: None)
     numbers = count()
     sender, draw = ChangeSender(app), random.Random(1).random

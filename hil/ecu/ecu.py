@@ -1,16 +1,19 @@
-"""The simulated ECU: a plant behind CAN frames and serial lines. Time is handed in."""
+"""The simulated ECU: a plant behind the twins of the app's devices. Time is handed in."""
 
 import math
 import random
 from array import array
 from collections import Counter
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hil.ecu.devices import Actuator, SerialInstrument, read_sensors
 from hil.ecu.faults import Fault, Passage, Targets, TrafficFault, each_frame, read_fault
+from hil.ecu.instrument_twin import line_bytes
 from hil.ecu.plant_ports import Terminals
+from hil.ecu.transducers import Actuator, read_sensors
+from hil.ecu.twin import Twin
 from hil.scenario.file_schema import FaultTable
 from hil.scenario.stimulus import Profile
 from rt.config.tables import dotted
@@ -36,7 +39,7 @@ class PlantFailure(RuntimeError):
 class Ecu:
     """Building one checks the scenario's tables; `start` then starts the plant.
 
-    With `polled`, an instrument that the app polls speaks only when `answer` is called.
+    With `polled`, an instrument that the app polls speaks only when it is asked.
     """
 
     def __init__(self, scenario: "Scenario", *, polled: bool = False) -> None:
@@ -58,22 +61,28 @@ class Ecu:
         self.actuators = [
             Actuator(*item, self.terminals, network) for item in spec.actuators.items()
         ]
-        self.instruments = [
-            SerialInstrument(*item, self.terminals, app) for item in spec.serial.items()
-        ]
+        self.polled = polled
+        self.commanded: list[bytes] = []
+        """What the twins have been commanded, as packets. `take_commanded` empties it."""
+        instruments = [each.name for each in app.devices if each.columns]
+        for name in filter(lambda name: name not in instruments, spec.serial):
+            ending = suggest(name, instruments)
+            raise InputError(f"serial: the app has no [instrument.{name}]{ending}")
+        # The ECU has its own reading of the devices' tables; that of the teeth is the app's.
+        devices = [*network.devices, *app.devices[len(network.devices) :]]
+        self.twins: list[Twin] = [resolve_name(x.twin)(x, self, scenario) for x in devices]
+        self._acting = [twin for twin in self.twins if twin.is_active]
+        self._carried = [(x, x.device.carrier) for x in self.twins if x.device.carrier]
         self._decoder = Decoder()
         for index, actuator in enumerate(self.actuators):
             if actuator.name in scenario.profiles:
                 raise InputError(f"actuators: '{actuator.name}' is driven by [stimulus] too")
             actuator.listen(self._decoder, index, network)
-        for instrument in self.instruments:
-            if polled and instrument.poll:
-                instrument.due = NEVER
         if app.crank is not None:
             plant.channel = app.crank.channel
 
         self.lines: list[tuple[str, int, bytes]] = []
-        """What the instruments said, as (name, time, bytes), for the caller to take away."""
+        """What the twins said, as (name, time, bytes), for the caller to take away."""
         self.due = 0
         """The time of the next thing to do."""
         self.faults: list[Fault] = []
@@ -88,8 +97,9 @@ class Ecu:
         self._record_period = spec.plant.record or _USUAL_RECORD_PERIOD
         self._read_truth = self.terminals.reader(list(self.terminals.infos))
         self._truth_times, self._truth = array("q"), array("d")
-        readings = [each.readings for each in self.sensors] + [x.readings for x in self.instruments]
-        self._targets = Targets(network, readings, self.actuators, list(app.live.instruments))
+        readings = [each.readings for each in self.sensors] + [x.readings for x in self.twins]
+        wired = [x.device.name for x in self.twins if x.has_wire and not x.device.carrier]
+        self._targets = Targets(network, readings, self.actuators, wired)
         self._seed = spec.seed
         for number, table in enumerate(spec.faults, 1):
             with located(dotted("faults", number)):
@@ -143,6 +153,10 @@ class Ecu:
             self._time_out(time)
         if time >= self._stimulus_due:
             self._stimulate(time)
+        if self._acting or plant.lines or self._serial.held:
+            self._speak(time)
+        else:
+            self._line_due = NEVER
         if plant.frames:
             frames = b"".join(plant.frames)
             plant.frames.clear()
@@ -159,10 +173,6 @@ class Ecu:
                 if sensor.due < soonest:
                     soonest = sensor.due
             self._message_due = soonest
-        if self.instruments or plant.lines or self._serial.held:
-            self._speak(time)
-        else:
-            self._line_due = NEVER
         self.due = min(self._step_due, self._message_due, self._line_due, self._fault_due)
         return self._with_faults(time, frames) if self._is_faulty else frames
 
@@ -174,17 +184,38 @@ class Ecu:
             self.due = min(self.due, self._inward.due)
         actuators = self.actuators
         for _, value, index, _ in SAMPLE_STRUCT.iter_unpack(self._decoder.decode(frames)):
-            actuator = actuators[index]
-            if value == value and not actuator.stuck:
-                actuator.write(value * actuator.scale + actuator.offset)
-                if actuator.timeout < NEVER:
-                    actuator.deadline = now + actuator.timeout
-                    self._actuator_due = min(self._actuator_due, actuator.deadline)
+            self.actuate(now, actuators[index], value)
+        for twin, carrier in self._carried:
+            if own := carrier._replace(listens=carrier.sends).heard(frames):
+                self.hear(now, twin, own)
 
-    def answer(self, instrument: SerialInstrument, now: int) -> None:
-        """Replies to a poll."""
-        self._say(now, [(instrument.name, now, instrument.line())])
-        self.due = min(self.due, self._serial.due)
+    def actuate(self, now: int, actuator: Actuator, value: float) -> None:
+        if value == value and not actuator.stuck:
+            actuator.write(value * actuator.scale + actuator.offset)
+            if actuator.timeout < NEVER:
+                actuator.deadline = now + actuator.timeout
+                self._actuator_due = min(self._actuator_due, actuator.deadline)
+
+    def hear(self, now: int, twin: Twin, data: bytes) -> None:
+        """Gives a twin what the controller wrote to its wire."""
+        twin.hear(now, data)
+        self._line_due = min(self._line_due, self._serial.due, twin.due)
+        self.due = min(self.due, self._line_due)
+
+    def send_frames(self, now: int, frames: bytes) -> None:
+        """They leave with the plant's own."""
+        self.plant.frames.append(frames)
+        self.due = min(self.due, now)
+
+    def say(self, now: int, name: str, data: bytes) -> None:
+        if self._traffic or self._serial.held:
+            self._let_lines_through(now, [(name, data)])
+        else:
+            self.lines.append((name, now, data))
+
+    def take_commanded(self) -> bytes:
+        packets, self.commanded = b"".join(self.commanded), []
+        return packets
 
     def take_truth(self) -> tuple[Times, Array]:
         """The plant's ports since the last call, as times and values[row, port]."""
@@ -226,27 +257,23 @@ class Ecu:
         self._actuator_due = min(actuator.deadline for actuator in self.actuators)
 
     def _speak(self, time: int) -> None:
-        said = self.plant.lines[:]
+        if self._serial.held:
+            self._let_lines_through(time, [])
+        for name, at, text in self.plant.lines:
+            if name not in self._targets.instruments:
+                ending = suggest(name, self._targets.instruments)
+                raise InputError(
+                    f"it writes to '{name}', which is no instrument of the app{ending}"
+                )
+            self.say(time if self._traffic or self._serial.held else at, name, line_bytes(text))
         self.plant.lines.clear()
-        for instrument in self.instruments:
-            if is_due := time >= instrument.due:
-                instrument.due += instrument.period
-            if is_due or instrument.is_triggered():
-                said.append((instrument.name, time, instrument.line()))
-        if said or self._serial.held:
-            self._say(time, said)
-        self._line_due = min([self._serial.due, *(each.due for each in self.instruments)])
+        for twin in self._acting:
+            twin.act(time)
+        self._line_due = min([self._serial.due, *(each.due for each in self._acting)])
 
-    def _say(self, time: int, said: list[tuple[str, int, str]]) -> None:
-        for name in {name for name, _, _ in said}.difference(self._targets.instruments):
-            ending = suggest(name, self._targets.instruments)
-            raise InputError(f"it writes to '{name}', which is no instrument of the app{ending}")
-        lines = [(name, at, f"{text}\r\n".encode("latin-1", "replace")) for name, at, text in said]
-        if self._traffic or self._serial.held:
-            items = ((name, line) for name, _, line in lines)
-            passed = self._serial.let_through(self._traffic, time, items)
-            lines = [(str(name), time, line) for name, line in passed]
-        self.lines += lines
+    def _let_lines_through(self, time: int, lines: list[tuple[str, bytes]]) -> None:
+        passed = self._serial.let_through(self._traffic, time, iter(lines))
+        self.lines += [(str(name), time, line) for name, line in passed]
 
     def _switch_faults(self, time: int) -> None:
         active = [fault for fault in self.faults if fault.start <= time < fault.end]

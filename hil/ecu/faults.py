@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hil.ecu.devices import Actuator, Distortion, Readings
+from hil.ecu.transducers import Actuator, Distortion, Readings
 from hil.scenario.file_schema import FaultTable, one_of
 from rt.app.load_context import Surroundings
 from rt.config.quantities import read_number

@@ -7,7 +7,7 @@ import threading
 from collections import Counter, deque
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 from rt.core.errors import InputError
 from rt.io.can.frames import FRAME_STRUCT, pack_frame
@@ -16,6 +16,23 @@ from rt.io.sending import FrameRefused
 from rt.io.serial import edge_stream
 
 _READ_SIZE = 65536
+
+
+class HostPort(Protocol):
+    """A twin's end of a wire. No call waits. A port for frames reads and writes them packed."""
+
+    @property
+    def port(self) -> Any:
+        """What `select` can wait on, or None."""
+
+    @property
+    def lost(self) -> Counter[str]: ...
+
+    def read(self, now: int) -> bytes: ...
+
+    def write(self, data: bytes, /) -> object: ...
+
+    def close(self) -> None: ...
 
 
 class Terminal:
@@ -83,9 +100,14 @@ class SerialWire:
 
     def __init__(self) -> None:
         self.port = Terminal() if hasattr(os, "openpty") else Loopback()
+        self.address = self.port.address
+        self.lost: Counter[str] = Counter()
         self._rest = b""
 
-    def read(self) -> bytes:
+    def close(self) -> None:
+        self.port.close()
+
+    def read(self, now: int) -> bytes:
         try:
             return self.port.read()
         except BlockingIOError:
@@ -125,8 +147,8 @@ class SlcanBus:
         self._pending = b""
         self._is_open = False
 
-    def receive(self, now: int) -> bytes:
-        if not (data := self._wire.read()):
+    def read(self, now: int) -> bytes:
+        if not (data := self._wire.read(now)):
             return b""
         *lines, rest = (self._pending + data).split(b"\r")
         self._pending = rest[:256]
@@ -138,7 +160,8 @@ class SlcanBus:
         self.lost["damaged slcan lines"] = self._parser.damaged
         return _packed(frames, now, self.channel)
 
-    def send(self, frames: list[tuple[int, int, bytes]]) -> None:
+    def write(self, packed: bytes) -> None:
+        frames = _unpacked(packed)
         lines = b"".join(format_line(*frame) for frame in frames)
         if self._is_open and not self._wire.write(lines):
             self.lost["frames that the client did not read in time"] += len(frames)
@@ -147,17 +170,16 @@ class SlcanBus:
         self._wire.port.close()
 
 
-class ToothPort:
+class ToothPort(SerialWire):
     """The serial stream of teeth that an app's `[crank]` may name."""
 
-    channel = edge_stream.CHANNEL
+    def read(self, now: int) -> bytes:
+        super().read(now)  # nothing is ever sent to it
+        return b""
 
-    def __init__(self) -> None:
-        self._wire = SerialWire()
-        self.port = self._wire.port
-
-    def send(self, frames: list[tuple[int, int, bytes]]) -> None:
-        self._wire.write(b"".join(edge_stream.frame_message(id_, data) for id_, _, data in frames))
+    def write(self, frames: bytes) -> bool:
+        messages = (edge_stream.frame_message(id_, data) for id_, _, data in _unpacked(frames))
+        return super().write(b"".join(messages))
 
 
 class AdapterBus:
@@ -191,7 +213,7 @@ class AdapterBus:
         except OSError as error:
             self._arrived.append(error)
 
-    def receive(self, now: int) -> bytes:
+    def read(self, now: int) -> bytes:
         frames = b""
         while self._arrived:
             if isinstance(batch := self._arrived.popleft(), OSError):
@@ -199,7 +221,8 @@ class AdapterBus:
             frames += _packed(batch, now, self.channel)
         return frames
 
-    def send(self, frames: list[tuple[int, int, bytes]]) -> None:
+    def write(self, packed: bytes) -> None:
+        frames = _unpacked(packed)
         try:
             refused = sum(not self._adapter.send(*frame) for frame in frames)
         except OSError as error:
@@ -214,9 +237,14 @@ class AdapterBus:
         self._adapter.close()
 
 
-def by_channel(frames: bytes) -> dict[int, list[tuple[int, int, bytes]]]:
-    """Packed frames as (identifier, flags, data)."""
-    sorted_out: dict[int, list[tuple[int, int, bytes]]] = {}
-    for _, frame_id, flags, channel, length, data in FRAME_STRUCT.iter_unpack(frames):
-        sorted_out.setdefault(channel, []).append((frame_id, flags, data[:length]))
-    return sorted_out
+def _unpacked(frames: bytes) -> list[tuple[int, int, bytes]]:
+    """As (identifier, flags, data)."""
+    unpacked = FRAME_STRUCT.iter_unpack(frames)
+    return [(frame_id, flags, data[:length]) for _, frame_id, flags, _, length, data in unpacked]
+
+
+def by_channel(frames: bytes) -> dict[int, bytes]:
+    sorted_out: dict[int, list[bytes]] = {}
+    for frame in FRAME_STRUCT.iter_unpack(frames):
+        sorted_out.setdefault(frame[3], []).append(FRAME_STRUCT.pack(*frame))
+    return {channel: b"".join(own) for channel, own in sorted_out.items()}

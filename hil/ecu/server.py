@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from hil.ecu.ecu import Ecu, PlantFailure
-from hil.ecu.host_ports import AdapterBus, SerialWire, SlcanBus, ToothPort, by_channel
+from hil.ecu.host_ports import by_channel
+from hil.ecu.twin import Served, Twin
 from hil.scenario.scenario import Scenario
-from rt.config.tables import dotted
 from rt.core.errors import located
 from rt.live import system
 
@@ -28,51 +28,37 @@ class EcuServer:
     """`adapters` gives python-can's options by bus; any other bus gets a serial port with slcan."""
 
     def __init__(self, scenario: Scenario, adapters: Mapping[str, Mapping[str, Any]]) -> None:
-        app = scenario.app
         self.ecu = Ecu(scenario, polled=True)
-        self.buses: dict[str, SlcanBus | AdapterBus] = {}
-        self.wires: dict[str, SerialWire] = {}
+        self.served: dict[Twin, Served] = {}
         self.on_frames: Callable[[int, bytes], None] | None = None
-        """Sees what the controller sent, before any fault."""
+        """Sees the frames that the controller sent, before any fault, and the twins' commands."""
         self.furthest_behind = 0
-        self._heard = dict.fromkeys(app.live.instruments, b"")
         with ExitStack() as stack:
             with located(scenario.path):
                 self.ecu.start()
             stack.callback(self.ecu.plant.close)
-            for bus in app.buses:
-                options = adapters.get(bus.name)
-                opened = AdapterBus(bus.channel, options) if options else SlcanBus(bus.channel)
-                stack.callback(opened.close)
-                self.buses[bus.name] = opened
-            for name in app.live.instruments:
-                self.wires[name] = SerialWire()
-                stack.callback(self.wires[name].port.close)
-            self.teeth = ToothPort() if app.crank and app.crank.stream else None
-            if self.teeth:
-                stack.callback(self.teeth.port.close)
-            self._senders = {x.channel: x.send for x in (*self.buses.values(), self.teeth) if x}
+            for twin in self.ecu.twins:
+                if served := twin.serve(adapters.get(twin.device.name)):
+                    stack.callback(served.port.close)
+                    self.served[twin] = served
             self.close = stack.pop_all().close
+        pairs = self.served.items()
+        self._by_channel = {x.device.channel: y.port for x, y in pairs if not x.has_wire}
+        self._by_name = {x.device.name: y.port for x, y in pairs if x.has_wire}
+
+    @property
+    def keys(self) -> dict[str, object]:
+        """The keys that point an app at this ECU, by their dotted names."""
+        return {key: value for each in self.served.values() for key, value in each.keys.items()}
 
     @property
     def overrides(self) -> list[str]:
-        """What points an app at this ECU, as for --set."""
-        keys = {
-            dotted("bus", name, key): value
-            for name, bus in self.buses.items()
-            for key, value in bus.options.items()
-        }
-        keys |= {
-            dotted("instrument", name, "port"): x.port.address for name, x in self.wires.items()
-        }
-        if self.teeth:
-            keys["crank.port"] = self.teeth.port.address
-        return [f"{key}={_as_written(value)}" for key, value in keys.items()]
+        """The same, as for --set."""
+        return [f"{key}={_as_written(value)}" for key, value in self.keys.items()]
 
     def serve(self, epoch: int, go_on: Callable[[int], bool]) -> None:
         """Time 0 is `epoch` on the monotonic clock. `go_on` is asked every few milliseconds."""
-        ecu, buses = self.ecu, list(self.buses.values())
-        ports = [each.port for each in (*buses, *self.wires.values()) if each.port]
+        ecu, ports = self.ecu, [each.port.port for each in self.served.values() if each.port.port]
         is_urgent = system.set_priority(_PRIORITY)
         try:
             while go_on(now := max(time.monotonic_ns() - epoch, 0)):
@@ -90,29 +76,23 @@ class EcuServer:
             system.set_priority(0)
 
     def _exchange(self, until: int, now: int) -> None:
-        ecu, buses = self.ecu, list(self.buses.values())
+        ecu = self.ecu
         for channel, frames in by_channel(ecu.advance(until)).items():
-            if channel not in self._senders:
+            if channel not in self._by_channel:
                 raise PlantFailure(f"the plant sends on bus {channel}, which the app does not have")
-            self._senders[channel](frames)
-        for bus in buses:
-            if arrived := bus.receive(now):
-                if self.on_frames:
-                    self.on_frames(now, arrived)
-                ecu.receive(until, arrived)
-        heard = {name: wire.read() for name, wire in self.wires.items()}
-        for instrument in ecu.instruments:
-            if instrument.poll and (data := heard[instrument.name]):
-                *polls, rest = (self._heard[instrument.name] + data).split(instrument.poll)
-                self._heard[instrument.name] = rest[-len(instrument.poll) :]
-                for _ in polls:
-                    ecu.answer(instrument, until)
+            self._by_channel[channel].write(frames)
+        for twin, served in self.served.items():
+            if arrived := served.port.read(now):
+                ecu.hear(until, twin, arrived)
+                commands = ecu.take_commanded() + (b"" if twin.has_wire else arrived)
+                if commands and self.on_frames:
+                    self.on_frames(now, commands)
         for name, _, line in ecu.lines:
-            self.wires[name].write(line)
+            self._by_name[name].write(line)
         ecu.lines.clear()
 
     def dropped(self) -> dict[str, int]:
-        lost = sum((bus.lost for bus in self.buses.values()), Counter[str]())
+        lost = sum((each.port.lost for each in self.served.values()), Counter[str]())
         return self.ecu.dropped() | {f"simulated ECU: {why}": count for why, count in lost.items()}
 
     def warnings(self) -> list[str]:

@@ -7,42 +7,36 @@ from hil.ecu.faults import Fault
 from hil.scenario.file_schema import CheckTable, read_time
 from hil.scenario.scenario import Scenario
 from rt.app.app import App
+from rt.app.outputs import OutputMessage
 from rt.core.errors import InputError, located, suggest
 from rt.core.rates import show_time
 from rt.core.samples import SAMPLE_STRUCT
 from rt.core.store import NEVER
 from rt.core.supervisor import Fault as Trip
-from rt.io.can.decoder import Decoder
+
+
+def _safe_on_wire(output: OutputMessage) -> dict[int, float]:
+    """The safe values by their places, as the wire rounds them."""
+    samples = output.sink.decoder(checked=False).decode(output.encoder().encode(0, output.safe))
+    return {index: value for _, value, index, _ in SAMPLE_STRUCT.iter_unpack(samples)}
 
 
 class SafeWatch:
     """Follows whether the last good frame of every output carries its safe value."""
 
     def __init__(self, app: App) -> None:
-        self._decoder = Decoder()
-        self._safe: list[float] = []
-        for output in app.outputs:
-            first = len(self._safe)
-            reference = Decoder()
-            for place, signal in enumerate(output.signals):
-                self._decoder.add(output.channel, signal, first + place, output.source_address)
-                reference.add(output.channel, signal, place, output.source_address)
-            self._decoder.protect(output.channel, output.message, output.protection)
-            # As the wire rounds them.
-            samples = SAMPLE_STRUCT.iter_unpack(
-                reference.decode(output.encoder().encode(0, output.safe))
-            )
-            self._safe += [value for _, value, _, _ in sorted(samples, key=lambda x: x[2])]
-        self._unsafe = set(range(len(self._safe)))
+        self._outputs = [(x.sink.decoder(checked=True), _safe_on_wire(x)) for x in app.outputs]
+        self._unsafe = {(n, index) for n, (_, safe) in enumerate(self._outputs) for index in safe}
         self.since: int | None = None
         """From when all have been safe; None while one is not."""
 
     def receive(self, now: int, frames: bytes) -> None:
-        for _, value, index, _ in SAMPLE_STRUCT.iter_unpack(self._decoder.decode(frames)):
-            if value == self._safe[index]:
-                self._unsafe.discard(index)
-            else:
-                self._unsafe.add(index)
+        for number, (decoder, safe) in enumerate(self._outputs):
+            for _, value, index, _ in SAMPLE_STRUCT.iter_unpack(decoder.decode(frames)):
+                if value == safe[index]:
+                    self._unsafe.discard((number, index))
+                else:
+                    self._unsafe.add((number, index))
         if self._unsafe:
             self.since = None
         elif self.since is None:

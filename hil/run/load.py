@@ -110,7 +110,7 @@ def _check(scenario: Scenario) -> None:
     scenario.plant_plots = ecu.plant.plots
     periods = {"the app's step": scenario.app.step, "the plant's step": ecu.step}
     periods |= {f"the period of {each.message.name}": each.period for each in ecu.sensors}
-    periods |= {f"the period of {x.name}": x.period for x in ecu.instruments if x.period}
+    periods |= {f"the period of {x.device.name}": x.period for x in ecu.twins if x.period}
     for what, period in periods.items():
         with located(what):
             scenario.periods[what] = usable_period(period)

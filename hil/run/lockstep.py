@@ -12,10 +12,10 @@ from hil.judge.safety import SafeWatch
 from hil.run.examiner import Examiner
 from hil.run.load import load_scenario
 from hil.run.result import Collector, Result, summarise_ecu
+from hil.run.virtual_gateway import VirtualGateway
 from hil.scenario.scenario import Scenario
 from rt.core.errors import InputError, located
 from rt.core.summary import Summary
-from rt.io.serial.lines import LineParser
 from rt.run.create_folder import new_folder
 from rt.run.observed_run import ObservedRun, standard_observers
 from rt.run.recorded_run import Run
@@ -47,10 +47,6 @@ class Lockstep:
         self.now = -app.step
         """The time of the last tick."""
         self._commands = list(scenario.commands)
-        self._parsers = {
-            name: LineParser(instrument.layout, app.columns)
-            for name, instrument in app.live.instruments.items()
-        }
         self._unflushed = 0
         with ExitStack() as stack:
             with located(scenario.path):
@@ -63,6 +59,7 @@ class Lockstep:
                 else ObservedRun(app, armed=True)
             )
             self.controller = self._run.controller
+            self._gateway = VirtualGateway(self.ecu, self.controller)
             if folder:
                 scenario.save(folder)
             self._truth_group = self._run.add_group(scenario.truth)
@@ -102,31 +99,30 @@ class Lockstep:
     def _tick_until(self, end: int) -> None:
         ecu, controller, watch, step = self.ecu, self.controller, self.watch, self.scenario.app.step
         advance, receive, tick, lines = ecu.advance, ecu.receive, controller.tick, ecu.lines
+        gateway, has_dialogue = self._gateway, self._gateway.has_dialogue
         now, ticks = self.now, self._unflushed
         try:
             while now < end and ticks < _TICKS_BETWEEN_FLUSHES:
                 following = now + step
-                if ecu.due > following:
+                if ecu.due > following and not has_dialogue:
                     following = min(ecu.due + -ecu.due % step, controller.next_due(), end)
                 frames = advance(following)
                 now = following
-                sent = tick(now, frames, self._read_lines() if lines else b"")
-                if sent:
+                if lines or has_dialogue:
+                    sent = tick(now, *gateway.read(now, frames))
+                else:
+                    sent = tick(now, frames, b"")
+                if has_dialogue:
+                    sent = gateway.send(now, sent)
+                elif sent:
                     receive(now, sent)
-                    if watch:
-                        watch.receive(now, sent)
-                        for check in self.judge.safe_checks:
-                            check.observe(now, watch)
+                if watch and sent:
+                    watch.receive(now, sent)
+                    for check in self.judge.safe_checks:
+                        check.observe(now, watch)
                 ticks += 1
         finally:
             self.now, self._unflushed = now, ticks
-
-    def _read_lines(self) -> bytes:
-        samples = b""
-        for name, time, line in self.ecu.lines:
-            samples += self._parsers[name].feed(line, time)[1]
-        self.ecu.lines.clear()
-        return samples
 
     def _obey(self, time: int, command: Mapping[str, Any]) -> None:
         try:
@@ -154,9 +150,7 @@ class Lockstep:
 
     def _ecu_summary(self) -> Summary:
         summary = summarise_ecu(self.ecu)
-        for name, parser in self._parsers.items():
-            if parser.damaged:
-                summary["dropped"][f"{name}: lines that could not be read"] = parser.damaged
+        summary["dropped"].update(self._gateway.dropped())
         return summary
 
 

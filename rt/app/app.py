@@ -3,19 +3,23 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rt.app.inputs import Reception, Source
 from rt.app.live_table import LiveSpec
-from rt.app.load_context import Bus
 from rt.app.outputs import OutputMessage
 from rt.core.input_stage import Route
 from rt.core.rows import Group
 from rt.core.scheduler import AnglePlan
 from rt.core.task import TaskPlan
 from rt.core.tuner import Parameter
+from rt.io.bus.device import Bus
 from rt.io.can.decoder import Decoder
 from rt.io.can.messages import Message
+from rt.io.device import Device, Use
+
+if TYPE_CHECKING:
+    from rt.app.crank_table import Crank  # only an app with [crank] imports it
 
 RULES = 2
 """The version of the rules by which the loop waits, trips and re-arms. A journal names its own."""
@@ -29,14 +33,15 @@ class App:
     warnings: Sequence[str]
     step: int
     facts: Mapping[str, Any]
-    buses: Sequence[Bus]
+    devices: Sequence[Device]  # the buses first
     sources: Sequence[Source]
     raw_messages: Sequence[tuple[Bus, Message]]  # read as frames, such as those with teeth
     routes: Sequence[Route]
     constants: Mapping[str, float]
-    columns: Mapping[str, int]  # the sample index of each column that it reads
+    columns: Mapping[str, int]  # the sample index of each column and "DEVICE:NAME" that it reads
     column_units: Mapping[str, str]  # the unit for each of `sample_indices`; empty for any
-    crank: Any  # what rt.app.crank_table makes of [crank], or None
+    spacings: Mapping[str, int]  # the usual time between a column's values, where it is known
+    crank: "Crank | None"
     angle: AnglePlan | None
     tasks: Sequence[TaskPlan]  # in the order in which they step
     outputs: Sequence[OutputMessage]
@@ -44,6 +49,29 @@ class App:
     parameters: Mapping[str, Parameter]
     live: LiveSpec
     rules: int = RULES
+
+    @property
+    def buses(self) -> list[Bus]:
+        """The devices that are CAN buses."""
+        return [device for device in self.devices if isinstance(device, Bus)]
+
+    def use_of(self, device: Device, *, armed: bool) -> Use:
+        """What a run of this app asks of one of its devices."""
+        channel = device.channel
+        sinks = [output.sink for output in self.outputs if output.device.channel == channel]
+        if isinstance(device, Bus):
+            read = [(each.bus, each.signal.message) for each in self.receptions]
+            messages = [message for bus, message in (*read, *self.raw_messages) if bus is device]
+            carriers = (each.carrier for each in self.devices if each.carrier)
+            carries = any(each.sends and each.channel == channel for each in carriers)
+            return Use({}, armed, sinks, messages, carries)
+        named = {x.table.signal for x in self.sources if x.table.signal and not x.reception}
+        indices = {
+            name: index
+            for name, index in self.columns.items()
+            if name in device.columns or (name in named and name.partition(":")[0] == device.name)
+        }
+        return Use(indices, armed, sinks)
 
     @property
     def receptions(self) -> list[Reception]:

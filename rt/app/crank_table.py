@@ -24,7 +24,6 @@ from rt.crank.wheel import Wheel, parse_wheel
 from rt.crank.wheel_file import read_errors
 from rt.io.can.database import Message, load_database
 from rt.io.serial import edge_stream
-from rt.io.serial.instruments import Stream
 
 Edge = Literal["rising", "falling", "row"]
 _COLUMN_KEYS = ("edge", "cam_column", "cam_edge", "threshold")
@@ -63,7 +62,6 @@ class Crank:
 
     signals: Mapping[str, Output[Any]]
     watches: Sequence[str]
-    stream: Stream | None
     channel: int
     settings: Settings
     feed: Callable[[], EdgeFeed]
@@ -111,12 +109,13 @@ def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
         sensors=[Sensor(name, each.scale, each.offset) for name, each in table.sensors.items()],
     )
     watches = [table.learn_when_zero] if table.learn_when_zero else []
-    parser = edge_stream.EdgeStreamParser
-    stream = Stream("crank", table.port, table.baudrate, parser) if table.port else None
-    channel = edge_stream.CHANNEL if stream else 0
-    if table.message and not stream:
+    channel = 0
+    if table.port:
+        surroundings.devices.append(edge_stream.ToothStream(table.port, table.baudrate))
+        channel = edge_stream.CHANNEL
+    elif table.message:
         channel = surroundings.message(table.message, table.bus)[0].channel
-    return Crank(signals, watches, stream, channel, settings, feed)
+    return Crank(signals, watches, channel, settings, feed)
 
 
 def _wheel_value(given: object) -> str | int | list[float]:

@@ -2,9 +2,11 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
+from rt.app.device_kinds import DEVICE_KINDS
 from rt.config.tables import Duration, Period, Table
+from rt.core.errors import InputError, suggest
 from rt.core.store import NEVER
 from rt.core.units import nanoseconds
 
@@ -16,10 +18,6 @@ DestinationAddress = Annotated[int, Field(ge=0, le=255)]
 
 def _timeout(value: object) -> int:
     return NEVER if value == "never" else nanoseconds(value)
-
-
-def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
 
 
 def _short_input(value: object) -> object:
@@ -37,10 +35,6 @@ class OpenTable(Table):
     @property
     def others(self) -> dict[str, Any]:
         return dict(self.model_extra or {})
-
-
-class BusTable(OpenTable):
-    dbc: Annotated[list[str], BeforeValidator(_listed)]
 
 
 class MessageTable(OpenTable):
@@ -83,14 +77,14 @@ class BlockTable(OpenTable):
     delayed: Any = Field(default_factory=list)
 
 
-class AppFile(Table):
+class AppFile(OpenTable):
+    """Its other keys are the kinds of device."""
+
     format: int = APP_FORMAT
     extends: str | None = None
     step: Period
     engine: dict[str, Any] = Field(default_factory=dict)
-    bus: dict[str, BusTable] = Field(default_factory=dict)
     messages: dict[str, MessageTable] = Field(default_factory=dict)
-    instrument: dict[str, Any] | None = None
     inputs: dict[str, Annotated[InputTable, BeforeValidator(_short_input)]] = Field(
         default_factory=dict
     )
@@ -98,3 +92,18 @@ class AppFile(Table):
     blocks: dict[str, BlockTable] = Field(default_factory=dict)
     outputs: dict[str, OutputTable] = Field(default_factory=dict)
     live: dict[str, Any] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_tables(cls, given: Any) -> Any:
+        known = [*cls.model_fields, *DEVICE_KINDS]
+        for key in given if isinstance(given, dict) else ():
+            if key not in known:
+                raise InputError(f"'{key}' is not a known key{suggest(key, known)}")
+        return given
+
+    def device_tables(self, kind: str) -> dict[str, Any]:
+        """The tables `[KIND.NAME]`, by name."""
+        if not isinstance(tables := self.others.get(kind, {}), dict):
+            raise InputError(f"{kind}: must be a table, not {tables!r}")
+        return tables

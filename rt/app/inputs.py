@@ -5,16 +5,19 @@ from dataclasses import dataclass
 
 from rt.app.block_table import check_name
 from rt.app.file_schema import InputTable
-from rt.app.load_context import Bus, Surroundings
+from rt.app.load_context import Surroundings
 from rt.app.wiring import bridge
 from rt.config.quantities import read_number
 from rt.config.tables import dotted
 from rt.core.errors import InputError, located
 from rt.core.input_stage import Route, timeout_for_cycle
 from rt.core.units import Conversion, check_unit, split_quantity
+from rt.io.bus.device import Bus
 from rt.io.can.database import Signal
 from rt.io.can.j1939 import ENGINE_ADDRESS, NULL_ADDRESS, check_addresses, is_tsc1
 from rt.io.can.messages import Message, Protection
+
+_BUS_KEYS = {"bus", "source_address", "destination_address"}
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,7 @@ class Reception:
 class Source:
     """One input. `unit` is that of its source, or empty where nothing says."""
 
-    def __init__(
-        self, name: str, table: InputTable, surroundings: Surroundings, column_unit: str
-    ) -> None:
+    def __init__(self, name: str, table: InputTable, surroundings: Surroundings) -> None:
         self.name, self.table = name, table
         self.place = dotted("inputs", name)
         self.reception: Reception | None = None
@@ -46,12 +47,14 @@ class Source:
         with located(self.place):
             if [table.signal, table.column, table.value].count(None) != 2:
                 raise InputError("needs exactly one of the keys 'from', 'column' and 'value'")
-            if table.signal is not None:
+            if table.signal is not None and ":" in table.signal:
+                self._read_from_device(table.signal, surroundings)
+            elif table.signal is not None:
                 self._receive(table.signal, surroundings)
-            elif table.model_fields_set & {"bus", "source_address", "destination_address"}:
+            elif table.model_fields_set & _BUS_KEYS:
                 raise InputError("'bus' and the J1939 addresses go with the key 'from'")
             elif table.column is not None:
-                self.index, self.unit = surroundings.column(table.column), column_unit
+                self.index, self.unit = surroundings.read_column(table.column)
             else:
                 self.unit = split_quantity(table.value)[1] or ""
         with located(f"{self.place}.unit"):
@@ -68,6 +71,12 @@ class Source:
         if table.column is not None:
             return f"column '{table.column}'"
         return table.signal or f"constant {table.value}"
+
+    def _read_from_device(self, name: str, surroundings: Surroundings) -> None:
+        if self.table.model_fields_set & _BUS_KEYS:
+            raise InputError("'bus' and the J1939 addresses go with a signal of a DBC file")
+        device, inner = surroundings.device(name)
+        self.index, self.unit = surroundings.read_column(name, device.source(inner))
 
     def _receive(self, name: str, surroundings: Surroundings) -> None:
         bus, signal = surroundings.signal(name, self.table.bus)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rt.app.app import RULES, App
 from rt.app.app_text import app_text
@@ -40,6 +40,9 @@ from rt.core.supervisor import STATE_SIGNAL, State
 from rt.core.task import TaskPlan
 from rt.core.tuner import Parameter
 
+if TYPE_CHECKING:
+    from rt.app.crank_table import Crank
+
 _STATE_GROUP = Group(
     "supervisor", "sample", [SignalInfo(STATE_SIGNAL, "", "safety state", tuple(map(str, State)))]
 )
@@ -64,7 +67,7 @@ def load_app(
         app = _resolve(path, text, validate(AppFile, table), rules)
         check_constants(app)
         if not recorded:
-            check_identifiers(app.outputs)
+            check_identifiers(app.outputs, app.devices)
         return app
 
 
@@ -80,11 +83,8 @@ def _located_file(override: str, folder: Path) -> str:
 
 def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
     surroundings = Surroundings(spec, path.parent, read_engine(spec.engine), rules == 1)
-    live = read_live(spec.live, spec.instrument, spec.step)
-    sources = [
-        Source(name, table, surroundings, live.columns.get(table.column or "", ""))
-        for name, table in spec.inputs.items()
-    ]
+    live = read_live(spec.live, spec.step)
+    sources = [Source(name, table, surroundings) for name, table in spec.inputs.items()]
     crank = _read_crank(spec.crank, surroundings)
     catalog = Catalog(surroundings.file)
     nodes = [Node(name, table, surroundings, catalog) for name, table in spec.blocks.items()]
@@ -124,7 +124,7 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         warnings=surroundings.warnings,
         step=spec.step,
         facts=surroundings.facts,
-        buses=surroundings.buses,
+        devices=surroundings.devices,
         sources=sources,
         raw_messages=surroundings.raw_messages,
         routes=[
@@ -135,6 +135,7 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         constants=constants,
         columns=surroundings.columns,
         column_units=_column_units(sources, wiring),
+        spacings=surroundings.spacings,
         crank=crank,
         tasks=tasks,
         outputs=outputs,
@@ -145,7 +146,7 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
     )
 
 
-def _read_crank(table: Mapping[str, Any] | None, surroundings: Surroundings) -> Any:
+def _read_crank(table: Mapping[str, Any] | None, surroundings: Surroundings) -> "Crank | None":
     if table is None:
         return None
     from rt.app.crank_table import read_crank
@@ -160,7 +161,10 @@ def _signals_without_teeth(nodes: Sequence[Node]) -> dict[str, Output[Any]]:
 
 
 def _plan_angle(
-    crank: Any, signals: Mapping[str, Output[Any]], surroundings: Surroundings, wiring: Wiring
+    crank: "Crank | None",
+    signals: Mapping[str, Output[Any]],
+    surroundings: Surroundings,
+    wiring: Wiring,
 ) -> AnglePlan | None:
     cylinders = surroundings.facts.get("cylinders")
     driven = [node for node in wiring.nodes if node.rate.kind in ANGLE_RATES]
@@ -174,7 +178,7 @@ def _plan_angle(
         return None
     with located("the signal 'engine_speed'"):
         to_rpm = bridge(wiring.unit("engine_speed"), "rpm")
-    watches = getattr(crank, "watches", ())
+    watches = crank.watches if crank else ()
     with located("crank"):
         for signal in watches:
             wiring.check(signal)
@@ -186,7 +190,8 @@ def _column_units(sources: Sequence[Source], wiring: Wiring) -> dict[str, str]:
     received = ((source.reception, source.name) for source in sources)
     units = {each.signal.name: wiring.source_units[name] for each, name in received if each}
     for source in sources:
-        if (column := source.table.column) is not None:
+        from_device = None if source.reception else source.table.signal
+        if (column := from_device or source.table.column) is not None:
             unit = wiring.source_units[source.name]
             if unit and units.get(column, unit) not in (unit, ""):
                 raise InputError(
@@ -222,4 +227,4 @@ def _block_groups(node: Node, plan: TaskPlan) -> Iterator[Group]:
 
 def _output_group(output: OutputMessage) -> Group:
     signals = [SignalInfo(each.name, each.unit, "as commanded") for each in output.signals]
-    return Group(output.message.name, show_time(output.period), signals)
+    return Group(output.name, show_time(output.period), signals)

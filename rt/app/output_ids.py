@@ -1,13 +1,14 @@
-"""Refuses two output messages that would share an identifier on one wire."""
+"""Refuses two senders that would share an identifier on one wire."""
 
 import os
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 
-from rt.app.load_context import Bus
 from rt.app.outputs import OutputMessage
 from rt.core.errors import InputError
+from rt.io.bus.device import Bus
 from rt.io.can.frames import EXTENDED, FRAME_STRUCT
+from rt.io.device import Device
 
 # The keys by which python-can's drivers tell two devices with the same channel number apart.
 _DEVICE_KEYS = (
@@ -16,19 +17,27 @@ _DEVICE_KEYS = (
 )
 
 
-def check_identifiers(outputs: Sequence[OutputMessage]) -> None:
+def check_identifiers(outputs: Sequence[OutputMessage], devices: Sequence[Device]) -> None:
     """Raises InputError for the first two that an ECU could not tell apart."""
     named = [(output, _identifier(output)) for output in outputs]
     for (one, identifier), (other, others) in combinations(named, 2):
-        if identifier != others or not _same_channel(one.bus, other.bus):
+        if identifier != others or not _same_channel(one.device, other.device):
             continue
-        where = f"bus {one.bus.name}"
-        if one.bus is not other.bus:
-            where += f" and bus {other.bus.name}, which are the same channel"
+        where = f"bus {one.device.name}"
+        if one.device is not other.device:
+            where += f" and bus {other.device.name}, which are the same channel"
         raise InputError(
-            f"outputs: {one.message.name} and {other.message.name} would both be sent as "
+            f"outputs: {one.name} and {other.name} would both be sent as "
             f"0x{identifier[0]:X} on {where}; an identifier can carry only one output message"
         )
+    for (output, identifier), device in product(named, devices):
+        carrier = device.carrier
+        on_its_bus = carrier and _same_channel(output.device, devices[carrier.channel])
+        if carrier and on_its_bus and any(each.matches(*identifier) for each in carrier.sends):
+            raise InputError(
+                f"outputs: {output.name} would be sent as 0x{identifier[0]:X}, "
+                f"which {device.title} sends too"
+            )
 
 
 def _identifier(output: OutputMessage) -> tuple[int, int]:
@@ -36,7 +45,9 @@ def _identifier(output: OutputMessage) -> tuple[int, int]:
     return frame_id, flags & EXTENDED
 
 
-def _same_channel(one: Bus, other: Bus) -> bool:
+def _same_channel(one: Device, other: Device) -> bool:
+    if not (isinstance(one, Bus) and isinstance(other, Bus)):
+        return one is other
     return one is other or ("interface" in one.options and _channel(one) == _channel(other))
 
 

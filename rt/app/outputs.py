@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from rt.app.file_schema import OutputTable
-from rt.app.load_context import Bus, Surroundings
+from rt.app.load_context import Surroundings
 from rt.app.wiring import Wiring, bridge
 from rt.config.quantities import read_number
 from rt.config.tables import dotted
@@ -13,55 +14,38 @@ from rt.core.errors import InputError, located
 from rt.core.output_stage import Drive
 from rt.core.rates import show_time
 from rt.core.units import check_unit
-from rt.io.can.database import Message, Signal
-from rt.io.can.encoder import Encoder
-from rt.io.can.j1939 import NULL_ADDRESS
+from rt.io.bus.device import MessageSink
+from rt.io.can.database import Signal
 from rt.io.can.messages import Protection
 from rt.io.can.protection import has_tsc1_fields, read_protection
 from rt.io.can.states import is_state, quantity_limits
+from rt.io.device import Device
+from rt.io.sink import PacketEncoder, Sink, Target
 
 
 @dataclass(frozen=True)
 class OutputMessage:
-    bus: Bus
-    message: Message
-    period: int
-    signals: Sequence[Signal]
+    """Outputs that leave together: a drive for each of the sink's signals."""
+
+    device: Device
+    sink: Sink
+    period: int  # the sink's, or the step if that is longer
     drives: Sequence[Drive]
-    protection: Protection | None
-    source_address: int | None
-    destination_address: int | None = None
 
     @property
-    def channel(self) -> int:
-        return self.bus.channel
+    def name(self) -> str:
+        return self.sink.name
+
+    @property
+    def signals(self) -> Sequence[Signal | Target]:
+        return self.sink.signals
 
     @property
     def safe(self) -> list[float]:
         return [drive.safe for drive in self.drives]
 
-    @property
-    def address_fault(self) -> str:
-        """Says so if the frames would go to J1939's null address, which no node has."""
-        message = self.message
-        if not message.has_destination or self.destination_address is not None:
-            return ""
-        if message.id >> 8 & 0xFF != NULL_ADDRESS:
-            return ""
-        return (
-            f"{message.name} has no destination, so no node would take it; add "
-            f"destination_address to [messages.{message.name}] (the engine is 0)"
-        )
-
-    def encoder(self) -> Encoder:
-        return Encoder(
-            self.message,
-            self.signals,
-            self.channel,
-            self.protection,
-            self.source_address,
-            destination_address=self.destination_address,
-        )
+    def encoder(self) -> PacketEncoder:
+        return self.sink.encoder()
 
 
 def read_outputs(
@@ -71,26 +55,68 @@ def read_outputs(
     constants: Mapping[str, float],
 ) -> list[OutputMessage]:
     """`constants` are the values of the constant inputs."""
-    found: dict[tuple[str, str], tuple[Bus, list[Signal], list[Drive]]] = {}
+    groups: dict[tuple[Device, str], list[Any]] = {}
+    drives: dict[str, Drive] = {}
     for name, table in tables.items():
+        find = _find_target if ":" in name else _find_signal
         with located("outputs"):
-            bus, signal = surroundings.signal(name, table.bus)
-        _, signals, drives = found.setdefault((bus.name, signal.message.name), (bus, [], []))
+            device, signal, span, state = find(name, table, surroundings)
         place = dotted("outputs", name)
-        looks_like_state = is_state(signal) and not surroundings.first_rules
-        state = looks_like_state if table.state is None else table.state
-        signal = signal.with_every_state() if state else signal
-        short_of_codes = not (state or surroundings.first_rules)
-        span = quantity_limits(signal) if short_of_codes else (signal.low, signal.high)
         drive = _read_drive(place, table, signal, span, wiring)
-        signals.append(signal)
-        drives.append(_as_state(place, table, signal, drive, constants) if state else drive)
-    return [_gather(*each, surroundings) for each in found.values()]
+        drives[signal.name] = _as_state(place, table, signal, drive, constants) if state else drive
+        message = signal.message.name if isinstance(signal, Signal) else ""
+        groups.setdefault((device, message), []).append(signal)
+    outputs = []
+    for (device, message), signals in groups.items():
+        with located(place := dotted("outputs", signals[0].name)):
+            sinks = device.sinks(signals) if not message else []
+        for sink in sinks or [_message_sink(device, signals, surroundings)]:
+            own = [drives[signal.name] for signal in sink.signals]
+            outputs.append(_schedule(place, device, sink, own, surroundings))
+    return outputs
 
 
-def _gather(
-    bus: Bus, signals: list[Signal], drives: list[Drive], surroundings: Surroundings
+class _Found(NamedTuple):
+    device: Device
+    signal: Signal | Target
+    span: tuple[float, float]  # of the values that a signal of the app may be sent as
+    is_state: bool
+
+
+def _find_target(name: str, table: OutputTable, surroundings: Surroundings) -> _Found:
+    if table.bus is not None:
+        raise InputError(f"'{name}' names its device, and so takes no key 'bus'")
+    device, inner = surroundings.device(name)
+    target = device.target(inner)
+    state = target.is_state if table.state is None else table.state
+    return _Found(device, target, (target.low, target.high), state)
+
+
+def _find_signal(name: str, table: OutputTable, surroundings: Surroundings) -> _Found:
+    bus, signal = surroundings.signal(name, table.bus)
+    looks_like_state = is_state(signal) and not surroundings.first_rules
+    state = looks_like_state if table.state is None else table.state
+    signal = signal.with_every_state() if state else signal
+    short_of_codes = not (state or surroundings.first_rules)
+    span = quantity_limits(signal) if short_of_codes else (signal.low, signal.high)
+    return _Found(bus, signal, span, state)
+
+
+def _schedule(
+    place: str, device: Device, sink: Sink, drives: list[Drive], surroundings: Surroundings
 ) -> OutputMessage:
+    if sink.period < surroundings.step:
+        surroundings.warn(
+            f"{place}: {sink.name} is sent at every step, {show_time(surroundings.step)}, "
+            f"though its cycle time is {show_time(sink.period)}"
+        )
+    output = OutputMessage(device, sink, max(sink.period, surroundings.step), drives)
+    with located(place):
+        sink.encoder().encode(0, output.safe)
+    return output
+
+
+def _message_sink(bus: Device, signals: list[Signal], surroundings: Surroundings) -> Sink:
     message = signals[0].message
     settings, place = surroundings.settings(message), dotted("outputs", signals[0].name)
     period = settings.period or message.cycle_time
@@ -99,22 +125,16 @@ def _gather(
             f"{place}: the DBC gives {message.name} no cycle time; "
             f'add [messages.{message.name}] with period = "10 ms"'
         )
-    if period < surroundings.step:
-        surroundings.warnings.append(
-            f"{place}: {message.name} is sent at every step, {show_time(surroundings.step)}, "
-            f"though its cycle time is {show_time(period)}"
-        )
     protection = surroundings.protection(message)
     if not (protection or surroundings.first_rules):
         protection = _usual_seal(signals, settings.others)
-    period = max(period, surroundings.step)
     addresses = settings.source_address, settings.destination_address
-    sent = OutputMessage(bus, message, period, signals, drives, protection, *addresses)
-    if sent.address_fault:
-        surroundings.warnings.append(f"{place}: {sent.address_fault}")
-    with located(place):
-        sent.encoder()
-    return sent
+    sink = MessageSink(
+        bus.channel, message.id, message.name, period, signals, message, protection, *addresses
+    )
+    if sink.address_fault:
+        surroundings.warn(f"{place}: {sink.address_fault}")
+    return sink
 
 
 def _usual_seal(signals: Sequence[Signal], keys: Mapping[str, object]) -> Protection | None:
@@ -127,7 +147,11 @@ def _usual_seal(signals: Sequence[Signal], keys: Mapping[str, object]) -> Protec
 
 
 def _read_drive(
-    place: str, table: OutputTable, signal: Signal, span: tuple[float, float], wiring: Wiring
+    place: str,
+    table: OutputTable,
+    signal: Signal | Target,
+    span: tuple[float, float],
+    wiring: Wiring,
 ) -> Drive:
     unit = signal.unit if table.unit is None else table.unit
     if table.unit is not None:
@@ -135,7 +159,10 @@ def _read_drive(
             check_unit(unit)
     if (table.signal is None) == (table.value is None):
         raise InputError(f"{place}: needs exactly one of the keys 'from' and 'value'")
-    named = {text: raw * signal.scale + signal.offset for raw, text in signal.named_values.items()}
+    named = {
+        text: raw * (signal.scale or 1.0) + signal.offset
+        for raw, text in signal.named_values.items()
+    }
 
     def number(key: str, default: float, per: str = "") -> float:
         if (given := getattr(table, key)) is None:
@@ -175,10 +202,14 @@ def _read_drive(
 
 
 def _as_state(
-    place: str, table: OutputTable, signal: Signal, drive: Drive, constants: Mapping[str, float]
+    place: str,
+    table: OutputTable,
+    signal: Signal | Target,
+    drive: Drive,
+    constants: Mapping[str, float],
 ) -> Drive:
     """Refuses whatever would have a state sent as another."""
-    if signal.kind == "float":
+    if _is_float(signal):
         raise InputError(f"{place}.state: {signal.name} is a float, and so cannot hold states")
     remedy = "" if table.state else "; if it is a quantity, add state = false"
     if table.rate is not None:
@@ -202,9 +233,13 @@ def _as_state(
     return drive
 
 
-def _on_the_grid(signal: Signal, low: float, high: float) -> tuple[float, float]:
+def _is_float(signal: Signal | Target) -> bool:
+    return signal.kind == "float" if isinstance(signal, Signal) else not signal.scale
+
+
+def _on_the_grid(signal: Signal | Target, low: float, high: float) -> tuple[float, float]:
     """Limits that the signal can carry, since rounding to its nearest step could pass others."""
-    if signal.kind == "float" or not signal.scale:
+    if _is_float(signal) or not signal.scale:
         return low, high
     step, slack = abs(signal.scale), 1e-6
     least = math.ceil((low - signal.offset) / step - slack) * step + signal.offset

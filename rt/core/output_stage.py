@@ -60,7 +60,7 @@ class _Line:
         self.no_state = f"{drive.name} was given a value that is none of its states"
 
 
-class Outlet:
+class OutputGroup:
     """Outputs that leave together, every `period`. `encode` takes the time and their values."""
 
     def __init__(
@@ -79,16 +79,21 @@ class Outlet:
         self.due = 0
 
 
-class Outlets:
+class OutputStage:
     def __init__(
-        self, outlets: Sequence[Outlet], store: Store, *, armed: bool, guards: Guards | None = None
+        self,
+        groups: Sequence[OutputGroup],
+        store: Store,
+        *,
+        armed: bool,
+        guards: Guards | None = None,
     ) -> None:
         self.guards = guards
         self.supervisor = Supervisor(armed=armed)
         self.limited: Counter[str] = Counter()
-        self.due = 0 if outlets else NEVER
-        self._outlets = outlets
-        self._lines = [line for outlet in outlets for line in outlet.lines]
+        self.due = 0 if groups else NEVER
+        self._groups = groups
+        self._lines = [line for group in groups for line in group.lines]
         self._store = store
         self._record_state(0)
 
@@ -134,18 +139,18 @@ class Outlets:
         if now < self.due:
             return b""
         frames, due = b"", NEVER
-        for outlet in self._outlets:
-            if now >= outlet.due:
-                outlet.due = now - now % outlet.period + outlet.period
-                row, period = [], outlet.period / 1e9
-                for line in outlet.lines:
+        for group in self._groups:
+            if now >= group.due:
+                group.due = now - now % group.period + group.period
+                row, period = [], group.period / 1e9
+                for line in group.lines:
                     row.append(self._command(line, period))
                 if state is not _DISARMED:
-                    frames += outlet.encode(now, row)
-                outlet.record(self._store.values, outlet.offset, *row)
-                self._store.write(outlet.track, now)
-            if outlet.due < due:
-                due = outlet.due
+                    frames += group.encode(now, row)
+                group.record(self._store.values, group.offset, *row)
+                self._store.write(group.track, now)
+            if group.due < due:
+                due = group.due
         self.due = due
         return frames
 
@@ -202,8 +207,8 @@ class Outlets:
         for line in self._lines:
             line.valid = False
             line.last = line.drive.safe
-        for outlet in self._outlets:
-            outlet.due = self.due = 0
+        for group in self._groups:
+            group.due = self.due = 0
         self._record_state(now)
 
     def _record_state(self, now: int) -> None:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from rt.app.app import App
-from rt.app.load_context import Bus
 from rt.calibrate.options import Endpoint, ServiceOptions, XcpOnCan, is_loopback
 from rt.calibrate.pages import Calibration, Values
 from rt.calibrate.web.api import Api
@@ -24,6 +23,7 @@ from rt.core.lookup import Curve, Map
 from rt.core.observer import Rows
 from rt.core.summary import Summary
 from rt.core.tuner import Parameter
+from rt.io.bus.device import Bus
 from rt.live.service import RunHandle, Service
 from rt.run.summary import describe_plots
 

@@ -28,9 +28,9 @@ class Helpers:
         self._setup, self._shared, self._words = setup, shared, shared.words.at
         self._host = host or Host()
         # Owed from the start, so that a gateway that never reports has sent nothing.
-        owed = Counter(output.bus.name for output in setup.app.outputs if setup.armed)
-        for bus, count in owed.items():
-            shared.buses[bus].at[sh.SAFE_OWED] = count
+        owed = Counter(output.device for output in setup.app.outputs if setup.armed)
+        for device, count in owed.items():
+            shared.counts_of(device)[sh.SAFE_OWED] = count
         self._recorder = self._host.start_process(run_recorder, setup, shared)
         self._gateway = self._start_gateway()
         self._recorder_pulse = Pulse()

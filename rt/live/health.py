@@ -7,7 +7,7 @@ from typing import Any
 from rt.app.app import App
 from rt.core.summary import CheckEntry, Summary
 from rt.live.ipc import shared as sh
-from rt.live.ipc.shared import MS, Shared, Words
+from rt.live.ipc.shared import MS, Shared
 
 _RATE_WINDOW = 1000 * MS
 _CHART_LIMITS_US = [10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10000]
@@ -23,10 +23,7 @@ Counts = dict[tuple[str, str], list[int]]
 class Health:
     def __init__(self, app: App, shared: Shared) -> None:
         self._step, self._shared = app.step, shared
-        self._ports: dict[tuple[str, str], Words] = {
-            **{("buses", name): words for name, words in shared.buses.items()},
-            **{("instruments", name): words for name, words in shared.streams.items()},
-        }
+        self._devices, self._ports = app.devices, shared.ports
         self._start = 0, {key: [0] * len(words.at) for key, words in self._ports.items()}
         self._history: deque[tuple[int, Counts]] = deque([self._start])
 
@@ -56,9 +53,9 @@ class Health:
         }
 
     def _final_values_check(self) -> list[CheckEntry]:
-        owing = [name for name, words in self._shared.buses.items() if words.at[sh.SAFE_OWED]]
+        owing = [x.title for x in self._devices if self._shared.counts_of(x)[sh.SAFE_OWED]]
         detail = (
-            f"they are not known to have left on {' and '.join(f'bus {name}' for name in owing)}; "
+            f"they are not known to have left on {' and '.join(owing)}; "
             "the ECU may still hold the last command"
         )
         check: CheckEntry = {

@@ -26,6 +26,9 @@ class Host:
     def sleep(self, duration: int) -> None:
         time.sleep(duration / 1e9)
 
+    def wait_for(self, event: threading.Event, longest: int) -> None:
+        event.wait(longest / 1e9)
+
     def listen(self, bell: socket.socket, longest: int) -> bytes:
         """Waits for bytes on `bell`, and returns them; nothing if `longest` passes first."""
         if select.select([bell], [], [], longest / 1e9)[0]:

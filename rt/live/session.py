@@ -23,7 +23,7 @@ from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import Shared
 from rt.live.loop import Loop
 from rt.live.service import Service
-from rt.live.setup import Setup, check_for_live, streams_of
+from rt.live.setup import Setup, check_for_live
 from rt.live.warm_up import warm_up
 from rt.record.files import SPOOL, plain
 from rt.record.open_run import open_run
@@ -62,7 +62,7 @@ def run_live(
     warm_up(app)
     controller = Controller(app, armed=armed)
     made_here = out is None or not out.exists()
-    shared = Shared([bus.name for bus in app.buses], [each.name for each in streams_of(app)])
+    shared = Shared(app.devices)
     with ExitStack() as whole_run:
         whole_run.callback(shared.close)
         whole_run.enter_context(stopping_on_signals(shared, app.live.hung_after))

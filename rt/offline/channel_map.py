@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from rt.app.app import App
-from rt.app.load_context import Bus
 from rt.core.errors import InputError, listing, suggest
 from rt.core.samples import SAMPLE
+from rt.io.bus.device import Bus
 from rt.io.can.decoder import Decoder
 from rt.io.can.frames import ERROR, EXTENDED, Frames
 from rt.io.captures import FrameSource

@@ -4,6 +4,9 @@ After the head of rt.record.chunk_file, whose JSON is the run's description, com
 (kind, tick number, time, three lengths) and three parts. A tick has the frames and the samples of
 columns that arrived, and the frames that it made. A command has JSON in its first part.
 
+A device that is no CAN bus gives samples, which the description's "columns" name. What is sent to
+it has a frame's layout, with the channel that the description's "devices" give for its name.
+
 A WIRE entry has the third part alone: frames that are known to have left the computer, each with
 its own time. A live run's journal starts with an empty one. In a journal without any, as on a
 virtual clock or in format 1, the frames that the ticks made stand for those sent, and SENT entries

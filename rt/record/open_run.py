@@ -39,11 +39,20 @@ class RunFolder:
         """What time 0 is, in ns since 1970; 0 if it is not known."""
         return int(self.summary["start_time"])
 
-    def frames(self) -> Iterator[Frames]:
+    def frames(self, device: str | None = None) -> Iterator[Frames]:
         """All frames that the run received and sent, in the order in which it learned of them.
 
-        A frame is known to be sent a little after its time.
+        A frame is known to be sent a little after its time. With the name of a `device` that is
+        no bus, it gives the packets that were sent to that instead.
         """
+        others = self.journal.head.get("devices", {})
+        for chunk in self._packets():
+            if device is not None:
+                yield chunk[chunk["channel"] == others.get(device, -1)]
+            else:
+                yield chunk[~np.isin(chunk["channel"], [*others.values()])] if others else chunk
+
+    def _packets(self) -> Iterator[Frames]:
         pending, knows_wire = bytearray(), False
         for entry in self.journal.all_entries():
             if entry.kind == COMMAND:

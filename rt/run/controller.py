@@ -7,7 +7,7 @@ from typing import Any
 from rt.app.app import App
 from rt.core.errors import InputError, suggest
 from rt.core.guards import Guards
-from rt.core.output_stage import Outlet, Outlets
+from rt.core.output_stage import OutputGroup, OutputStage
 from rt.core.rows import Packed
 from rt.core.samples import SAMPLE_STRUCT
 from rt.core.scheduler import Scheduler
@@ -34,29 +34,34 @@ class Controller:
         self.store = Store(app.layout, sum(map(len, [*copies, *(x.drives for x in app.outputs)])))
         for name, value in app.constants.items():
             self.store.set(name, 0, value)
-        outlets = [Outlet(x.period, x.drives, x.encoder().encode, self.store) for x in app.outputs]
+        groups = [
+            OutputGroup(x.period, x.drives, x.encoder().encode, self.store) for x in app.outputs
+        ]
         tracks = [self.store.tracks[task.group] for task in app.tasks if task.guard]
         guards = Guards(tracks) if tracks else None
-        self.outlets = Outlets(outlets, self.store, armed=armed, guards=guards)
+        self.outlets = OutputStage(groups, self.store, armed=armed, guards=guards)
         self.supervisor = self.outlets.supervisor
         self.decoder = app.decoder()
         self.scheduler = Scheduler(
             app.step, self.store, app.routes, app.tasks, app.angle, self.outlets.trip
         )
         self.tuner = Tuner(app.parameters, {t.name: t.block for t in self.scheduler.tasks})
-        for column, index in app.columns.items():
-            if spacing := app.live.spacing(column):
-                self.scheduler.intake.expect(index, spacing)
+        for column, spacing in app.spacings.items():
+            self.scheduler.intake.expect(app.columns[column], spacing)
+        decoders = (x.frame_decoder(app.use_of(x, armed=armed)) for x in app.devices)
+        self._device_decoders = [decoder for decoder in decoders if decoder]
         self._entries = bytearray()
 
     def tick(self, now: int, frames: Packed = b"", samples: Packed = b"") -> bytes:
-        """Takes the frames and the samples of columns that arrived; returns the frames to send."""
+        """Takes the frames and the samples of columns that arrived; returns the packets to send."""
         if type(frames) is not bytes or type(samples) is not bytes:
             frames, samples = bytes(frames), bytes(samples)
         arrived = samples
         if frames and (decoded := self.decoder.decode(frames)):
             self.newest_input = SAMPLE_STRUCT.unpack_from(decoded, -SAMPLE_STRUCT.size)[0]
             arrived = decoded.tobytes() + samples
+        if self._device_decoders and frames:
+            arrived += b"".join(each.decode(frames) for each in self._device_decoders)
         self.now = now
         self.scheduler.tick(now, arrived, frames, samples)
         sent = self.outlets.tick(now)
@@ -149,6 +154,8 @@ class Controller:
     def dropped(self) -> dict[str, int]:
         """All that was lost, rejected or limited so far, by reason."""
         counts = Counter(self.decoder.dropped())
+        for decoder in self._device_decoders:
+            counts.update(decoder.dropped())
         counts.update(
             {f"samples in which {k}": n for k, n in self.scheduler.intake.rejected().items()}
         )

@@ -83,6 +83,9 @@ def _fill(folder: Path, app: App, kind: str, armed: bool, start_time: int | None
     run: Summary = {"kind": kind, "armed": armed, "start_time": start_time, "buses": buses}
     head = dict(run) | {
         "rules": app.rules,
+        "devices": {
+            x.device.name: x.device.channel for x in app.outputs if x.device not in app.buses
+        },
         "columns": app.sample_indices,
         "signals": [s.name for g in app.layout for s in g.signals],
     }

@@ -71,6 +71,7 @@ def _link(link: Link) -> str:
 
 def _outputs(app: App) -> Iterator[Row]:
     for output in app.outputs:
+        device = output.device.name
         for signal, drive in zip(output.signals, output.drives, strict=True):
             limits = f"{drive.low:g} to {drive.high:g} {signal.unit}".rstrip()
             if drive.state_step:
@@ -78,4 +79,4 @@ def _outputs(app: App) -> Iterator[Row]:
             if math.isfinite(drive.rate):
                 limits += f", {drive.rate:g} per s"
             period = show_time(output.period)
-            yield drive.name, str(drive.source), period, f"{drive.safe:g}", limits, output.bus.name
+            yield drive.name, str(drive.source), period, f"{drive.safe:g}", limits, device

@@ -118,18 +118,20 @@ def test_the_ecu_serves_any_python_can_bus(scenario, serving):
 def test_without_pseudo_terminals_it_serves_on_loopback(scenario, serving, monkeypatch):
     monkeypatch.delattr("os.openpty")
     server = serving(scenario(PATIENT, app=METER), {})
-    with can.Bus(**server.buses["rig"].options, sleep_after_open=0) as bus:
+    with can.Bus(
+        server.keys["bus.rig.channel"], server.keys["bus.rig.interface"], sleep_after_open=0
+    ) as bus:
         assert heats_up(bus)
-    with serial.serial_for_url(server.wires["meter"].port.address, timeout=20) as port:
+    with serial.serial_for_url(server.keys["instrument.meter.port"], timeout=20) as port:
         port.write(b"READ?\r")
         assert port.readline() == b"40.0\r\n"
 
 
 def test_teeth_come_on_a_serial_port_if_the_app_names_one(serving):
     server = serving("crank_bench", {}, "crank.port=COM3")
-    assert f"crank.port={server.teeth.port.address}" in server.overrides
+    assert f"crank.port={server.keys['crank.port']}" in server.overrides
     parser = EdgeStreamParser()
-    with serial.Serial(server.teeth.port.address, timeout=20) as port:
+    with serial.Serial(server.keys["crank.port"], timeout=20) as port:
         frames, _ = parser.feed(port.read(1000), 0)
     assert (len(frames) > 0, parser.damaged) == (True, 0)
 

@@ -11,13 +11,14 @@ import math
 import threading
 from collections import deque
 from pathlib import Path
+from types import SimpleNamespace
 
 from rt.app.load import load_app
 from rt.core.supervisor import State
 from rt.io.can.frames import FRAME_STRUCT
 from rt.io.sending import Confirmation, Echo, FrameRefused, Reply
-from rt.live.gateway.process import Gateway
-from rt.live.gateway.readers import Inbox
+from rt.live.gateway.port import Inbox
+from rt.live.gateway.process import Gateway, make_port
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import COMMAND_HEAD, MS, Shared
 from rt.live.setup import Setup
@@ -99,6 +100,9 @@ class FakeHost:
         for each in self.meanwhile:
             each()
 
+    def wait_for(self, event, longest):
+        pass
+
     def listen(self, bell, longest):
         self.sleep(min(longest, MS))
         rung, self.bell = self.bell, b""
@@ -167,12 +171,22 @@ class FakeAdapter:
 
 
 class FakePort:
-    def __init__(self, name, shared, adapter):
-        self.title, self.place = f"bus {name}", f"the fake channel {name}"
-        self.counts, self.adapter = shared.buses[name].at, adapter
-        self.failure, self.send_failure = "", None
+    def __init__(self, bus, shared, adapter):
+        self.title, self.taps = bus.title, []
+        self.device = SimpleNamespace(
+            channel=bus.channel,
+            carrier=None,
+            place=f"the fake channel {bus.name}",
+            wire_time=lambda flags, length: 1000 * length,
+        )
+        self.counts, self.adapter = shared.counts_of(bus), adapter
+        self.failure, self.veto, self.send_failure = "", "", None
         self.in_use, self.tried = threading.Lock(), threading.Event()
         self.calls = []
+
+    @property
+    def transmitter(self):
+        return self.adapter
 
     def start(self):
         self.calls.append("start")
@@ -187,9 +201,6 @@ class FakePort:
     def count_problem(self, problem, count=1):
         self.counts[problem] += count
 
-    def wire_time(self, flags, length):
-        return 1000 * length
-
     def unplug(self):
         self.adapter, self.failure = None, "No such device"
 
@@ -198,21 +209,28 @@ class FakePort:
 
 
 class GatewayRig:
-    """A gateway whose loop has started at `START`, and is played by the test."""
+    """A gateway whose loop has started at `START`, and is played by the test.
+
+    Its buses are fakes. The ports of other devices are real, and read when `step` is called.
+    """
 
     def __init__(self, app, kind="plain", *, armed=True, duration=None, services=()):
         self.app, self.host = app, FakeHost()
-        self.shared = Shared([bus.name for bus in app.buses], [])
+        self.shared = Shared(app.devices)
         self.words = self.shared.words.at
         self.words[sh.EPOCH] = self.words[sh.LOOP_BEAT] = START
         self.words[sh.MAY_OPEN] = 1
         self.words[sh.STATE] = State.CONTROLLING if armed else State.DISARMED
         self.adapters = [FakeAdapter(self.host, kind) for _ in app.buses]
         pairs = zip(app.buses, self.adapters, strict=True)
-        self.ports = [FakePort(bus.name, self.shared, adapter) for bus, adapter in pairs]
+        self.ports = [FakePort(bus, self.shared, adapter) for bus, adapter in pairs]
         self.adapter, self.port = self.adapters[0], self.ports[0]
         self.setup = Setup(app, Path(), armed, duration, services, True, set())
-        self.gateway = Gateway(self.setup, Inbox(self.shared), self.ports, [], self.host)
+        inbox, others = Inbox(self.shared), app.devices[len(app.buses) :]
+        self.other_ports = [make_port(each, self.setup, inbox, self.host) for each in others]
+        for port in self.other_ports:
+            port.start, port.join, port.end = port.step, lambda: None, port.close
+        self.gateway = Gateway(self.setup, inbox, [*self.ports, *self.other_ports], self.host)
         self._encoders = [output.encoder() for output in app.outputs]
         self._trips, self._recorded, self._notices = [], [], []
 

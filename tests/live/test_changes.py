@@ -88,7 +88,7 @@ class Bench:
 def bench(tmp_path):
     (tmp_path / "mine.py").write_text(BLOCK)
     (tmp_path / "app.toml").write_text(APP)
-    shared = sh.Shared([], [])
+    shared = sh.Shared()
     with Run(load_app(tmp_path / "app.toml"), tmp_path / "run", "live", armed=True) as run:
         yield Bench(run, shared)
         if run._open:

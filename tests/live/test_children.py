@@ -16,7 +16,7 @@ from tests.live.fakes import START, FakeHost, bench_app
 
 class Watch:
     def __init__(self, app, armed):
-        self.app, self.host, self.shared = app, FakeHost(), Shared(["bench"], [])
+        self.app, self.host, self.shared = app, FakeHost(), Shared(app.devices)
         self.words = self.shared.words.at
         setup = Setup(app, Path(), armed, None, [], True, set())
         self.helpers = Helpers(setup, self.shared, self.host)
@@ -102,7 +102,7 @@ def test_the_gateway_is_given_its_time_for_the_final_safe_values(watch):
     def gateway():
         watch.words[sh.GATEWAY_BEAT] = watch.host.time
         if watch.words[sh.ENDED] and watch.host.time >= START + 2300 * MS:
-            watch.shared.buses["bench"].at[sh.SAFE_OWED] = 0
+            watch.shared.ports["buses", "bench"].at[sh.SAFE_OWED] = 0
             watch.words[sh.GATEWAY_DONE], watch.gateways[0].exitcode = 1, 0
 
     watch.host.meanwhile.append(gateway)

@@ -5,6 +5,7 @@ import pytest
 from rt.app.load import load_app
 from rt.core.errors import InputError
 from rt.core.supervisor import State
+from rt.io.bus.device import Bus
 from rt.io.can.frames import pack_frame
 from rt.live import loop
 from rt.live.ipc import shared as sh
@@ -56,7 +57,7 @@ def clock(monkeypatch):
 
 @pytest.fixture
 def shared():
-    yield (shared := sh.Shared(["bench"], []))
+    yield (shared := sh.Shared([Bus("bench", 0, {}, None)]))
     shared.close()
 
 

@@ -74,12 +74,8 @@ def serve_alone(
 
 
 def _announce(scenario: Scenario, server: EcuServer) -> None:
-    for name, bus in server.buses.items():
-        console.print(f"bus {name}: {bus.options['interface']} on {bus.options['channel']}")
-    for name, wire in server.wires.items():
-        console.print(f"instrument {name}: on {wire.port.address}")
-    if server.teeth:
-        console.print(f"teeth: on {server.teeth.port.address}")
+    for served in server.served.values():
+        console.print(served.announcement)
     sets = [
         word for each in (*scenario.app_overrides, *server.overrides) for word in ("--set", each)
     ]

@@ -65,7 +65,7 @@ class XcpServer:
             for session in measuring:
                 session.sample(event, time)
         for session in measuring:
-            session.outlet.flush()
+            session.transport.flush()
 
     def status(self) -> dict[str, Any]:
         return {

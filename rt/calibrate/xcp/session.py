@@ -33,7 +33,7 @@ _CRC_32 = 0x09
 _PARTS_OF_A_DOWNLOAD = {Code.SET_MTA, Code.DOWNLOAD, Code.DOWNLOAD_NEXT, Code.SHORT_DOWNLOAD}
 
 
-class Outlet(Protocol):
+class Transport(Protocol):
     """The way to one master. No call may block."""
 
     def reply(self, packets: Sequence[bytes]) -> None:
@@ -63,9 +63,9 @@ class Slave:
 class Session:
     """`receive` is called from the transport's thread; `sample` from the one that has the rows."""
 
-    def __init__(self, slave: Slave, outlet: Outlet) -> None:
+    def __init__(self, slave: Slave, transport: Transport) -> None:
         self.connected = False
-        self.outlet = outlet
+        self.transport = transport
         self.daq = Daq(slave.memory, slave.sizes, slave.now)
         self._slave = slave
         self._memory = slave.memory
@@ -125,7 +125,7 @@ class Session:
     def sample(self, event: int, time: int) -> None:
         with self._daq_lock:
             for packets in self.daq.sample(event, time):
-                if not self.outlet.offer(packets):
+                if not self.transport.offer(packets):
                     self._slave.dropped[
                         "XCP samples that the master or the bus had no room for"
                     ] += 1
@@ -133,13 +133,13 @@ class Session:
                     continue
                 self._slave.counts["samples"] += 1
                 if self._overloaded:
-                    self._overloaded = not self.outlet.offer([DAQ_OVERLOAD])
+                    self._overloaded = not self.transport.offer([DAQ_OVERLOAD])
 
     def end(self) -> None:
         """Ends the session from our side, and tells a master that still listens."""
         if self.connected:
             self._disconnect()
-            self.outlet.reply([SESSION_TERMINATED])
+            self.transport.reply([SESSION_TERMINATED])
 
     def _answer(self, packet: bytes) -> None:
         if self._block_missing and packet[0] != Code.DOWNLOAD_NEXT:
@@ -152,12 +152,12 @@ class Session:
             require(packet[0] in self._handlers, Fault.CMD_UNKNOWN)
             body = self._handlers[Code(packet[0])](packet)
         except XcpError as error:
-            self.outlet.reply([error.packet])
+            self.transport.reply([error.packet])
             return
         if body is not None:
             room = self._sizes.max_cto - 1
             parts = [body[at : at + room] for at in range(0, len(body), room)]
-            self.outlet.reply([RESPONSE + part for part in parts or [b""]])
+            self.transport.reply([RESPONSE + part for part in parts or [b""]])
 
     def _connect(self, _mode: bytes) -> bytes:
         self._disconnect()

@@ -10,11 +10,11 @@ def check(app: AppFile, overrides: Overrides = None) -> None:
     from rt.app.load import load_app
     from rt.cli.terminal import console, print_table, warn
     from rt.core.rates import show_time
-    from rt.live.setup import bus_warnings
+    from rt.live.setup import device_warnings
     from rt.tools.app_overview import overview
 
     loaded = load_app(app, overrides or ())
-    for warning in (*loaded.warnings, *bus_warnings(loaded)):
+    for warning in (*loaded.warnings, *device_warnings(loaded)):
         warn(warning)
     for title, head, rows in overview(loaded):
         if rows:

@@ -9,12 +9,11 @@ import can
 from rt.io.can.adapter import Adapter
 from rt.io.can.bus_options import disagreement, driver_options
 from rt.io.can.drivers import BusOff, cause
-from rt.io.can.frames import BRS, EXTENDED, FD, REMOTE
 from rt.io.can.netlink import LinkWatch
 from rt.io.can.slcan_adapter import open_slcan
 from rt.io.can.socketcan import SocketCanAdapter, outage_of
 
-__all__ = ["Adapter", "BusOff", "cause", "open_adapter", "wire_seconds"]
+__all__ = ["Adapter", "BusOff", "cause", "open_adapter"]
 
 
 def open_adapter(options: Mapping[str, Any], sends: bool = False) -> Adapter:
@@ -51,13 +50,3 @@ def _open_socketcan(options: Mapping[str, Any], sends: bool) -> Adapter:
         )
         on_failure.pop_all()
     return adapter
-
-
-def wire_seconds(flags: int, length: int, bitrate: float, data_bitrate: float) -> float:
-    """How long a frame holds the bus, with a typical tenth for stuff bits."""
-    arbitration = 67 if flags & EXTENDED else 47
-    payload = 0 if flags & REMOTE else 8 * length
-    if flags & FD:
-        fast = data_bitrate if flags & BRS else bitrate
-        return 1.1 * ((arbitration - 17) / bitrate + (payload + 30) / fast)
-    return 1.1 * (arbitration + payload) / bitrate

@@ -15,7 +15,7 @@ from rt.io.can.adapter import WAIT_S, Adapter
 from rt.io.can.bus_options import SLCAN_DATA_RATES
 from rt.io.can.slcan import RawFrame, SlcanParser, format_line
 from rt.io.sending import Confirmation
-from rt.io.serial.ports import claimed, hasten
+from rt.io.serial_port import claimed, hasten
 
 # About ten frames. Whatever waited behind more would reach the wire late.
 _SERIAL_BACKLOG_BYTES = 256

@@ -7,6 +7,8 @@ CRC-16/CCITT-FALSE of both. The identifier and the CRC are big-endian.
 from binascii import crc_hqx
 
 from rt.io.can.frames import FD, pack_frame
+from rt.io.device import Connection, Device, RunContext, Wire
+from rt.io.serial.stream import SerialWire, StreamConnection
 
 CHANNEL = 255
 """The bus number that its frames are given."""
@@ -42,3 +44,23 @@ class EdgeStreamParser:
                 self.damaged += bool(body) and self._in_step
             self._in_step = True
         return b"".join(frames), b""
+
+
+class ToothStream(Device):
+    """The `port` of an app's `[crank]`."""
+
+    kind, twin = "instrument", "hil.ecu.can_twins:ToothTwin"
+
+    def __init__(self, port: str, baudrate: int) -> None:
+        super().__init__("crank", CHANNEL)
+        self._port, self._baudrate = port, baudrate
+
+    @property
+    def place(self) -> str:
+        return f"the port {self._port}"
+
+    def open_wire(self) -> Wire:
+        return SerialWire(self._port, self._baudrate)
+
+    def open(self, wire: Wire, run: RunContext) -> Connection:
+        return StreamConnection(wire, EdgeStreamParser(), run)

@@ -1,86 +1,129 @@
-"""Serial ports that carry measurements: an instrument's lines, or a framed stream."""
+"""An `[instrument.NAME]`: a serial port that gives lines of measurements."""
 
-import time
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Protocol
+import re
+from functools import cached_property
+from typing import Literal, Self
 
-import serial
+from pydantic import Field, field_validator, model_validator
 
-from rt.io.serial.lines import LineParser
-from rt.io.serial.ports import claimed, hasten
+from rt.config.tables import Duration, Table, validate
+from rt.core.errors import InputError
+from rt.core.units import check_unit
+from rt.io.device import Connection, Device, LoadContext, RunContext, SourceInfo, Use, Wire
+from rt.io.serial.lines import LineFormat, LineParser
+from rt.io.serial.stream import SerialWire, StreamConnection
 
-# An instrument that is quiet for this long after the port opens is between two lines. USB
-# adapters hold bytes back for up to 16 ms.
-_QUIET_NS = 25_000_000
-_READ_TIMEOUT_S = 0.01
-_LARGEST_READ = 4096
+_SHORTEST_SILENCE = 5_000_000_000
 
 
-class Parser(Protocol):
-    damaged: int
-
-    def feed(self, data: bytes, now: int) -> tuple[bytes, bytes]:
-        """Takes the bytes that arrived at `now`, and gives packed frames and packed samples."""
+def _name_and_unit(column: str) -> tuple[str, str]:
+    with_unit = re.fullmatch(r"(.*)\[(.*)\]\s*", column)
+    return (with_unit[1].strip(), with_unit[2].strip()) if with_unit else (column.strip(), "")
 
 
-@dataclass(frozen=True)
-class Stream:
-    """A serial port and how to read it."""
-
-    name: str
-    port: str
-    baudrate: int
-    parser: Callable[[], Parser]
+class InstrumentTable(Table):
+    port: str | None = None  # a simulated bench and a replay need none
+    baudrate: int = Field(9600, gt=0, le=100_000_000)
     framing: str = "8N1"
     rtscts: bool = False
-    poll: bytes = b""  # the only bytes ever written to the port
-    period: int | None = None  # ns between polls
-    silence: int | None = None  # ns without a byte, after which the port counts as lost
+    poll: bytes = b""
+    period: Duration | None = None  # between polls, or usually between lines
+    silence: Duration | None = None
+    columns: list[str]
+    separator: str | None = Field(None, min_length=1)
+    prefix: str = ""
+    pattern: str | None = None
+    decimal: Literal[".", ","] = "."
+
+    @field_validator("framing")
+    @classmethod
+    def _check_framing(cls, framing: str) -> str:
+        if not re.fullmatch("[5-8][NEOMS][12]", framing.upper()):
+            raise InputError('must give the data bits, parity and stop bits, as in "8N1"')
+        return framing.upper()
+
+    @field_validator("poll", mode="before")
+    @classmethod
+    def _encode_poll(cls, poll: object) -> bytes:
+        if not isinstance(poll, str) or max(poll, default="") > "\xff":
+            raise InputError("must be text in quotes, with characters up to \\u00ff")
+        return poll.encode("latin-1")
+
+    @field_validator("columns")
+    @classmethod
+    def _check_columns(cls, columns: list[str]) -> list[str]:
+        names = [name for name, _ in map(_name_and_unit, columns) if name]
+        if not names:
+            raise InputError('must name the fields of a line, as in ["c2h2 [ppm]", "flow"]')
+        for name, unit in map(_name_and_unit, columns):
+            if names.count(name) > 1:
+                raise InputError(f"'{name}' stands twice")
+            if unit:
+                check_unit(unit)
+        return columns
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.poll and self.period is None:
+            raise InputError("'poll' needs the key 'period', the time between two polls")
+        if self.decimal == self.separator:
+            raise InputError("'decimal' and 'separator' must differ")
+        if self.pattern is not None:
+            try:
+                groups = re.compile(self.pattern).groupindex
+            except re.error as error:
+                raise InputError(f"'pattern' is not a regular expression: {error}") from None
+            for column in self.layout.columns:
+                if column not in groups:
+                    raise InputError(f"'pattern' has no group (?P<{column}>...) for that column")
+        return self
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """By column; "" where none is given."""
+        return {name: unit for name, unit in map(_name_and_unit, self.columns) if name}
+
+    @cached_property
+    def layout(self) -> LineFormat:
+        names = tuple(name for name, _ in map(_name_and_unit, self.columns))
+        return LineFormat(names, self.separator, self.prefix, self.pattern, self.decimal)
 
 
-class StreamPort:
-    """An open stream. Raises OSError once the port is lost."""
+class Instrument(Device):
+    kind, twin = "instrument", "hil.ecu.instrument_twin:InstrumentTwin"
 
-    def __init__(self, stream: Stream) -> None:
-        self.parser = stream.parser()
-        self._stream = stream
-        with ExitStack() as opened:
-            opened.enter_context(claimed(stream.port))
-            self._serial = serial.serial_for_url(
-                stream.port,
-                baudrate=stream.baudrate,
-                bytesize=int(stream.framing[0]),
-                parity=stream.framing[1],
-                stopbits=int(stream.framing[2]),
-                rtscts=stream.rtscts,
-                timeout=_READ_TIMEOUT_S,
-                write_timeout=0.5,
-            )
-            opened.callback(self._serial.close)
-            hasten(self._serial)
-            self.close = opened.pop_all().close
-        self._opened = self._heard = self._next_poll = time.monotonic_ns()
-        self._in_step = bool(stream.poll)
+    def __init__(self, name: str, channel: int, table: InstrumentTable) -> None:
+        super().__init__(name, channel)
+        self.table = table
+        self.columns = {key: SourceInfo(unit, table.period) for key, unit in table.units.items()}
 
-    def read(self) -> bytes:
-        """Polls if that is due, and waits a few milliseconds at most for bytes."""
-        stream, now = self._stream, time.monotonic_ns()
-        if stream.poll and stream.period and now >= self._next_poll:
-            self._next_poll += ((now - self._next_poll) // stream.period + 1) * stream.period
-            self._serial.write(stream.poll)
-        data = self._serial.read(1)
-        if not data:
-            self._in_step |= now - self._opened > _QUIET_NS
-            if stream.silence and now - self._heard > stream.silence:
-                raise TimeoutError(f"it sent nothing for {stream.silence / 1e9:g} s")
-            return b""
-        self._heard = now
-        if not self._in_step and isinstance(self.parser, LineParser):
-            self.parser.joined_midway()
-        self._in_step = True
-        # A socket's `in_waiting` says only whether there is anything.
-        while len(data) < _LARGEST_READ and (waiting := self._serial.in_waiting):
-            data += self._serial.read(waiting)
-        return data
+    @classmethod
+    def from_table(cls, name: str, channel: int, table: object, context: LoadContext) -> Self:
+        return cls(name, channel, validate(InstrumentTable, table, "instrument", name))
+
+    @property
+    def place(self) -> str:
+        return f"the port {self.table.port}"
+
+    def check_live(self, use: Use) -> None:
+        if self.table.port is None:
+            raise InputError("a live run needs the key 'port'")
+
+    def only_reads(self, data: bytes) -> bool:
+        return data == self.table.poll
+
+    def open_wire(self) -> Wire:
+        table = self.table
+        usual = max(10 * table.period, _SHORTEST_SILENCE) if table.period else None
+        return SerialWire(
+            table.port or "",
+            table.baudrate,
+            framing=table.framing,
+            rtscts=table.rtscts,
+            silence=table.silence or usual,
+            skips_first_tail=not table.poll,
+        )
+
+    def open(self, wire: Wire, run: RunContext) -> Connection:
+        parser = LineParser(self.table.layout, run.use.indices)
+        return StreamConnection(wire, parser, run, self.table.poll, self.table.period or 0)

@@ -67,10 +67,6 @@ class LineParser:
         self._pending = b""
         self._inside_line = False
 
-    def joined_midway(self) -> None:
-        """The tail of "123.4" reads as 3.4, so a line whose start was missed must go unread."""
-        self._inside_line = True
-
     def feed(self, data: bytes, now: int) -> tuple[bytes, bytes]:
         *lines, self._pending = _LINE_END.split(self._pending + data)
         if lines and self._inside_line:

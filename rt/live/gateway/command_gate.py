@@ -1,6 +1,4 @@
-"""The only way from the gateway to a bus: the app's own commands, or their safe values."""
-
-from collections.abc import Sequence
+"""The only way from the gateway to a device: the app's own commands, or their safe values."""
 
 from rt.app.outputs import OutputMessage
 from rt.io.can.frames import EXTENDED, FRAME_STRUCT
@@ -25,13 +23,13 @@ def command_address(output: OutputMessage) -> CanAddress:
     return address_of(output.encoder().encode(0, output.safe))
 
 
-class Outlet:
+class CommandGate:
     """One declared message. Times are monotonic nanoseconds."""
 
-    def __init__(self, output: OutputMessage, senders: Sequence[Sender]) -> None:
-        self.name = output.message.name
+    def __init__(self, output: OutputMessage, sender: Sender) -> None:
+        self.name = output.name
         self.address = command_address(output)
-        self.sender = senders[output.channel]
+        self.sender = sender
         self.period = output.period
         self.life = min(max(self.period, _SHORTEST_LIFE), _LONGEST_LIFE)  # of a waiting frame
         self.safe_due = 0
@@ -62,6 +60,8 @@ class Outlet:
         port, state = self.sender.port, self.state
         if port.failure:
             return f"{port.title} was lost ({port.failure})"
+        if port.veto:
+            return f"{port.title} must not be written to ({port.veto})"
         if state.refusal:
             return f"{port.title} cannot send {self.name} ({state.refusal})"
         if not controlling_since:

@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rt.io.can.encoder import Encoder
 from rt.io.can.frames import EXTENDED, FRAME_STRUCT, pack_frame
 from rt.io.sending import Confirmation, Echo, Reply, Transmitter
+from rt.io.sink import PacketEncoder
 from rt.live.ipc.shared import BEAT_PERIOD, MS
 
 REPLY_TIME = 100 * MS  # within which an adapter answers, if it answers
@@ -24,12 +24,13 @@ class Outgoing(NamedTuple):
     sensed: int = 0  # monotonic ns of the input that it answers, or 0
     safe: bool = False
     from_gateway: bool = False
+    on_sent: Callable[[], None] | None = None
 
 
 class MessageState:
     """What is known of one output message on the wire."""
 
-    def __init__(self, encoder: Encoder) -> None:
+    def __init__(self, encoder: PacketEncoder) -> None:
         self.last_taken = b""
         self.safe_in_a_row = 0  # frames sent
         self.refusal = ""  # why the driver refused it for good, until a frame of it is sent
@@ -52,7 +53,7 @@ class MessageState:
 
 
 class Taken(NamedTuple):
-    """A frame that an adapter has taken. A service's frame has no `message`."""
+    """A frame that an adapter has taken. A service's or a carried device's has no `message`."""
 
     message: MessageState | None
     outgoing: Outgoing  # with the frame as it was written

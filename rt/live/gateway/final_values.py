@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from rt.live.gateway.command_gate import Outlet
+from rt.live.gateway.command_gate import CommandGate
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS
 
@@ -17,40 +17,41 @@ class FinalValues:
     It goes on until the monotonic time `at_least_until` in any case.
     """
 
-    def __init__(self, outlets: Iterable[Outlet], now: int, at_least_until: int) -> None:
-        self._handed_over = dict.fromkeys(outlets, 0)
+    def __init__(self, gates: Iterable[CommandGate], now: int, at_least_until: int) -> None:
+        self._handed_over = dict.fromkeys(gates, 0)
         self._at_least_until = at_least_until
-        for outlet in self._handed_over:
-            outlet.safe_due, outlet.state.safe_in_a_row = now, 0
+        for gate in self._handed_over:
+            gate.safe_due, gate.state.safe_in_a_row = now, 0
 
     def send_due(self, now: int) -> None:
-        for outlet, count in self._handed_over.items():
-            if now >= outlet.safe_due and (count < _FRAMES or self._needs_more(outlet, now)):
-                outlet.send_safe(now, min(outlet.period, _LONGEST_GAP))
-                self._handed_over[outlet] += 1
+        for gate, count in self._handed_over.items():
+            if now >= gate.safe_due and (count < _FRAMES or self._needs_more(gate, now)):
+                gate.send_safe(now, min(gate.period, _LONGEST_GAP))
+                self._handed_over[gate] += 1
 
     def are_sent(self, now: int) -> bool:
         all_handed_over = all(count >= _FRAMES for count in self._handed_over.values())
         return now >= self._at_least_until and all_handed_over and not self._unsent()
 
     def report(self) -> list[str]:
-        """Sets each bus's count of messages that are not safe, and returns a line for each."""
+        """Sets each device's count of messages that are not safe, and returns a line for each."""
         unsent = self._unsent()
-        for sender in {outlet.sender for outlet in self._handed_over}:
-            sender.port.counts[sh.SAFE_OWED] = sum(outlet.sender is sender for outlet in unsent)
+        for sender in {gate.sender for gate in self._handed_over}:
+            sender.port.counts[sh.SAFE_OWED] = sum(gate.sender is sender for gate in unsent)
         return [
-            f"THE SAFE VALUES OF {outlet.name} WERE NOT SENT on {outlet.sender.port.title} within "
-            f"{LONGEST_WAIT / 1e9:g} s ({_cause(outlet)}); the ECU may still hold the last command"
-            for outlet in unsent
+            f"THE SAFE VALUES OF {gate.name} WERE NOT SENT on {gate.sender.port.title} within "
+            f"{LONGEST_WAIT / 1e9:g} s ({_cause(gate)}); the ECU may still hold the last command"
+            for gate in unsent
         ]
 
-    def _needs_more(self, outlet: Outlet, now: int) -> bool:
-        expected = outlet.state.safe_in_a_row + outlet.sender.safe_under_way(outlet.state)
+    def _needs_more(self, gate: CommandGate, now: int) -> bool:
+        expected = gate.state.safe_in_a_row + gate.sender.safe_under_way(gate.state)
         return now < self._at_least_until or expected < _FRAMES
 
-    def _unsent(self) -> list[Outlet]:
+    def _unsent(self) -> list[CommandGate]:
         return [each for each in self._handed_over if each.state.safe_in_a_row < _FRAMES]
 
 
-def _cause(outlet: Outlet) -> str:
-    return outlet.sender.port.failure or outlet.state.refusal or "the bus is jammed"
+def _cause(gate: CommandGate) -> str:
+    port = gate.sender.port
+    return port.failure or port.veto or gate.state.refusal or "the bus is jammed"

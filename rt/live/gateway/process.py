@@ -4,21 +4,25 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 from rt.core.supervisor import State
 from rt.io.can.frames import FRAME_STRUCT, SENT
+from rt.io.device import Device
 from rt.live import system
-from rt.live.gateway.command_gate import SAFE_LIFE, Outlet, address_of, command_address
+from rt.live.gateway.carried_wire import CarriedWire
+from rt.live.gateway.command_gate import SAFE_LIFE, CommandGate, address_of, command_address
 from rt.live.gateway.delivery import REPLY_TIME, Outgoing
 from rt.live.gateway.final_values import LONGEST_WAIT, FinalValues
-from rt.live.gateway.readers import BusPort, Inbox, Port, SerialPort
+from rt.live.gateway.port import Inbox, Port
 from rt.live.gateway.sender import Sender
 from rt.live.host import Host
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import BEAT_PERIOD, COMMAND_HEAD, MS, Pulse, Shared
-from rt.live.setup import Setup, streams_of
+from rt.live.service import CanAddress
+from rt.live.setup import Setup
 
 _SHORTEST_SLEEP = 500 * MS  # of the whole computer
 _SERVICE_FRAME_LIFE = 1000 * MS
@@ -37,53 +41,54 @@ def run_gateway(setup: Setup, shared: Shared) -> None:
     sys.setswitchinterval(0.0005)
     gc.freeze()
     gc.enable()
-    inbox = Inbox(shared)
-    Gateway(setup, inbox, *make_ports(setup, inbox), Host()).run()
+    inbox, host = Inbox(shared), Host()
+    ports = [make_port(device, setup, inbox, host) for device in setup.app.devices]
+    Gateway(setup, inbox, ports, host).run()
     os._exit(0)  # a thread may be stuck in a driver
 
 
-def make_ports(setup: Setup, inbox: Inbox) -> tuple[list[BusPort], list[SerialPort]]:
-    app = setup.app
-    listened = {where for each in setup.services for where in each.listens}
-    commands = {command_address(output) for output in app.outputs if setup.armed}
-    buses = [
-        BusPort(
-            bus.name,
-            bus.channel,
-            bus.options,
-            {where[1:] for where in commands if where[0] == bus.channel},
-            {where[1:] for where in listened if where[0] == bus.channel},
-            inbox,
-        )
-        for bus in app.buses
-    ]
-    return buses, [SerialPort(stream, inbox) for stream in streams_of(app)]
+def make_port(device: Device, setup: Setup, inbox: Inbox, host: Host) -> Port:
+    def on_device(addresses: Iterable[CanAddress]) -> set[tuple[int, bool]]:
+        return {where[1:] for where in addresses if where[0] == device.channel}
+
+    commands = on_device(command_address(each) for each in setup.app.outputs if setup.armed)
+    listened = on_device(where for each in setup.services for where in each.listens)
+    use = setup.app.use_of(device, armed=setup.armed)
+    if listened:  # a service answers what it listens to
+        use = replace(use, carries_requests=True)
+    return Port(device, use, inbox, host, commands, listened)
+
+
+def _end_all(ports: Sequence[Port]) -> None:
+    for port in ports:
+        port.end()
+    for port in ports:
+        port.join()
 
 
 class Gateway:
     """`run` is its whole life: `open_ports`, `turn` while the loop lives, and `finish`."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        inbox: Inbox,
-        buses: Sequence[BusPort],
-        instruments: Sequence[Port],
-        host: Host,
-    ) -> None:
+    def __init__(self, setup: Setup, inbox: Inbox, ports: Sequence[Port], host: Host) -> None:
         app, shared = setup.app, inbox.shared
         self._setup, self._shared, self._words = setup, shared, shared.words.at
         self._inbox, self._host = inbox, host
         self._service_addresses = {where for each in setup.services for where in each.sends}
-        self._ports = [*buses, *instruments]
+        self._ports = ports
         # Above the loop, so that a loop that spins cannot keep its own watchdog off the core.
         host.set_priority(app.live.priority and app.live.priority + 1)
-        self._senders = [
-            Sender(bus, shared.latency, partial(self._record, channel), host)
-            for channel, bus in enumerate(buses)
-        ]
-        outlets = [Outlet(output, self._senders) for output in app.outputs if setup.armed]
-        self._outlets = {outlet.address: outlet for outlet in outlets}
+        self._senders = {
+            port.device.channel: Sender(
+                port, shared.latency, partial(self._record, port.device.channel), host
+            )
+            for port in ports
+        }
+        for port in ports:
+            if carrier := port.device.carrier:
+                port.open_wire = CarriedWire(carrier, self._senders[carrier.channel], host).open
+        outputs = app.outputs if setup.armed else ()
+        gates = (CommandGate(each, self._senders[each.device.channel]) for each in outputs)
+        self._gates = {gate.address: gate for gate in gates}
         self._pulse = Pulse()
         self._stop_signals = frozenset(system.stop_signals())
         self._stop_seen = self._controlling_since = 0
@@ -96,10 +101,7 @@ class Gateway:
                 self.turn()
             self.finish()
         self._words[sh.GATEWAY_DONE] = 1
-        for port in self._ports:
-            port.end()
-        for port in self._ports:
-            port.join()
+        _end_all(self._ports)
 
     def _loop_is_alive(self) -> bool:
         suspect = self._pulse.silence > 2 * BEAT_PERIOD
@@ -118,16 +120,22 @@ class Gateway:
                 return False
         if replacing:
             return True
-        if failed := next((port for port in self._ports if port.failure), None):
-            self._shared.faults.post(
-                error=f"{failed.title}: {failed.place} cannot be opened: {failed.failure}"
-            )
+        if error := next(self._reasons_not_to_start(), None):
+            self._shared.faults.post(error=error)
             return False
         self._shared.faults.post(ready=True)
         while not self._words[sh.EPOCH]:
             if not self._pause():
                 return False
         return True
+
+    def _reasons_not_to_start(self) -> Iterator[str]:
+        for port in self._ports:
+            if port.failure:
+                yield f"{port.title}: {port.device.place} cannot be opened: {port.failure}"
+        for port in (gate.sender.port for gate in self._gates.values()):
+            if port.veto:
+                yield f"{port.title} cannot be armed: {port.veto}"
 
     def _pause(self) -> bool:
         """Returns whether the run is still on."""
@@ -143,7 +151,7 @@ class Gateway:
     def _beat(self) -> int:
         """Shows life, and takes stock of what was sent. Returns the time."""
         now = self._words[sh.GATEWAY_BEAT] = self._host.now()
-        for sender in self._senders:
+        for sender in self._senders.values():
             sender.settle(now)
         return now
 
@@ -152,7 +160,7 @@ class Gateway:
         wait = BEAT_PERIOD
         if self._holding:
             now = self._host.now()
-            wait = min([wait, *(outlet.safe_due - now for outlet in self._outlets.values())])
+            wait = min([wait, *(gate.safe_due - now for gate in self._gates.values())])
         rung = self._host.listen(self._shared.bell_listener, max(wait, 0))
         if self._stop_signals.intersection(rung):
             self._shared.ask_to_stop()
@@ -162,7 +170,7 @@ class Gateway:
         silence = self._pulse.look(self._words[sh.LOOP_BEAT], now)
         if self._holding:
             self._send_safe(now)
-        elif self._outlets and (fault := self._fault(silence, now)):
+        elif self._gates and (fault := self._fault(silence, now)):
             self._words[sh.HOLDS] += 1
             self._shared.faults.post(trip=fault, hold=self._words[sh.HOLDS])
             if silence > self._setup.app.live.watchdog:
@@ -187,7 +195,7 @@ class Gateway:
             return f"the computer was asleep for {slept / 1e9:.0f} s"
         if self._words[sh.STATE] not in (State.WAITING, State.CONTROLLING):
             return None
-        faults = (outlet.fault(now, self._controlling_since) for outlet in self._outlets.values())
+        faults = (gate.fault(now, self._controlling_since) for gate in self._gates.values())
         return next(filter(None, faults), None)
 
     def _pass_commands(self, now: int) -> None:
@@ -198,11 +206,11 @@ class Gateway:
                 continue
             for start in range(COMMAND_HEAD.size, len(message), _FRAME_SIZE):
                 frame = message[start : start + _FRAME_SIZE]
-                if outlet := self._outlets.get(address_of(frame)):
-                    expires = min(ended + outlet.life, started + oldest)
+                if gate := self._gates.get(address_of(frame)):
+                    expires = min(ended + gate.life, started + oldest)
                     if safe := state in (State.TRIPPED, State.STOPPED):
                         expires = ended + SAFE_LIFE
-                    outlet.pass_on(Outgoing(frame, expires, sensed, safe), now)
+                    gate.pass_on(Outgoing(frame, expires, sensed, safe), now)
 
     def _pass_service_frames(self, now: int) -> None:
         frames = self._shared.service_output.read()
@@ -212,11 +220,11 @@ class Gateway:
                 self._senders[address[0]].service_frame(Outgoing(frame, now + _SERVICE_FRAME_LIFE))
 
     def _send_safe(self, now: int, *, at_once: bool = False) -> None:
-        for outlet in self._outlets.values():
+        for gate in self._gates.values():
             if at_once:
-                outlet.safe_due = now
-            if now >= outlet.safe_due:
-                outlet.send_safe(now, outlet.period)
+                gate.safe_due = now
+            if now >= gate.safe_due:
+                gate.send_safe(now, gate.period)
 
     def _record(self, channel: int, frame: bytes, time: int) -> None:
         _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(frame)
@@ -246,8 +254,8 @@ class Gateway:
             self._pass_commands(host.now())
         self._wait_while(self._has_work, _LAST_COMMANDS_WITHIN)
         now = host.now()
-        extra = _SAFE_VALUES_AFTER_DEATH if self._outlets and not loop_ended else 0
-        final = FinalValues(self._outlets.values(), now, now + extra)
+        extra = _SAFE_VALUES_AFTER_DEATH if self._gates and not loop_ended else 0
+        final = FinalValues(self._gates.values(), now, now + extra)
 
         def sending(now: int) -> bool:
             final.send_due(now)
@@ -257,15 +265,24 @@ class Gateway:
         self._wait_while(self._is_unsettled, 2 * REPLY_TIME)
         for line in final.report():
             self._inbox.notice(line)
-        for sender in self._senders:
+        self._close_carried_devices()
+        for sender in self._senders.values():
             sender.close(host.now())
         host.sleep(_LAST_FRAME_LEAVES_WITHIN)
 
+    def _close_carried_devices(self) -> None:
+        """While their buses can still send their last requests."""
+        if carried := [port for port in self._ports if port.device.carrier]:
+            _end_all(carried)
+            self._wait_while(self._is_unsettled, 2 * REPLY_TIME)
+
     def _has_work(self, _: int) -> bool:
-        return any(sender.has_work() for sender in self._senders)
+        return any(sender.has_work() for sender in self._senders.values())
 
     def _is_unsettled(self, now: int) -> bool:
-        return self._has_work(now) or any(sender.awaits_replies() for sender in self._senders)
+        return self._has_work(now) or any(
+            sender.awaits_replies() for sender in self._senders.values()
+        )
 
     def _wait_while(self, condition: Callable[[int], bool], longest: int) -> None:
         end = self._host.now() + longest

@@ -1,4 +1,4 @@
-"""Hands frames to one adapter, on a thread of its own, since a driver may block."""
+"""Hands frames to one device, on a thread of its own, since a driver may block."""
 
 import threading
 from collections import deque
@@ -8,29 +8,31 @@ from functools import partial
 from rt.io.can.frames import FRAME_STRUCT
 from rt.io.sending import Confirmation, FrameRefused, Transmitter
 from rt.live.gateway.delivery import InFlight, MessageState, Outgoing, Taken
-from rt.live.gateway.readers import BusPort
+from rt.live.gateway.port import Port
 from rt.live.host import Host
 from rt.live.ipc import shared as sh
 from rt.live.ipc.histogram import Histogram
 
 _RETRY_AFTER = 1 * sh.MS
-_MOST_SERVICE_FRAMES = 4096
+_LONGEST_QUEUE = 4096
 _LONGEST_WAIT_IN_ADAPTER = 10 * sh.MS
 
 
 class Sender:
-    """Keeps only the newest frame of each command, and sends those before a service's frames.
+    """Keeps only the newest frame of each command, and sends those first.
 
+    The frames of the devices that a bus carries come next, and those of services last.
     `record` is called from `settle`, with each frame that was sent and its monotonic time.
     """
 
     def __init__(
-        self, port: BusPort, latency: Histogram, record: Callable[[bytes, int], None], host: Host
+        self, port: Port, latency: Histogram, record: Callable[[bytes, int], None], host: Host
     ) -> None:
         self.port = port
         self._latency, self._record, self._host = latency, record, host
         self._full_since = self._writing_since = 0  # monotonic ns, or 0
         self._commands: dict[MessageState, Outgoing] = {}
+        self._carried_frames: deque[Outgoing] = deque()
         self._service_frames: deque[Outgoing] = deque()
         self._in_flight: deque[InFlight] = deque()  # one for each opening of the adapter
         self._queued_in_driver: Taken | None = None  # where the driver may yet throw it away
@@ -45,13 +47,22 @@ class Sender:
             self._commands[message] = outgoing
             self._changed.notify()
 
+    def carried_frame(self, outgoing: Outgoing) -> None:
+        self._enqueue(self._carried_frames, outgoing)
+
     def service_frame(self, outgoing: Outgoing) -> None:
+        self._enqueue(self._service_frames, outgoing)
+
+    def _enqueue(self, queue: deque[Outgoing], outgoing: Outgoing) -> None:
         with self._changed:
-            if len(self._service_frames) < _MOST_SERVICE_FRAMES:
-                self._service_frames.append(outgoing)
+            if len(queue) < _LONGEST_QUEUE:
+                queue.append(outgoing)
                 self._changed.notify()
             else:
                 self.port.count_problem(sh.STALE)
+
+    def _waiting(self) -> int:
+        return len(self._commands) + len(self._carried_frames) + len(self._service_frames)
 
     def settle(self, now: int) -> None:
         """Counts and records the frames that have become known as sent."""
@@ -63,9 +74,10 @@ class Sender:
     def close(self, now: int) -> None:
         """Accounts for every frame that is left."""
         with self._changed:
-            if left := len(self._commands) + len(self._service_frames):
+            if left := self._waiting():
                 self.port.count_problem(sh.STALE, left)
             self._commands.clear()
+            self._carried_frames.clear()
             self._service_frames.clear()
         self._forget_queued(sh.UNCONFIRMED)
         for each in self._in_flight.copy():
@@ -84,7 +96,7 @@ class Sender:
 
     def has_work(self) -> bool:
         """Whether a frame waits to be written, or is being written."""
-        return bool(self._commands or self._service_frames or self.port.in_use.locked())
+        return bool(self._waiting() or self.port.in_use.locked())
 
     def awaits_replies(self) -> bool:
         return bool(self._recent())
@@ -97,16 +109,18 @@ class Sender:
         _, _, flags, _, length, _ = FRAME_STRUCT.unpack(outgoing.frame)
         counts[sh.SENT] += 1
         counts[sh.SENT_BY_GATEWAY] += outgoing.from_gateway
-        counts[sh.SENDING_NS] += self.port.wire_time(flags, length)
+        counts[sh.SENDING_NS] += self.port.device.wire_time(flags, length)
         if taken.message:
             taken.message.note_sent(outgoing.safe)
+        if outgoing.on_sent:
+            outgoing.on_sent()
         self._record(outgoing.frame, taken.time)
 
     # All that follows runs on the sender's thread.
 
     def _wait(self, progressed: bool) -> None:
         with self._changed:
-            idle = not (self._commands or self._service_frames or self._queued_in_driver)
+            idle = not (self._waiting() or self._queued_in_driver)
             if idle:
                 self._changed.wait()
         if not (idle or progressed):
@@ -120,24 +134,25 @@ class Sender:
             except Exception as error:
                 self._give_port_up(error)
             with self._changed:
+                queue = self._carried_frames or self._service_frames
                 if message := next(iter(self._commands), None):
                     outgoing = self._commands.pop(message)
-                elif self._service_frames:
-                    outgoing = self._service_frames.popleft()
+                elif queue:
+                    outgoing = queue.popleft()
                 else:
                     return False
             if self._send(message, outgoing):
                 return True
             with self._changed:
                 if message is None:
-                    self._service_frames.appendleft(outgoing)
+                    queue.appendleft(outgoing)
                 elif self._commands.setdefault(message, outgoing) is not outgoing:
                     self.port.count_problem(sh.STALE)
             return False
 
     def _send(self, message: MessageState | None, outgoing: Outgoing) -> bool:
         """False if it is worth another try."""
-        port, adapter, now = self.port, self.port.adapter, self._host.now()
+        port, adapter, now = self.port, self.port.transmitter, self._host.now()
         if adapter is None or now > outgoing.expires:
             port.count_problem(sh.STALE)
             done = True
@@ -190,7 +205,7 @@ class Sender:
     def _follow_queued(self) -> None:
         if queued := self._queued_in_driver:
             adapter = self._in_flight[-1].adapter
-            if adapter is not self.port.adapter:
+            if adapter is not self.port.transmitter:
                 self._forget_queued(sh.UNCONFIRMED)
             elif not adapter.has_backlog():
                 self._release_queued()

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 
+from rt.io.device import Device
 from rt.live.ipc.histogram import Histogram
 from rt.live.ipc.rings import Mailbox, MessageRing, Ring, SharedBlock
 
@@ -88,10 +89,11 @@ class Words(SharedBlock):
 
 
 class Shared:
-    def __init__(self, buses: Iterable[str], streams: Iterable[str]) -> None:
+    def __init__(self, devices: Iterable[Device] = ()) -> None:
         self.words = Words(STOP + 1)
-        self.buses = {name: Words(DAMAGED + len(PROBLEMS)) for name in buses}  # gateway
-        self.streams = {name: Words(DAMAGED + len(PROBLEMS)) for name in streams}  # gateway
+        self.ports = {  # gateway
+            (each.listed_under, each.name): Words(DAMAGED + len(PROBLEMS)) for each in devices
+        }
         self.lateness, self.compute = Histogram(), Histogram()  # loop
         self.latency = Histogram()  # gateway
 
@@ -111,6 +113,9 @@ class Shared:
         self.bell, self.bell_listener = socket.socketpair()
         self.bell.setblocking(False)
         self.bell_listener.setblocking(False)
+
+    def counts_of(self, device: Device) -> memoryview:
+        return self.ports[device.listed_under, device.name].at
 
     def wake_gateway(self) -> None:
         with suppress(BlockingIOError):

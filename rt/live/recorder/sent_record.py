@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from rt.app.outputs import OutputMessage
 from rt.core.samples import SAMPLE_STRUCT
-from rt.io.can.decoder import Decoder
 from rt.io.can.frames import FRAME_STRUCT
 from rt.live.gateway.command_gate import address_of, command_address
 from rt.live.ipc import shared as sh
@@ -25,10 +24,8 @@ class _SentValues:
         self.group = group
         self.times: list[int] = []
         self.rows: list[list[float]] = []
-        self._width, self._latest = len(output.signals), 0
-        self._decoder = Decoder()
-        for index, signal in enumerate(output.signals):
-            self._decoder.add(None, signal, index)
+        self._width, self._latest = len(output.drives), 0
+        self._decoder = output.sink.decoder(checked=False)
 
     def add(self, frame: bytes) -> None:
         row = [math.nan] * self._width
@@ -48,7 +45,7 @@ class SentRecord:
         known = {signal.name: signal for group in setup.app.layout for signal in group.signals}
         for output in setup.app.outputs if setup.armed else ():
             signals = [replace(known[x.name], name=_PREFIX + x.name) for x in output.drives]
-            group = disk.add_group(signals, _PREFIX + output.message.name)
+            group = disk.add_group(signals, _PREFIX + output.name)
             self._values[command_address(output)] = _SentValues(output, group)
         disk.add(pack_wire(b""), b"", 0)
 

@@ -7,8 +7,9 @@ import pytest
 
 from hil.ecu.host_ports import AdapterBus
 from rt.core.errors import InputError
+from rt.io.bus.device import wire_seconds
 from rt.io.can.frames import ERROR, EXTENDED
-from rt.io.can.open_adapter import Adapter, BusOff, open_adapter, wire_seconds
+from rt.io.can.open_adapter import Adapter, BusOff, open_adapter
 
 
 class ScriptedBus(can.BusABC):

@@ -8,11 +8,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from rt.io.bus.device import Bus
 from rt.io.can.frames import FD, FRAME_STRUCT
 from rt.io.can.netlink import Link
 from rt.io.can.socketcan import SocketCanAdapter
+from rt.io.device import Use
 from rt.io.sending import Echo, FrameRefused
-from rt.live.gateway.readers import BusPort, Inbox
+from rt.live.gateway.port import Inbox, Port
 from rt.live.ipc import shared as sh
 
 ERROR_BIT, OUR_OWN, SAME_COMPUTER = 0x20000000, 0x804, 0x4
@@ -48,22 +50,21 @@ class Kernel:
 
 @pytest.fixture
 def rig(monkeypatch):
-    shared = sh.Shared(["rig"], [])
+    device = Bus("rig", 0, {"interface": "socketcan"}, None)
+    shared = sh.Shared([device])
     near, far = socket.socketpair()
     far.send(b"ready")
     kernel, now = Kernel(near), [10**9]
     bus = SimpleNamespace(socket=kernel, channel="can0", filters=None)
     adapter = SocketCanAdapter(bus, kernel, echoes=True, error_frames=True)
-    monkeypatch.setattr("rt.live.gateway.readers.open_adapter", lambda *_: adapter)
-    monkeypatch.setattr(
-        "rt.live.gateway.readers.time", SimpleNamespace(monotonic_ns=lambda: now[0])
-    )
-    port = BusPort("rig", 0, {"interface": "socketcan"}, {(0x200, False)}, set(), Inbox(shared))
-    port._open()
+    monkeypatch.setattr("rt.io.bus.connection.open_adapter", lambda *_: adapter)
+    host = SimpleNamespace(now=lambda: now[0])
+    port = Port(device, Use({}), Inbox(shared), host, {(0x200, False)})
+    port.step()
 
     def read(after_ms=1):
         now[0] += after_ms * sh.MS
-        port._read()
+        port.step()
         return [frame[1] for frame in FRAME_STRUCT.iter_unpack(shared.frames.read())]
 
     with near, far:
@@ -102,11 +103,11 @@ def test_bus_off_lasts_until_the_link_runs_again_on_the_same_socket(rig):
     rig.kernel.link = Link(running=False, bus_off=True)
     rig.read(after_ms=5000)
     assert "bus-off" in rig.port.failure
-    assert rig.port.adapter is None
+    assert rig.port.transmitter is None
     assert not rig.adapter.send(0x200, 0, b"")
     rig.kernel.link = Link()
     rig.read()
-    assert (rig.port.failure, rig.port.adapter) == ("", rig.adapter)
+    assert rig.port.transmitter and not rig.port.failure
     assert [rig.port.counts[at] for at in (sh.CONNECTED, sh.BUS_OFF, sh.LOST)] == [1, 1, 0]
 
 
@@ -114,7 +115,7 @@ def test_a_bus_off_that_is_mended_at_once_can_send_but_still_shows_as_a_failure(
     rig.kernel.arrive(ERROR_BIT | 0x40)
     rig.read()
     rig.read(after_ms=5 * sh.BEAT_PERIOD // sh.MS)
-    assert (bool(rig.port.failure), rig.port.adapter) == (True, rig.adapter)
+    assert rig.port.transmitter and rig.port.failure
     rig.read(after_ms=100)
     assert not rig.port.failure
 
@@ -122,8 +123,9 @@ def test_a_bus_off_that_is_mended_at_once_can_send_but_still_shows_as_a_failure(
 def test_an_interface_that_goes_down_must_be_opened_again(rig):
     rig.kernel.link = Link(up=False)
     rig.read()
-    with pytest.raises(OSError, match="can0 is down"):
-        rig.read()
+    rig.read()
+    assert "can0 is down" in rig.port.failure
+    assert (rig.port.transmitter, rig.port.counts[sh.LOST]) == (None, 1)
 
 
 def test_the_kernels_errors_tell_a_full_queue_from_a_refusal_and_a_loss(rig):

@@ -1,4 +1,4 @@
-"""What joins a plant to the outside: sensors' messages, actuators, and instruments' lines."""
+"""What joins a plant to the devices: its sensors, with their CAN messages, and its actuators."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -6,19 +6,22 @@ from functools import partial
 from typing import TypeAlias
 
 from hil.ecu.plant_ports import Terminals
-from hil.scenario.file_schema import ActuatorTable, SensorTable, SerialTable, one_of
-from rt.app.app import App
-from rt.app.load_context import Bus, Surroundings
+from hil.scenario.file_schema import ActuatorTable, SensorTable, one_of
+from hil.scenario.scenario import Scenario
+from rt.app.load_context import Surroundings
 from rt.app.wiring import bridge
 from rt.config.quantities import read_number
 from rt.config.tables import dotted
-from rt.core.errors import InputError, located, suggest
+from rt.core.errors import InputError, located
 from rt.core.store import NEVER
 from rt.core.units import Conversion, check_unit
+from rt.io.bus.device import Bus
 from rt.io.can.database import Signal
 from rt.io.can.decoder import Decoder
 from rt.io.can.encoder import Encoder
 from rt.io.can.states import is_state
+from rt.io.device import Device
+from rt.io.sink import Target
 
 Distortion: TypeAlias = Callable[[float], float]
 
@@ -46,6 +49,9 @@ class Readings:
             values[place] = distort(values[place])
         return values
 
+    def by_name(self) -> dict[str, float]:
+        return dict(zip(self.units, self.on_wire(), strict=True))
+
 
 class SensorMessage:
     def __init__(
@@ -67,9 +73,7 @@ class SensorMessage:
                 f"sensors: the DBC gives {message.name} no cycle time; "
                 f'add [messages.{message.name}] with period = "10 ms"'
             )
-        units = {s.name: s.unit if table.unit is None else table.unit for s, table in entries}
-        conversions = [_to_wire(s, table, units[s.name], terminals) for s, table in entries]
-        self.readings = Readings(_reader(entries, terminals), units, conversions)
+        self.readings = _readings([(s.name, s.unit, table) for s, table in entries], terminals)
         # Signals under different values of a multiplexer take turns, one page in each frame.
         self._pages = _pages(self.signals)
         self._turn = 0
@@ -89,7 +93,7 @@ class SensorMessage:
             # The usual case converts units in C, and makes no list.
             self._direct = None
             if len(self._pages) == 1:
-                self._direct = encoder(self.signals, conversions=conversions)
+                self._direct = encoder(self.signals, conversions=self.readings.conversions)
 
     @property
     def saturated(self) -> int:
@@ -118,8 +122,25 @@ class SensorMessage:
         return encoder.encode(time, [values[place] for place in self._pages[page]]), encoder
 
 
-def _to_wire(signal: Signal, table: SensorTable, unit: str, terminals: Terminals) -> Conversion:
-    with located(dotted("sensors", signal.name)):
+def _readings(entries: Sequence[tuple[str, str, SensorTable]], terminals: Terminals) -> Readings:
+    """Each entry has a name, and the unit that the wire has unless the table gives another."""
+    units = {name: unit if table.unit is None else table.unit for name, unit, table in entries}
+    conversions = [_to_wire(name, table, units[name], terminals) for name, _, table in entries]
+    return Readings(_reader([table.port for *_, table in entries], terminals), units, conversions)
+
+
+def device_readings(device: Device, scenario: Scenario, terminals: Terminals) -> Readings:
+    """Those of `[sensors]` that are named "DEVICE:NAME" after this device."""
+    entries = []
+    for name, table in scenario.spec.sensors.items():
+        with located("sensors"):
+            if ":" in name and (found := scenario.network.device(name))[0] is device:
+                entries.append((name, device.source(found[1]).unit, table))
+    return _readings(entries, terminals) if entries else Readings(list, {}, [])
+
+
+def _to_wire(name: str, table: SensorTable, unit: str, terminals: Terminals) -> Conversion:
+    with located(dotted("sensors", name)):
         one_of(table, "port", "value", port="from")
         if table.unit is not None:
             check_unit(unit)
@@ -131,11 +152,8 @@ def _to_wire(signal: Signal, table: SensorTable, unit: str, terminals: Terminals
         return Conversion(convert.scale, convert.offset + offset)
 
 
-def _reader(
-    entries: Sequence[tuple[Signal, SensorTable]], terminals: Terminals
-) -> Callable[[], Sequence[float]]:
+def _reader(ports: Sequence[str | None], terminals: Terminals) -> Callable[[], Sequence[float]]:
     """A constant reads as zero, and is the offset of its conversion."""
-    ports = [table.port for _, table in entries]
     read = terminals.reader([port for port in ports if port is not None])
     if None not in ports:
         return read
@@ -164,6 +182,9 @@ def read_sensors(
     found: dict[tuple[str, str], tuple[Bus, list[tuple[Signal, SensorTable]]]] = {}
     for name, table in tables.items():
         with located("sensors"):
+            if ":" in name:
+                network.device(name)  # its twin sends it
+                continue
             bus, signal = network.signal(name, table.bus)
         found.setdefault((bus.name, signal.message.name), (bus, []))[1].append((signal, table))
     return [SensorMessage(*each, terminals, network) for each in found.values()]
@@ -180,7 +201,13 @@ class Actuator:
             self.write = terminals.writer(name)
         self.unit, self.read = terminals.unit(name), terminals.reader([name])
         with located(dotted("actuators", name)):
-            self.bus, self.signal = network.signal(table.signal, table.bus)
+            self.device: Device
+            self.signal: Signal | Target
+            if ":" in table.signal:
+                self.device, inner = network.device(table.signal)
+                self.signal = self.device.target(inner)
+            else:
+                self.device, self.signal = network.signal(table.signal, table.bus)
             self.scale, self.offset = bridge(table.unit or self.signal.unit, self.unit)
             if table.timeout and table.fallback is None:
                 raise InputError("'timeout' needs the key 'fallback', the value to take then")
@@ -194,66 +221,10 @@ class Actuator:
             self.write(self.fallback)
 
     def listen(self, decoder: Decoder, index: int, network: Surroundings) -> None:
-        message, channel = self.signal.message, self.bus.channel
+        if not isinstance(self.signal, Signal):
+            return  # its device's twin drives it
+        message, channel = self.signal.message, self.device.channel
         settings = network.settings(message)
         signal = self.signal.with_every_state() if is_state(self.signal) else self.signal
         decoder.add(channel, signal, index, settings.source_address, settings.destination_address)
         decoder.protect(channel, message, network.protection(message))
-
-
-class SerialInstrument:
-    """Writes the lines that one of the app's instruments expects."""
-
-    def __init__(self, name: str, table: SerialTable, terminals: Terminals, app: App) -> None:
-        if name not in app.live.instruments:
-            known = app.live.instruments
-            raise InputError(f"serial: the app has no [instrument.{name}]{suggest(name, known)}")
-        self.name = name
-        instrument = app.live.instruments[name]
-        self._layout, self._template = instrument.layout, table.line
-        self.poll = b"" if table.when else instrument.poll
-        with located(dotted("serial", name)):
-            for column in table.columns.keys() - instrument.units.keys():
-                raise InputError(
-                    f"there is no column '{column}'{suggest(column, instrument.units)}"
-                )
-            units = {
-                column: instrument.units[column] or app.column_units.get(column, "")
-                for column in table.columns
-            }
-            ports = list(table.columns.values())
-            conversions = [
-                bridge(terminals.unit(port), unit)
-                for port, unit in zip(ports, units.values(), strict=True)
-            ]
-            self.readings = Readings(terminals.reader(ports), units, conversions)
-            self.period = table.period or instrument.period or 0
-            self.due = NEVER if table.when else 0
-            self._trigger = None
-            self._seen: float | None = None
-            if table.when is not None:
-                one_of(table, "period", "when")
-                terminals.unit(table.when)
-                self._trigger = terminals.reader([table.when])
-            elif not self.period:
-                one_of(table, "period", "when")
-            self._check_template()
-
-    def _check_template(self) -> None:
-        if self._template is None and self._layout.pattern is not None:
-            raise InputError('the instrument has a pattern, so give a line such as "T={heat:.1f}"')
-        try:
-            (self._template or "").format(**dict.fromkeys(self.readings.units, 0.0))
-        except (LookupError, ValueError, AttributeError, TypeError) as error:
-            raise InputError(f"line: cannot be filled from the columns: {error}") from None
-
-    def is_triggered(self) -> bool:
-        """Whether the port of `when` has changed since the last call."""
-        if self._trigger is None:
-            return False
-        last, self._seen = self._seen, self._trigger()[0]
-        return last is not None and last != self._seen and not math.isnan(self._seen)
-
-    def line(self) -> str:
-        values = dict(zip(self.readings.units, self.readings.on_wire(), strict=True))
-        return self._template.format(**values) if self._template else self._layout.line(values)

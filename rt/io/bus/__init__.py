@@ -1,0 +1,1 @@
+"""A CAN bus as a device. rt.io.can has the codec and the adapters."""
