@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,14 +27,20 @@ class Swing(NamedTuple):
 
 
 class Oscillation:
-    """`worst` is the largest amplitude that was kept up for `CYCLES` cycles of about one length.
+    """`worst` is the largest amplitude that was kept up for `cycles` cycles of about one length.
 
     A step, a ramp or a ring that dies away sooner gives none. Memory is constant.
+    A swing that `counts` turns down is passed over.
     """
 
-    def __init__(self) -> None:
+    def __init__(
+        self,
+        cycles: int = CYCLES,
+        period_ratio: float = _MOST_PERIOD_RATIO,
+        counts: Callable[[Swing], bool] = lambda swing: True,
+    ) -> None:
         self._low, self._high = math.inf, -math.inf
-        self._trackers = [_Turns(share) for share in _HYSTERESES]
+        self._trackers = [_Turns(share, cycles, period_ratio, counts) for share in _HYSTERESES]
 
     @property
     def worst(self) -> Swing:
@@ -61,9 +68,12 @@ class Oscillation:
 
 
 class _Turns:
-    def __init__(self, share: float) -> None:
+    def __init__(
+        self, share: float, cycles: int, period_ratio: float, counts: Callable[[Swing], bool]
+    ) -> None:
+        self._cycles, self._period_ratio, self._counts = cycles, period_ratio, counts
         self.worst, self._share = Swing(), share
-        self._turns: deque[tuple[int, float]] = deque(maxlen=2 * CYCLES + 1)
+        self._turns: deque[tuple[int, float]] = deque(maxlen=2 * cycles + 1)
         self.restart()
 
     def restart(self) -> None:
@@ -81,11 +91,12 @@ class _Turns:
             self._direction, self._extreme = math.copysign(1.0, moved), (time, value)
 
     def _judge(self) -> None:
-        if len(self._turns) <= 2 * CYCLES:
+        if len(self._turns) <= 2 * self._cycles:
             return
         times, values = zip(*self._turns, strict=True)
         amplitude = min(abs(after - before) for before, after in pairwise(values)) / 2
         if amplitude > self.worst.amplitude:
             periods = [end - start for start, end in zip(times, times[2:], strict=False)]
-            if max(periods) <= _MOST_PERIOD_RATIO * min(periods):
-                self.worst = Swing(amplitude, (times[-1] - times[0]) / CYCLES / 1e9, times[0])
+            swing = Swing(amplitude, (times[-1] - times[0]) / self._cycles / 1e9, times[0])
+            if max(periods) <= self._period_ratio * min(periods) and self._counts(swing):
+                self.worst = swing

@@ -10,6 +10,7 @@ from rt.core.rows import Group, SignalInfo, Times, pack_rows
 from rt.core.summary import Summary, has_passed, merge_summary
 from rt.record.files import plain
 from rt.run.controller import Controller
+from rt.run.hunting import Hunting
 from rt.run.summary import summarise
 
 
@@ -18,7 +19,7 @@ def standard_observers(app: App, warn: Callable[[str], None] = lambda text: None
 
     `warn` tells the user at once, where the run has a terminal.
     """
-    return [Plausibility(app, warn)]
+    return [Plausibility(app, warn), Hunting(app, warn)]
 
 
 class ObservedRun:
