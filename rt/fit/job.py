@@ -91,12 +91,15 @@ class Finding:
 
     `notes` say in a sentence each what was fitted, what was left at its prior value, and why.
     `misfit` says why the model does not explain data that should have shown it; the command fails.
+    `charts` and `tables` are for the fit's report, and have the form of a run's.
     """
 
     changes: dict[tuple[str, ...], Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     scores: list[Score] = field(default_factory=list)
     misfit: str = ""
+    charts: list[dict[str, Any]] = field(default_factory=list)
+    tables: list[dict[str, Any]] = field(default_factory=list)
 
 
 class Fitter(Protocol):

@@ -36,6 +36,7 @@ def fit(
     from rt.core.units import magnitude
     from rt.fit.fitting import fit_app
     from rt.fit.job import FITTED_SHARE
+    from rt.fit.report_page import report_page
     from rt.tools.captures.choices import replacing
 
     with located("--until"):
@@ -57,6 +58,10 @@ def fit(
             progress=advance,
         )
         draft.write_text(fitted.text, "utf-8", newline="")
+    page = out.with_suffix(".report.html")
+    if text := report_page(fitted, out, captures):
+        with replacing(page, [app, *captures, out]) as draft:
+            draft.write_text(text, "utf-8")
 
     for warning in fitted.warnings:
         warn(warning)
@@ -82,7 +87,7 @@ def fit(
     if fitted.explains_nothing:
         console.print(f"Nothing was fitted, so {out} has the app as it was", style="red")
         raise typer.Exit(1)
-    console.print(f"Wrote {out}")
+    console.print(f"Wrote {out}" + (f" and {page}" if text else ""))
     if any(finding.misfit for finding in fitted.findings.values()):
         raise typer.Exit(1)
 

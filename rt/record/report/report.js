@@ -109,10 +109,20 @@ function zoom(wanted) {
   for (const plot of timePlots) Plotly.relayout(plot, { "xaxis.range": [...range] });
 }
 
+// A table over two axes, under the points at which there was data.
+function drawMap(plot, chart) {
+  const cells = { type: "contour", x: chart.x, y: chart.y, z: chart.cells, colorscale: "Viridis", ncontours: 16, line: { width: 0.3 }, colorbar: { thickness: 10, outlinewidth: 0 } };
+  const seen = { ...chart.data, mode: "markers", name: "data", hoverinfo: "skip", marker: { size: 3, color: "#fff", line: { color: "#1b2430", width: 0.4 } } };
+  const axis = (text, points) => ({ title: { text: asText(text), standoff: 6 }, range: [points[0], points.at(-1)] });
+  plot.style.height = "320px";
+  Plotly.newPlot(plot, [cells, seen], { ...layout(axis(chart.x_label, chart.x), axis(chart.y_title, chart.y)), hovermode: "closest" }, CONFIG);
+}
+
 function drawChart(chart) {
   const plot = addCard(document.getElementById("charts"), chart.title, chart.y_label ?? "");
+  if (chart.kind === "map") return drawMap(plot, chart);
   const x = chart.x.map((each) => (typeof each === "string" ? asText(each) : each));
-  const kinds = { bar: { type: "bar" }, points: { mode: "markers" } };
+  const kinds = { bar: { type: "bar" }, points: { mode: "markers", marker: { size: x.length > 200 ? 3 : 6 } } };
   const kind = kinds[chart.kind] ?? { mode: "lines", line: { width: 1.5 } };
   const traces = Object.entries(chart.series).map(([name, y]) => ({ ...kind, x, y, name: asText(name) }));
   const few = chart.kind === "bar" && x.length <= 16 ? { type: "category" } : {};
