@@ -21,14 +21,14 @@ class _Port:
     def __init__(self, twin: Twin, ecu: Ecu, controller: Controller) -> None:
         self.device = next(x for x in controller.app.devices if x.channel == twin.device.channel)
         self.now = self.damaged = 0
-        self.arrived: deque[bytes] = deque()
+        self._arrived: deque[bytes] = deque()
         self.connection: Connection | None = None
         self._twin, self._ecu, self._controller = twin, ecu, controller
         self._use = controller.app.use_of(self.device, armed=True)
-        self._retry_at = 0
+        self._retry_at, self._failure = 0, Exception()
 
     def read(self) -> bytes:
-        return self.arrived.popleft() if self.arrived else b""
+        return self._arrived.popleft() if self._arrived else b""
 
     def write(self, data: bytes, on_sent: Callable[[], None] | None = None) -> bool:
         if carrier := self.device.carrier:
@@ -40,9 +40,12 @@ class _Port:
         return True
 
     def close(self) -> None:
-        self.arrived.clear()
+        self._arrived.clear()
 
-    def take(self, now: int) -> tuple[bytes, bytes]:
+    def take(self, now: int, data: bytes) -> tuple[bytes, bytes]:
+        """Lets the connection read, with `data` waiting on its wire."""
+        if data:
+            self._arrived.append(data)
         self.now = max(self.now, now)
         try:
             if not self.connection:
@@ -100,21 +103,20 @@ class VirtualGateway:
 
     def read(self, now: int, frames: bytes) -> tuple[bytes, bytes]:
         """The tick's frames and samples, from the ECU's `frames` and what its twins have said."""
-        ecu, heard, arrivals = self._ecu, frames, [(frames, b"")]
+        ecu, heard, samples = self._ecu, frames, b""
         for _ in range(_MOST_ROUNDS):
-            lines, ecu.lines[:] = ecu.lines[:], []
-            for name, time, data in lines:
-                self._ports[name].arrived.append(data)
-                arrivals.append(self._ports[name].take(time))
+            due = [(self._ports[name], time, data) for name, time, data in ecu.lines]
+            ecu.lines.clear()
             for port in self._talking.values():
-                if port.device.carrier and (own := port.device.carrier.heard(heard)):
-                    port.arrived.append(own)
-                arrivals.append(port.take(now))
-            if heard := ecu.advance(now):
-                arrivals.append((heard, b""))
-            elif not ecu.lines:
+                carrier = port.device.carrier
+                due.append((port, now, carrier.heard(heard) if carrier else b""))
+            for port, time, data in due:
+                more_frames, more_samples = port.take(time, data)
+                frames, samples = frames + more_frames, samples + more_samples
+            if not self._talking or not ((heard := ecu.advance(now)) or ecu.lines):
                 break
-        return b"".join(x for x, _ in arrivals), b"".join(x for _, x in arrivals)
+            frames += heard
+        return frames, samples
 
     def send(self, now: int, packets: bytes) -> bytes:
         """Returns what reached the ECU, for the checks of safety."""

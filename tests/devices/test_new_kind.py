@@ -3,6 +3,7 @@
 import time
 from itertools import groupby
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -231,6 +232,13 @@ def test_a_device_that_falls_silent_trips_the_run_and_is_opened_again(make_bench
     bench.answers = True
     bench.rig.idle(150 * MS)
     assert not bench.port.failure and bench.loads[-1] == 7
+
+
+def test_a_new_gateway_does_not_wait_for_a_dialogue(monkeypatch):
+    monkeypatch.setattr(Dyno, "open_wire", lambda _: Mock(read=bytes))
+    rig = GatewayRig(load_app("app.toml"))
+    assert rig.gateway.open_ports() and not rig.other_ports[0].tried.is_set()
+    rig.shared.close()
 
 
 def test_a_device_is_lost_with_its_bus(make_bench):

@@ -176,6 +176,7 @@ class FakePort:
         self.device = SimpleNamespace(
             channel=bus.channel,
             carrier=None,
+            listed_under="buses",
             place=f"the fake channel {bus.name}",
             wire_time=lambda flags, length: 1000 * length,
         )

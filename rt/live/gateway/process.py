@@ -115,7 +115,9 @@ class Gateway:
                 return False
         for port in self._ports:
             port.start()
-        while not all(port.tried.is_set() for port in self._ports):
+        # A slow dialogue with one device must not hold back the safe values of the buses.
+        awaited = [x for x in self._ports if not replacing or x.device.listed_under == "buses"]
+        while not all(port.tried.is_set() for port in awaited):
             if not self._pause() and not replacing:
                 return False
         if replacing:

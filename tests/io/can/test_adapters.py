@@ -8,7 +8,7 @@ import pytest
 from hil.ecu.host_ports import AdapterBus
 from rt.core.errors import InputError
 from rt.io.bus.device import wire_seconds
-from rt.io.can.frames import ERROR, EXTENDED
+from rt.io.can.frames import ERROR, EXTENDED, pack_frame
 from rt.io.can.open_adapter import Adapter, BusOff, open_adapter
 
 
@@ -83,7 +83,7 @@ def test_a_simulated_ecu_ends_with_one_sentence_when_its_bus_refuses_a_frame(mon
     bus = AdapterBus(0, {"interface": "virtual", "channel": "refusing"})
     monkeypatch.setattr(bus._adapter._bus, "send", ScriptedBus(refusal).send)
     with pytest.raises(InputError, match="refused a frame: Invalid argument"):
-        bus.send([(1, 0, b"")])
+        bus.write(pack_frame(0, 1, b""))
     bus.close()
 
 
