@@ -5,11 +5,15 @@ the wire shows by itself which reading it was computed from.
 """
 
 import struct
+from contextlib import suppress
 from random import Random
 
+from rt import Axis, Curve
 from rt.app.load import load_app
+from rt.core.errors import InputError
+from rt.core.supervisor import State
 from rt.io.can.frames import pack_frame
-from rt.live import loop
+from rt.live import changes, loop
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS
 from rt.run.controller import Controller
@@ -33,7 +37,7 @@ BO_ 512 Command: 6 Pc
 """
 
 BLOCK = """
-from rt import Block, Input, Output, Param
+from rt import Axis, Block, Curve, Input, Output, Param
 
 class Gain(Block):
     level = Input("1")
@@ -41,10 +45,12 @@ class Gain(Block):
     valve = Output("1")
     answered = Output("1")
     gain = Param(2.0, "1", low=0, high=10)
+    twin = Param(Curve(Axis("x", "1", [0, 1]), [2, 2]))  # always set along with the gain
     mischief = None
 
     def step(self, dt):
-        self.valve, self.answered = self.gain * self.level, self.serial
+        self.valve = self.gain * self.level + self.twin(0) - self.gain
+        self.answered = self.serial
         mischief, self.mischief = self.mischief, None
         if mischief:
             mischief(self)
@@ -79,6 +85,12 @@ wire = {{ measurement = "speed" }}
 "Command.Serial" = {{ from = "answered", safe = {NO_SERIAL} }}
 """
 RATES = {"5 ms": 5 * MS, "sample": 5 * MS, "20 ms": 20 * MS, "400 ms": 400 * MS}
+STALLS = ("loop stalls", "gateway stalls", "computer stalls")
+BLOCKAGES = ("bus is jammed", "adapter refuses", "adapter is unplugged", *STALLS[1:])
+FAULTS = (
+    *("trip", "block dawdles", "block raises", "block gives no number", "loop stalls"),
+    *("sensor is silent", "sensor is implausible", "speed is silent", "overspeed", *BLOCKAGES),
+)
 
 
 class RandomBench:
@@ -103,11 +115,17 @@ class RandomBench:
         self.speeds = []  # time, speed
         self.gains = [(START, 2)]
         self.trips, self.arms, self.spells, self.history = [], [], [], [rates]
-        self._unread, self._next_event = b"", START + 100 * MS
+        self.ticks = []  # when each began
+        self._unread, self._ends, self._script = b"", {}, self._plan()
+        self._next_event = START + 100 * MS
+        self._calibrator, self._pieces = changes.ChangeSender(self.app), []
 
     def run(self, duration, monkeypatch):
         monkeypatch.setattr(loop, "time", self)
         monkeypatch.setattr(sh, "time", self)
+        monkeypatch.setattr(changes, "_PIECE_NUMBERS", 8)  # so that a small change has several
+        tick = self.controller.tick
+        self.controller.tick = lambda *given: self.ticks.append(self.now) or tick(*given)
         running = loop.Loop(self.app, self.controller, self.rig.shared, lambda now: None)
         running.run(duration)
         running.stop()
@@ -128,14 +146,19 @@ class RandomBench:
             self._pass(MS)
 
     def lasts(self, *faults):
-        return any(name in faults and self.now < end for name, _, end in self.spells[-20:])
+        return any(self.now < self._ends.get(fault, 0) for fault in faults)
+
+    def _begin(self, fault, length):
+        self.spells.append((fault, self.now, self.now + length))
+        self._ends[fault] = max(self._ends.get(fault, 0), self.now + length)
 
     def _pass(self, duration):
         end = self.now + duration
         while self.now < end:
             if self.now >= self._next_event:
-                self._next_event = self.now + self.random.choice([1, 10, 60, 150, 400]) * MS
-                self._happen()
+                self._next_event = self.now + next(self._script) * MS
+            if self._pieces and self.random.random() < 0.1:
+                self._send_piece()
             self._play_adapter()
             self._play_ecu()
             before = self.now
@@ -171,10 +194,31 @@ class RandomBench:
         elif port.adapter is None:
             port.plug_in(adapter)
 
-    def _happen(self):
+    def _plan(self):
+        """Yields the ms until it acts again. Every fault has its turn to meet a run in control."""
         random = self.random
-        (event,) = random.choices(list(_EVENTS), list(_EVENTS.values()))
-        length = random.choice([3, 20, 70, 90, 130, 300, 300, 1200]) * MS
+        while True:
+            for fault in random.sample(FAULTS, len(FAULTS)):
+                self._happen("calibrate")
+                yield random.randrange(15, 60)
+                self._happen(fault)
+                while random.random() < 0.5:
+                    yield random.choice([1, 4, 12, 12, 30, 80])
+                    self._happen(random.choice([*FAULTS, *STALLS, "arm", "arm", "calibrate"]))
+                yield random.randrange(1, 30)
+                while self.lasts(*FAULTS):
+                    if random.random() < 0.1:
+                        self._happen("arm")
+                    yield 20
+                for _ in range(30):  # a slow guard or law takes this long
+                    if self.rig.words[sh.STATE] == State.CONTROLLING:
+                        break
+                    self._happen("arm")
+                    yield 15
+
+    def _happen(self, event):
+        random = self.random
+        length = random.choices([3, 20, 70, 90, 130, 250, 1200], [2, 2, 2, 3, 4, 6, 0.5])[0] * MS
         self.history.append(((self.now - START) // MS, event, length // MS))
         match event:
             case "arm":
@@ -184,9 +228,7 @@ class RandomBench:
                 self.trips.append(self.now)
                 self._request({"trip": "by hand"})
             case "calibrate":
-                gain = random.choice([0, 1, 3, 10, 11, -1])
-                self.gains += [(self.now, gain)] * (0 <= gain <= 10)
-                self._request({"set": {"law.gain": gain}})
+                self._calibrate(random.choice([0, 1, 2, 3, 10, 11, -1]))
             case "block dawdles":
                 self.law.mischief = lambda block: self._dawdle(length)
             case "block raises":
@@ -195,31 +237,24 @@ class RandomBench:
                 value = float(random.choice(["nan", "inf", "-inf"]))
                 self.law.mischief = lambda block: setattr(block, "valve", value)
             case _:
-                self.spells.append((event, self.now, self.now + length))
+                self._begin(event, length)
+
+    def _calibrate(self, gain):
+        """As the recorder's process does it. An unfinished change is given up."""
+        twin = Curve(Axis("x", "1", [0, 1]), [gain, gain])
+        with suppress(InputError):
+            new = self._calibrator.check({"law.gain": gain, "law.twin": twin})
+            self._pieces = [(piece, gain) for piece in self._calibrator.pieces(new)]
+
+    def _send_piece(self):
+        piece, gain = self._pieces.pop(0)
+        self._request(piece)
+        if piece["last"] and 0 <= gain <= 10:
+            self.gains.append((self.now, gain))
 
     def _dawdle(self, length):
-        self.spells.append(("loop stalls", self.now, self.now + length))
+        self._begin("loop stalls", length)
         self._pass(length)
 
     def _request(self, command):
         assert self.rig.shared.requests.post(command=command, number=len(self.history))
-
-
-_EVENTS = {
-    "arm": 16,
-    "calibrate": 4,
-    "trip": 1,
-    "block dawdles": 1,
-    "block raises": 1,
-    "block gives no number": 1,
-    "sensor is silent": 1,
-    "sensor is implausible": 1,
-    "speed is silent": 1,
-    "overspeed": 1,
-    "loop stalls": 1,
-    "gateway stalls": 1,
-    "computer stalls": 1,
-    "bus is jammed": 1,
-    "adapter refuses": 1,
-    "adapter is unplugged": 1,
-}

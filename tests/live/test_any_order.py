@@ -1,6 +1,7 @@
 """Under any order of faults, arming, stalls and calibration, the wire carries nothing wrong.
 
-All is judged from what the ECU sent and received. CRANKLOOP_SEEDS=2000 runs a longer search.
+It is judged from what the ECU sent and received, and the times of the ticks.
+CRANKLOOP_SEEDS=2000 runs a longer search.
 """
 
 import os
@@ -18,12 +19,14 @@ from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS
 from tests.live.fakes import START
 from tests.live.random_bench import (
+    BLOCKAGES,
     HIGH,
     LOW,
     NO_SERIAL,
     PERIOD,
     SAFE,
     SPEED_LIMIT,
+    STALLS,
     STEP,
     TIMEOUT,
     WATCHDOG,
@@ -34,8 +37,6 @@ SEEDS = range(int(os.environ.get("CRANKLOOP_SEEDS", 12)))
 KINDS = ("plain", "silent", "acknowledging", "echo")
 # From a tick's time to the wire, at worst: a tick that ends just short of the watchdog.
 DELAY = WATCHDOG + STEP
-STALLS = ("loop stalls", "gateway stalls", "computer stalls")
-BLOCKAGES = ("bus is jammed", "adapter refuses", "adapter is unplugged", *STALLS[1:])
 
 
 class Frame(NamedTuple):
@@ -54,15 +55,24 @@ def overlaps(bench, faults, start, end):
     return any(name in faults and since <= end and start <= to for name, since, to in bench.spells)
 
 
+def delay_of(bench, frame):
+    """Where nothing has stood in its way, a frame is on the wire within its tick."""
+    hindered = overlaps(bench, (*STALLS, *BLOCKAGES), frame.time - DELAY, frame.time)
+    return DELAY if hindered else 2 * STEP
+
+
 def check_command(bench, frame):
+    delay = delay_of(bench, frame)
+    ticked = bench.ticks[bisect(bench.ticks, frame.time) - 1]
+    assert frame.time - ticked <= delay, "it has outlived its tick"
     if frame.valve == SAFE:
         return  # a waiting run commands each output as soon as that one has a value
     assert LOW <= frame.valve <= HIGH
     read_at, level = bench.readings[frame.serial]
     assert level <= 1000, "it answers an implausible reading"
     heard, _ = bench.readings[bisect(bench.readings, (frame.time + 1,)) - 1]
-    assert frame.time - heard <= TIMEOUT + DELAY, "the sensor is silent"
-    assert frame.time - read_at <= TIMEOUT + bench.law_period + DELAY, "it answers an old reading"
+    assert frame.time - heard <= TIMEOUT + delay, "the sensor is silent"
+    assert frame.time - read_at <= TIMEOUT + bench.law_period + delay, "it answers an old reading"
     gains = {gain for time, gain in bench.gains if time <= frame.time}
     if not overlaps(bench, STALLS, read_at - DELAY, frame.time):
         before = [gain for time, gain in bench.gains if time < read_at - STEP] or [2]
@@ -71,10 +81,11 @@ def check_command(bench, frame):
 
 
 def check_guard(bench, frame):
+    delay = delay_of(bench, frame)
     heard = bench.speeds[: bisect(bench.speeds, (frame.time + 1,))]
-    assert frame.time - heard[-1][0] <= TIMEOUT + DELAY, "the guard is blind"
+    assert frame.time - heard[-1][0] <= TIMEOUT + delay, "the guard is blind"
     within = next(time for time, speed in reversed(heard) if speed <= SPEED_LIMIT)
-    assert frame.time - within <= TIMEOUT + bench.guard_period + DELAY, "the engine overspeeds"
+    assert frame.time - within <= TIMEOUT + bench.guard_period + delay, "the engine overspeeds"
 
 
 def check_latch(bench, frame):
@@ -104,7 +115,7 @@ def test_each_frame_is_the_safe_value_or_a_fresh_command(tmp_path, monkeypatch, 
     frames = [Frame(time, *struct.unpack("<HHBB", data)) for time, _, data in wire]
 
     commands = [frame for frame in frames if not frame.is_safe]
-    assert commands and len(commands) < len(frames)
+    assert len(frames) / 10 < len(commands) < len(frames)
     for frame in commands:
         check_command(bench, frame)
         check_guard(bench, frame)
