@@ -1,7 +1,9 @@
 import math
 import os
+import socket
 import time
 import tty
+from unittest.mock import Mock
 
 import pytest
 
@@ -69,8 +71,8 @@ def test_a_line_that_could_be_misread_gives_nothing_and_is_counted(line):
 
 
 def test_a_value_that_the_instrument_lacks_is_nan():
-    a, b = values(line_parser().feed(b",x,---\n", 0)[1])
-    assert math.isnan(a) and math.isnan(b)
+    found = values(line_parser().feed(b",x,---\nNaN,x,N/A\n", 0)[1])
+    assert [math.isnan(value) for value in found] == [True] * 4
 
 
 @pytest.fixture
@@ -105,6 +107,49 @@ def test_a_polled_instrument_is_asked_and_its_silence_is_a_loss(pty):
     with pytest.raises(OSError, match="sent nothing"):
         read_values(port, 1)
     port.close()
+
+
+@pytest.mark.parametrize(
+    ("table", "line", "silence"),
+    [
+        ({"period": "100 ms"}, (9600, 8, "N", 1, False), 5),
+        (
+            {"period": "2 s", "baudrate": 300, "framing": "7e2", "rtscts": True},
+            (300, 7, "E", 2, True),
+            20,
+        ),
+    ],
+)
+def test_the_line_is_set_as_asked_and_given_up_after_its_silence(monkeypatch, table, line, silence):
+    opened, now = Mock(**{"read.return_value": b""}), 0
+    monkeypatch.setattr(
+        "serial.serial_for_url", lambda _, **keys: vars(opened).update(keys) or opened
+    )
+    monkeypatch.setattr(time, "monotonic_ns", lambda: now)
+    wire = instrument(port="loop://", **table).open_wire()
+    assert (opened.baudrate, opened.bytesize, opened.parity, opened.stopbits, opened.rtscts) == line
+    opened.set_low_latency_mode.assert_called_once_with(True)
+    now = silence * 1000 * MS
+    assert wire.read() == b""
+    now += 1
+    with pytest.raises(TimeoutError):
+        wire.read()
+
+
+def test_an_instrument_may_be_behind_a_socket():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = connect(port=f"socket://127.0.0.1:{server.getsockname()[1]}")
+        with server.accept()[0] as far:
+            far.sendall(b"\n5,x,6\n")
+            assert read_values(port, 2) == [5, 6]
+            port.close()
+
+
+def test_the_period_of_an_instrument_sets_the_timeout_of_its_inputs(rig):
+    bench = rig('[instrument.x]\ncolumns = ["a"]\nperiod = "1 s"\n[inputs]\na = { column = "a" }')
+    bench.tick(0, samples=bench.row(0, a=1))
+    bench.controller.idle_until(9000 * MS)
+    assert bench.signal("a")[0].tolist() == [0, 5005]
 
 
 @pytest.mark.parametrize(
