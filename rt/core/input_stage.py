@@ -1,6 +1,5 @@
 """Sets up how samples from outside enter the store: scaled, checked, and given a timeout."""
 
-import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -27,9 +26,9 @@ class Route:
     index: int
     convert: Conversion
     timeout: int | None
-    low: float = -math.inf
-    high: float = math.inf
-    firm: bool = False
+    low: float
+    high: float
+    firm: bool
     critical: bool = False
 
 

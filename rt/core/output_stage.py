@@ -181,7 +181,6 @@ class OutputStage:
     def _command(self, line: _Line, period: float) -> float:
         drive = line.drive
         if not line.valid and self.supervisor.state is not _DISARMED:
-            line.last = drive.safe
             return drive.safe
         value = self._store.values[line.slot] * line.scale + line.offset
         if drive.state_step:

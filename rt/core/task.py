@@ -101,7 +101,7 @@ class Task:
         self._array_inputs = [pair for pair in wired if pair[0] in plan.reads]
         self._array_outputs = [pair for pair in wired if pair[0] in plan.writes]
         self._unfilled = [x.port for x in arrays if x in plan.writes or not x.signals]
-        self._unknown = np.empty(0)
+        self._unknown = np.full(0, math.nan)
         self.array_tracks = [track for _, track in self._array_outputs]
 
     def _slots(self, link: Link) -> list[int]:

@@ -4,6 +4,9 @@ import math
 
 import pytest
 
+from rt.core.output_stage import Drive
+from rt.core.units import Conversion
+
 RAMP = 'from = "x", rate = 100'  # 2 in each frame
 
 
@@ -108,3 +111,73 @@ def test_frames_keep_to_their_grid_after_a_stall_and_never_burst(wire):
     for ms in (0, 75, 80, 85, 100):
         run.bench.tick(ms)
     assert [ms for ms, *_ in run.bench.sent] == [0, 75, 80, 100]
+
+
+def test_a_step_of_just_the_rate_is_not_counted_as_held(wire):
+    run = wire(valve=RAMP)
+    assert run.run(20, x=5) == [5] and not run.controller.dropped()
+
+
+def test_a_trip_in_the_very_first_tick_sends_the_safe_value_in_it(wire):
+    run = wire('b = { type = "@Raiser" }')
+    assert (run.run(5, x=40), run.state) == ([3], "tripped")
+
+
+def test_messages_that_are_due_together_all_go_out_and_idle_ticks_are_left_out(rig):
+    bench = rig(
+        """
+        [messages.Sporadic]
+        period = "30 ms"
+        [outputs]
+        "Command.Valve" = { value = 40, safe = 3 }
+        "Sporadic.Lamp" = { value = 100, safe = 0 }
+        """,
+        armed=True,
+    )
+    bench.tick(0)
+    assert [value for _, value, _ in bench.sent] == [40, 1]  # the lamp is read as a valve
+    bench.controller.idle_until(65 * 10**6)
+    assert bench.controller.ticks == len([0, 20, 30, 40, 60])
+
+
+def test_an_app_without_outputs_has_nothing_to_wake_for(rig):
+    bench = rig('[inputs]\nx = { column = "x" }')
+    bench.controller.idle_until(10**9)
+    assert bench.controller.ticks == 0
+
+
+def state(low, high, step):
+    return Drive("mode", "x", Conversion(1, 0), low, low, high, state_step=step)
+
+
+def test_a_state_lies_on_its_steps_from_the_lowest_to_the_highest():
+    assert [x for x in range(-5, 14) if state(1, 7, 3).is_valid_state(x)] == [1, 4, 7]
+    assert state(1, 7, 3).describe_states() == "its states, 1 to 7 in steps of 3"
+    near = [-2e-9, -1e-9, 1e-9, 2e-9]
+    assert [state(0, 0, 1).is_valid_state(x) for x in near] == [False, True, True, False]
+
+
+FLAG = """
+[inputs]
+x = { column = "x" }
+[outputs]
+"Command.Enable" = { from = "x", safe = 0 }
+"""
+
+
+def test_a_flag_goes_out_as_it_is_or_trips(rig):
+    bench = rig(FLAG, armed=True)
+    for ms, value in ((0, 1 + 1e-12), (20, 0.9)):
+        bench.tick(ms, samples=bench.row(ms, x=value))
+    assert [flag for *_, flag in bench.sent] == [1, 0] and not bench.controller.dropped()
+    assert bench.controller.supervisor.reason == (
+        "x, sent as Command.Enable, is 0.9, which is none of its states, 0 to 1"
+    )
+
+
+def test_a_run_that_only_listens_counts_what_is_no_state_and_records_it_as_missing(rig):
+    bench = rig(FLAG)
+    for ms, value in ((0, 1), (20, 0.5), (40, 2)):
+        bench.tick(ms, samples=bench.row(ms, x=value))
+    assert [math.isnan(x) for x in bench.signal("Command.Enable")[1]] == [False, True, True]
+    assert list(bench.controller.dropped().values()) == [2]

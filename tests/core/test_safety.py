@@ -146,3 +146,20 @@ def test_an_integral_that_wound_up_during_a_trip_never_goes_out(rig):
     assert {valve for ms, valve, _ in bench.sent if ms < 2200} == {3}
     assert bench.sent[-1] == (2200, 20, 1)
     assert bench.controller.supervisor.state is State.CONTROLLING
+
+
+def test_the_reason_is_empty_until_a_trip_and_then_stays_the_first():
+    supervisor = Supervisor(armed=True)
+    assert supervisor.reason == ""
+    for time, reason in enumerate(["first", "second"]):
+        supervisor.handle("fault", time, reason)
+    assert (supervisor.reason, supervisor.trips) == ("first", [(0, "first")])
+
+
+def test_an_input_outlives_three_missed_frames_and_half_a_cycle(rig, tmp_path):
+    dbc = tmp_path / "rig.dbc"
+    dbc.write_text(dbc.read_text().replace("BO_ 256 10;", "BO_ 256 100;"))
+    bench = rig(APP % "", armed=True)
+    bench.run(0, 5)
+    bench.run(5, 400, silent=True)
+    assert [trip.time for trip in bench.controller.supervisor.trips] == [355 * 10**6]

@@ -168,3 +168,43 @@ class Mean(Block):
 
     def step(self, dt):
         self.y = max(0.0, self.wave.mean()) / 100  # which would turn NaN into 0
+
+
+class Either(Block):
+    a = Input("1", optional=True)
+    b = Input("1", optional=True)
+    y = Output("1")
+
+    def start(self):
+        self.gaps = []
+
+    def resume(self, gap):
+        self.gaps.append(gap)
+
+    def step(self, dt):
+        self.y = 10.0 + math.isnan(self.a) + math.isnan(self.b)
+
+
+class Scope(Block):
+    """Keeps the crank samples that it was last given."""
+
+    crank_angle = Input("rad", per="sample")
+    wave = Input("1", per="sample", optional=True)
+    y = Output("1")
+
+    def step(self, dt):
+        self.y = len(self.wave)
+
+
+class Short(Block):
+    shares = Output("1", per="cylinder")
+
+    def step(self, dt):
+        self.shares = [1.0, 2.0]
+
+
+class Holed(Teeth):
+    """The first crank sample of each step is missing."""
+
+    def step(self, dt):
+        self.wave[1:] = self.x

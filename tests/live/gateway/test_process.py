@@ -1,0 +1,102 @@
+"""How the gateway's process starts, waits and ends."""
+
+import gc
+import logging
+import os
+import sys
+from dataclasses import replace
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import pytest
+
+from rt.live.gateway import process
+from rt.live.gateway.port import Inbox
+from rt.live.ipc import shared as sh
+from rt.live.ipc.shared import MS
+from tests.live.bench import SAFE
+from tests.live.fakes import START
+
+
+@pytest.mark.parametrize(("cpus", "its_own"), [({0, 1, 2}, {0, 1}), (set(), set())])
+def test_it_keeps_off_the_loops_core_and_ends_without_waiting_for_a_driver(
+    rig, monkeypatch, caplog, cpus, its_own
+):
+    calls = Mock()
+    caplog.set_level(logging.NOTSET, "can")
+    with monkeypatch.context() as patch:
+        for name in ("system", "Gateway"):
+            patch.setattr(process, name, getattr(calls, name))
+        for module, name in ((os, "_exit"), (sys, "setswitchinterval"), (gc, "freeze")):
+            patch.setattr(module, name, getattr(calls, name))
+        patch.setattr(gc, "enable", calls.enable)
+        process.run_gateway(replace(rig.setup, cpus=cpus), rig.shared)
+    made = {name: arguments for name, arguments, _ in calls.mock_calls}
+    assert made["system.become_helper"] == ("crankloop-gate", rig.shared.ask_to_stop)
+    assert made["system.pin"] == (its_own,) and made["setswitchinterval"][0] < 0.001
+    assert {"freeze", "enable"} <= made.keys() and list(made)[-2:] == ["Gateway().run", "_exit"]
+    assert made["_exit"] == (0,) and not logging.getLogger("can").isEnabledFor(logging.ERROR)
+
+
+@pytest.mark.parametrize("armed", [False, True])
+@pytest.mark.parametrize("channel", [0, 1])
+def test_a_port_knows_the_commands_and_services_of_its_own_bus(rig, monkeypatch, armed, channel):
+    service = SimpleNamespace(listens={(channel, 0x7E0, False)})
+    setup = replace(rig.setup, armed=armed, services=[service])
+    monkeypatch.setattr(process, "Port", lambda *arguments: arguments)
+    _, use, _, _, commands, listened = process.make_port(
+        rig.app.devices[0], setup, Inbox(rig.shared), rig.host
+    )
+    assert commands == ({(0x200, False)} if armed else set())
+    assert (listened, use.carries_requests) == (
+        (set(), False) if channel else ({(0x7E0, False)}, True)
+    )
+
+
+@pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.parametrize("ended", [False, True])
+def test_only_a_replacement_still_waits_for_a_slow_port_when_the_run_has_ended(
+    rig, replacing, ended
+):
+    rig.words[sh.EPOCH], rig.words[sh.ENDED] = START * replacing, ended
+    rig.port.start = lambda: rig.after(20 * MS, rig.port.tried.set)
+    rig.after(20 * MS, lambda: rig.words.__setitem__(sh.EPOCH, START))
+    goes_on = replacing or not ended
+    assert rig.gateway.open_ports() == goes_on
+    assert rig.host.time == START + (20 if goes_on else 1) * MS
+
+
+def test_a_loop_that_is_being_killed_counts_as_dead_after_two_missed_beats(rig):
+    rig.host.parent_ending = True
+    rig.gateway.run()
+    assert rig.adapter.wire[0][0] == START + 9 * MS
+
+
+def test_it_sleeps_for_a_beat_or_until_the_next_safe_frame(rig):
+    waits, listen = [], rig.host.listen
+    rig.run(75 * MS)
+    rig.host.listen = lambda bell, longest: waits.append(longest) or listen(bell, longest)
+    rig.run(11 * MS)
+    rig.host.time += 30 * MS
+    rig.gateway.turn()
+    assert waits == [ms * MS for ms in (4, 4, 4, 4, 4, 4, 4, 4, 3, 2, 1, 0)]
+
+
+def test_a_frame_from_before_time_zero_is_recorded_at_zero(rig):
+    rig.words[sh.EPOCH] += 50 * MS
+    rig.control(1, 10 * MS)
+    assert [time for time, *_ in rig.recorded] == [START]
+
+
+def test_each_frame_that_finds_no_room_in_the_record_is_counted(rig, monkeypatch):
+    monkeypatch.setattr(rig.shared.sent_frames, "write", lambda _: False)
+    rig.control(1, 30 * MS)
+    assert rig.words[sh.UNRECORDED_FRAMES] == 3
+
+
+def test_the_last_commands_get_20_ms_and_the_last_frame_5_ms(rig):
+    rig.adapter.mode = "full"
+    rig.command(1)
+    rig.after(20 * MS, rig.adapter.release)
+    assert rig.end() == (20 + 2 * 10 + 1 + 5) * MS
+    assert rig.values == [SAFE] * 3 and rig.port.counts[sh.STALE] == 1
