@@ -8,7 +8,7 @@ install = { $(PIP) uv && $(RUN) uv pip install --quiet --editable $1; } || $(PIP
 BUILD_FILES := pyproject.toml setup.py c_kernels/build.py \
 	$(wildcard c_kernels/include/*.h c_kernels/src/*/*.[ch] hil/csrc/*.[ch])
 
-.PHONY: demo test python-test test-can test-lowest lint types bench validate docs clean
+.PHONY: demo test python-test test-can test-lowest mutate lint types bench validate docs clean
 .DEFAULT_GOAL := demo
 
 include c_kernels/checks.mk
@@ -46,6 +46,10 @@ test-lowest: | .venv/bin/python
 	cd $(LOWEST) && bin/crankloop --help > /dev/null && bin/crankloop demo
 	$(LOWEST)/bin/python -m pytest -q $(LOWEST_TESTS)
 
+# Small changes to the safety code, which its tests must notice. ONLY=word picks files.
+mutate: .venv/mutate
+	$(RUN) tests.mutation $(ONLY)
+
 lint: .venv/dev c-format c-warnings
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
@@ -75,6 +79,10 @@ docs: .venv/dev
 .venv/dev: $(BUILD_FILES) | .venv/bin/python
 	$(call install,'.[dev]')
 	touch $@ .venv/built
+
+.venv/mutate: .venv/dev
+	$(call install,'.[mutate]')
+	touch $@
 
 clean:
 	rm -rf .venv build dist *.egg-info rt/*.so hil/*.so
