@@ -10,10 +10,16 @@ from rt.core.ports import Array, Input, Per, Value
 
 
 class PlantInput(Input[Value]):
-    """What drives a plant, in `unit`: an actuator's command, or a stimulus of the scenario.
+    """What drives a plant: an actuator's command, or a stimulus of the scenario.
 
-    It holds `default` until something sets it. With `per="cylinder"` it is an array, and a scenario
-    names its cells `NAME_1`, `NAME_2`…
+    Args:
+        unit: the unit in which the plant reads it.
+        doc: a few words for the reference and the recording.
+        default: its value until something sets it.
+        per: "cylinder" makes it an array, whose cells a scenario names `NAME_1`, `NAME_2`…
+
+    Example:
+        >>> power = PlantInput("W", "the heater's power", default=0.0)
     """
 
     @overload
@@ -44,6 +50,20 @@ class Plant(Block):
 
     `start` runs once, with the stimulus of time zero already on the inputs, and should give every
     output its first value. `step(dt)` then advances from `time - dt` to `time`.
+
+    Args:
+        seed: for all noise. Other keyword arguments set parameters, in their declared units.
+
+    Example:
+        >>> class Tank(Plant):
+        ...     inflow = PlantInput("kg/s", default=2.0)
+        ...     mass = Output("kg")
+        ...
+        ...     def start(self):
+        ...         self.mass = 0.0
+        ...
+        ...     def step(self, dt):
+        ...         self.mass += self.inflow * dt
     """
 
     default_step: ClassVar[str | None] = None

@@ -23,7 +23,15 @@ class Bench:
     """A scenario's app and plant in lockstep, at time zero. Time passes only while it waits.
 
     Times are seconds or quantities such as "50 ms". Use it as a context, or call `close`.
-    The arguments are those of `run_scenario`.
+
+    Args:
+        scenario, overrides, seed, out: as for `run_scenario`.
+
+    Example:
+        >>> with Bench("diesel_bench") as bench:
+        ...     bench.wait("0.1 s")
+        ...     bench.state
+        'controlling'
     """
 
     def __init__(
@@ -67,14 +75,28 @@ class Bench:
         return self.state == "tripped" and watch is not None and watch.since is not None
 
     def value(self, signal: str, unit: str | None = None) -> float:
-        """The present value of a controller's signal or of `plant.NAME`."""
+        """Returns the value of a controller's `signal` or of `plant.NAME`, in `unit` if given.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.set("engine_speed", "1800 rpm")
+            ...     bench.wait("20 ms")
+            ...     bench.value("plant.engine_speed", "rpm")
+            1800.0
+        """
         convert = bridge(find_signal(signal, self._signals).unit, unit or "")
         if signal in self._controller.store.slots:
             return convert(self._controller.value(signal))
         return convert(float(self._ecu.terminals.reader([signal.removeprefix(PREFIX)])()[0]))
 
     def history(self, signal: str, unit: str | None = None) -> Series:
-        """All samples so far."""
+        """Returns all samples of a `signal` so far, as `time`, `values` and `unit`.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.history("plant.intake_pressure", "bar").unit
+            'bar'
+        """
         if self._result is None:
             self._lockstep.flush()
         time, values, own = self._lockstep.collector.series(signal)
@@ -82,7 +104,17 @@ class Bench:
         return Series(time, values * scale + offset, unit or own)
 
     def set(self, name: str, value: object, *, over: float | str = 0) -> None:
-        """Sets a stimulus or an input of the plant, which may ramp `over` a time; or BLOCK.KEY."""
+        """Changes what drives the plant, or a parameter of the controller.
+
+        Args:
+            name: a stimulus, an input of the plant, or BLOCK.KEY.
+            value: a number, or a quantity with its unit.
+            over: the time of a ramp to that value. A parameter cannot ramp.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.set("engine_speed", "2000 rpm", over="2 s")
+        """
         name = name.removeprefix(PREFIX)
         if "." in name:
             if over:
@@ -103,6 +135,14 @@ class Bench:
         self._ecu.drive(name, Profile(unit, ends, [self.value(PREFIX + name), target], True))
 
     def wait(self, duration: float | str) -> None:
+        """Lets the plant and the controller run for a `duration`.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.wait("50 ms")
+            ...     bench.time
+            0.05
+        """
         if self._result is not None:
             raise InputError("the bench is closed")
         # Waits that are shorter than a step add up.
@@ -110,7 +150,16 @@ class Bench:
         self._lockstep.run_until(self._wanted)
 
     def wait_until(self, condition: Callable[[], object], within: float | str) -> float:
-        """Returns the seconds that it took. Raises AssertionError if it does not come about."""
+        """Runs until `condition()` is true, and returns the seconds that it took.
+
+        Raises:
+            AssertionError: if it does not come about `within` that time.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.wait_until(lambda: bench.state == "controlling", within="1 s") < 1
+            True
+        """
         __tracebackhide__ = True
         start, step = self._lockstep.now, self._scenario.app.step
         limit = read_time(within)
@@ -122,29 +171,71 @@ class Bench:
         return (self._lockstep.now - start) / 1e9
 
     def wait_until_safe(self, within: float | str) -> float:
-        """The trip then counts as expected, in the result and the report."""
+        """Runs until `is_safe`, and returns the seconds that it took. The trip counts as expected.
+
+        Raises:
+            AssertionError: if it does not come about `within` that time.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.wait("0.1 s")
+            ...     _ = bench.inject("silence", message="AirSensors")
+            ...     bench.wait_until_safe(within="0.2 s") < 0.2
+            True
+        """
         __tracebackhide__ = True
         taken = self.wait_until(lambda: self.is_safe, within)
         self._lockstep.judge.awaited.append(self._controller.supervisor.trips[-1])
         return taken
 
     def inject(self, fault: str, **keys: Any) -> Fault:
-        """Starts a fault now, with the keys of a `[[faults]]` entry. `clear` ends it."""
+        """Starts a fault now, and returns it for `clear`.
+
+        Args:
+            fault: its type.
+            keys: the other keys of a `[[faults]]` entry.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     fault = bench.inject("delay", message="AirSensors", by="30 ms")
+        """
         given = {"type": fault, "at": f"{self._lockstep.now} ns"} | keys
         return self._ecu.inject(validate(FaultTable, given))
 
     def clear(self, fault: Fault | None = None) -> None:
-        """Ends a fault, or all of them."""
+        """Ends one `fault`, or by default all of them.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.clear(bench.inject("silence", message="AirSensors"))
+        """
         for each in self._ecu.faults if fault is None else [fault]:
             each.end = min(each.end, self._ecu.time)
         self._ecu.reschedule()
 
     def arm(self) -> None:
-        """Leaves the safe state."""
+        """Leaves the safe state after a trip.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.wait("0.1 s")
+            ...     _ = bench.inject("silence", message="AirSensors")
+            ...     _ = bench.wait_until_safe(within="0.2 s")
+            ...     bench.arm()
+            ...     bench.state
+            'waiting'
+        """
         self._controller.command({"arm": True})
 
     def close(self) -> Result:
-        """Judges the scenario's checks on the run so far, and completes the run folder, if any."""
+        """Completes the run folder, if any, and returns the scenario's verdicts on the run so far.
+
+        Example:
+            >>> bench = Bench("diesel_bench")
+            >>> bench.wait("0.1 s")
+            >>> bench.close().passed
+            True
+        """
         if self._result is None:
             with self._lockstep:
                 self._result = self._lockstep.finish()

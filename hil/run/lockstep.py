@@ -162,11 +162,24 @@ def run_scenario(
     out: Path | str | None = None,
     signals: Iterable[str] | None = None,
 ) -> Result:
-    """Runs a scenario file in lockstep, and returns its verdicts, metrics and signals.
+    """Runs a scenario in lockstep, as fast as it can.
 
-    `overrides` are as for --set, such as "blocks.loop.kp=2" or "plant.mass=1800". `signals` names
-    those to keep in memory; None is all. A run folder is written only if `out` is given.
-    Raises `rt.InputError` for a mistake in the files.
+    Args:
+        path: the scenario file, or the name of a shipped one.
+        overrides: as for --set, such as "blocks.loop.kp=2" or "plant.mass=1800".
+        seed: replaces the scenario's own.
+        out: a folder in which to keep the run; by default none is kept.
+        signals: the names of those to keep in memory; by default all.
+
+    Returns:
+        Its verdicts, metrics and signals.
+
+    Raises:
+        rt.InputError: for a mistake in the files.
+
+    Example:
+        >>> hil.run_scenario("diesel_bench", ["duration=0.1 s"]).passed
+        True
     """
     scenario = load_scenario(path, overrides, seed)
     folder = None if out is None else Path(out)

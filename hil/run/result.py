@@ -24,7 +24,18 @@ from rt.run.summary import describe_plots
 
 @dataclass(frozen=True, repr=False)
 class Result(Recording):
-    """A recording, with the scenario's verdicts and metrics."""
+    """What `run_scenario` returns: a recording, with the scenario's `checks` and `metrics`.
+
+    Attributes:
+        summary: what summary.json holds.
+        folder: the run folder, or None if none was asked for.
+        signals: by name, each with `time` in s, `values` and `unit`.
+
+    Example:
+        >>> result = hil.run_scenario("diesel_bench", ["duration=0.1 s"])
+        >>> [check.name for check in result.checks if not check.passed]
+        []
+    """
 
     @property
     def checks(self) -> list[Verdict]:

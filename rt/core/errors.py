@@ -6,11 +6,26 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Bad input. The text is one plain sentence that names the file, the place and the cause."""
+    """Bad input. The text is one plain sentence that names the file, the place and the cause.
+
+    Example:
+        >>> rt.load_run("no such folder")
+        Traceback (most recent call last):
+        rt.core.errors.InputError: no such folder: ...
+    """
 
 
 class Trip(Exception):
-    """Raised in a block's step to ask for the safe state. The text is the reason."""
+    """Raised in a block's step to ask for the safe state. The text is the reason.
+
+    Example:
+        >>> class Overspeed(Block):
+        ...     engine_speed = Input("rpm")
+        ...
+        ...     def step(self, dt):
+        ...         if self.engine_speed > 4500:
+        ...             raise Trip("the engine is too fast")
+    """
 
 
 @contextmanager

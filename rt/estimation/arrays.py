@@ -21,7 +21,13 @@ _FAULTS = {
 
 
 class NumericalError(np.linalg.LinAlgError):
-    """The arguments are well formed, but there is no answer: the text says why."""
+    """The arguments are well formed, but there is no answer: the text says why.
+
+    Example:
+        >>> solve_dare([[2]], [[0]], [[1]], [[1]])
+        Traceback (most recent call last):
+        rt.estimation.arrays.NumericalError: ...
+    """
 
 
 def plain_path() -> bool:

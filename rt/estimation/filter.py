@@ -128,7 +128,17 @@ class Filter:
         return np.asarray(verdicts == lib.CL_MEASUREMENT_REJECTED)
 
     def step(self, z: ArrayLike, u: ArrayLike | None = None) -> Floats:
-        """Predicts, then updates. Returns a copy of the estimate."""
+        """Predicts, then updates, and returns a copy of the estimate.
+
+        Args:
+            z: the measurements, of which a NaN is skipped.
+            u: the inputs, if the model has any.
+
+        Example:
+            >>> level = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]])
+            >>> level.step(4.0), level.step(float("nan"))
+            (array([2.]), array([2.]))
+        """
         inputs = ffi.NULL if u is None and not self._inputs else self._put_inputs(u)
         self._batch_verdicts = None
         if _step(self._kernel, self._z.put(z), inputs):
@@ -136,12 +146,28 @@ class Filter:
         return self._x.copy()
 
     def predict(self, u: ArrayLike | None = None) -> Floats:
+        """Moves the estimate one step on, with the inputs `u` if any, and returns a copy of it.
+
+        Example:
+            >>> tank = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]], B=[[0.5]])
+            >>> tank.predict(u=6.0)
+            array([3.])
+        """
         inputs = ffi.NULL if u is None and not self._inputs else self._put_inputs(u)
         if lib.cl_filter_predict(self._kernel, inputs):
             self._fail("the prediction")
         return self._x.copy()
 
     def update(self, z: ArrayLike, u: ArrayLike | None = None) -> Floats:
+        """Corrects the estimate by the measurements `z`, and returns a copy of it.
+
+        A nonlinear model that has inputs also needs those, as `u`.
+
+        Example:
+            >>> level = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]])
+            >>> level.update(4.0)
+            array([2.])
+        """
         needs_inputs = self._inputs and self._kernel.method != lib.CL_FILTER_LINEAR
         inputs = ffi.NULL if u is None and not needs_inputs else self._put_inputs(u)
         self._batch_verdicts = None
@@ -162,7 +188,20 @@ class Filter:
     def filter(
         self, Z: ArrayLike, U: ArrayLike | None = None, *, covariances: bool = False
     ) -> Floats | tuple[Floats, Floats]:
-        """A step per row of Z, from the current estimate on. Returns the estimates."""
+        """Takes one step for each row, from the current estimate on.
+
+        Args:
+            Z, U: a row of measurements, and one of inputs if the model has any, for each step.
+            covariances: whether to return the estimates' covariances too.
+
+        Returns:
+            A row of estimates for each step, or those and a stack of their covariances.
+
+        Example:
+            >>> level = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]])
+            >>> level.filter([4.0, 5.0]).ravel()
+            array([2., 3.])
+        """
         X, P = self._run(arrays.rows_of("Z", Z, len(self._verdicts)), U, covariances)
         return X if P is None else (X, P)
 
@@ -194,7 +233,17 @@ class Filter:
         lag: int | None = None,
         covariances: bool = False,
     ) -> Floats | tuple[Floats, Floats]:
-        """Like `filter`, but each estimate also uses the `lag` rows after it, or all of them."""
+        """Like `filter`, but each estimate also uses the rows after it.
+
+        Args:
+            Z, U, covariances: as for `filter`, and so is the result.
+            lag: how many later rows an estimate uses; by default all.
+
+        Example:
+            >>> level = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]])
+            >>> level.smooth([4.0, 5.0]).ravel()
+            array([3., 3.])
+        """
         rows = arrays.rows_of("Z", Z, len(self._verdicts))
         lag = len(rows) if lag is None else arrays.whole_number("lag", lag)
         own_lag = self._kernel.history.capacity
@@ -207,10 +256,25 @@ class Filter:
         return X if P is None else (X, P)
 
     def smoothed(self) -> Floats:
-        """The state `lag` steps ago, given all since. Until so many have passed, the oldest."""
+        """Returns the state `lag` steps ago, given all since; at first, the oldest one.
+
+        Example:
+            >>> level = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]], lag=1)
+            >>> _ = level.filter([4.0, 5.0])
+            >>> level.smoothed()
+            array([3.])
+        """
         return self._look_back(None)
 
     def smoothed_covariance(self) -> Floats:
+        """Returns the covariance of `smoothed`.
+
+        Example:
+            >>> level = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]], lag=1)
+            >>> _ = level.filter([4.0, 5.0, 3.0])
+            >>> level.smoothed_covariance()
+            array([[0.25]])
+        """
         P = np.empty_like(self._P)
         self._look_back(P)
         return P

@@ -22,7 +22,18 @@ _DIFFERENCED_TOLERANCE = 1e-8
 
 
 def observability_rank(filter: Filter, steps: int, U: ArrayLike | None = None) -> int:
-    """The number of independent directions of the state that the measurements depend on."""
+    """Returns the number of independent directions of the state that the measurements depend on.
+
+    Args:
+        filter: a Kalman filter, whose model is followed from its current estimate.
+        steps: the number of measurements.
+        U: a row of inputs for each step, if the model is nonlinear and has any.
+
+    Example:
+        >>> ramp = KalmanFilter(F=[[1, 1], [0, 1]], H=[[1, 0]], Q=np.eye(2), R=[[1]])
+        >>> observability_rank(ramp, 1), observability_rank(ramp, 2)
+        (1, 2)
+    """
     seen = np.array([sensitivity for _, sensitivity in _sensitivities(filter, steps, U)])
     by_sensor = np.abs(seen).max(axis=(0, 2), keepdims=True)
     seen /= np.where(by_sensor > 0, by_sensor, 1)
@@ -30,13 +41,35 @@ def observability_rank(filter: Filter, steps: int, U: ArrayLike | None = None) -
 
 
 def fisher_information(filter: Filter, steps: int, U: ArrayLike | None = None) -> Floats:
-    """Σ S' R⁻¹ S, where S is the sensitivity of a step's measurements to the starting state."""
+    """Returns Σ S' R⁻¹ S, where S is the sensitivity of a step's measurements to the first state.
+
+    Args:
+        filter: a Kalman filter, whose model is followed from its current estimate.
+        steps: the number of measurements.
+        U: a row of inputs for each step, if the model is nonlinear and has any.
+
+    Example:
+        >>> ramp = KalmanFilter(F=[[1, 1], [0, 1]], H=[[1, 0]], Q=np.eye(2), R=[[1]])
+        >>> fisher_information(ramp, 2).tolist()
+        [[2.0, 3.0], [3.0, 5.0]]
+    """
     whitened = _whitened(filter, steps, U)
     return whitened.T @ whitened
 
 
 def cramer_rao_bound(filter: Filter, steps: int, U: ArrayLike | None = None) -> Floats:
-    """The least variance of an unbiased estimate of each state; infinite if none exists."""
+    """Returns the least variance of an unbiased estimate of each state; infinite if none exists.
+
+    Args:
+        filter: a Kalman filter, whose model is followed from its current estimate.
+        steps: the number of measurements.
+        U: a row of inputs for each step, if the model is nonlinear and has any.
+
+    Example:
+        >>> ramp = KalmanFilter(F=[[1, 1], [0, 1]], H=[[1, 0]], Q=np.eye(2), R=[[1]])
+        >>> cramer_rao_bound(ramp, 2)
+        array([5., 2.])
+    """
     strengths, directions, scales = _directions(filter, _whitened(filter, steps, U))
     variances = ((directions / strengths[:, None]) ** 2).sum(axis=0) / scales**2
     return np.where((directions**2).sum(axis=0) > 1 - _DIFFERENCED_TOLERANCE, variances, np.inf)

@@ -18,11 +18,20 @@ def matrix_at(matrices: Floats, k: int) -> Floats:
 
 
 class KalmanFilter(Filter):
-    """Estimates x in x ← F x + B u + w and z = H x + v, where w and v have covariances Q and R.
+    """Estimates x in x ← F x + B u + w and z = H x + v.
 
-    Any of F, B, H, Q and R may be a stack, of which step k takes number k % period. A NaN in z
-    skips that measurement. x starts at zero and P at the identity unless given. `gate` rejects
-    measurements beyond so many standard deviations; `lag` keeps the history for `smoothed`.
+    Args:
+        F, B, H: the model. Any of these, Q and R may be a stack, of which step k takes number
+            k % period.
+        Q, R: the covariances of w and v.
+        x, P: the first estimate and its covariance; by default zero and the identity.
+        gate: rejects measurements that lie beyond so many standard deviations.
+        lag: how many steps of history to keep for `smoothed`.
+
+    Example:
+        >>> level = KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]])
+        >>> level.step(4.0)
+        array([2.])
     """
 
     F = Matrices("states", "states")
@@ -113,20 +122,36 @@ class _NonlinearFilter(Filter):
 
 
 class ExtendedKalmanFilter(_NonlinearFilter):
-    """A Kalman filter that linearises a `Model` about its estimate.
+    """A Kalman filter that linearises a nonlinear model about its estimate.
 
-    `low` and `high` bound the states: the estimate stays within them, and the model is never
-    called outside them. The rest is as for `KalmanFilter`.
+    Args:
+        model: a `Model`.
+        Q, R, x, P, gate, lag: as for `KalmanFilter`.
+        low, high: bounds on the states. The estimate stays within them, and the model is never
+            called outside them.
+
+    Example:
+        >>> square = Model(lambda x, u: x, lambda x, u: x**2)
+        >>> root = ExtendedKalmanFilter(square, Q=[[0.01]], R=[[0.01]], x=[1], P=[[1]], low=0)
+        >>> root.filter([9.0] * 20)[-1].round(3)
+        array([3.])
     """
 
     _METHOD = lib.CL_FILTER_EXTENDED
 
 
 class UnscentedKalmanFilter(_NonlinearFilter):
-    """A Kalman filter that passes 2 n + 1 scaled sigma points through a `Model`.
+    """A Kalman filter that passes 2 n + 1 scaled sigma points through a nonlinear model.
 
-    The default `alpha`, `beta` and `kappa` give no point a negative weight. The rest is as for
-    `ExtendedKalmanFilter`.
+    Args:
+        model, Q, R, x, P, low, high, gate, lag: as for `ExtendedKalmanFilter`.
+        alpha, beta, kappa: the points' spread and weights. The defaults make no weight negative.
+
+    Example:
+        >>> square = Model(lambda x, u: x, lambda x, u: x**2)
+        >>> root = UnscentedKalmanFilter(square, Q=[[0.01]], R=[[0.01]], x=[2], P=[[1]])
+        >>> root.filter([9.0] * 20)[-1].round(2)
+        array([3.])
     """
 
     _METHOD = lib.CL_FILTER_UNSCENTED

@@ -17,12 +17,18 @@ Function = Callable[[Floats, Floats], ArrayLike]
 
 @dataclass(frozen=True)
 class Model:
-    """x ← transition(x, u) and z = measure(x, u).
+    """A nonlinear model: x ← transition(x, u) and z = measure(x, u).
 
-    Each function is Python, or a `cl_model_function` of any cffi library, which receives `context`.
-    A missing Jacobian is taken by central differences. `inputs` is the length of u. The last
-    `parameters` states are constants to estimate: the transition and its Jacobian leave out
-    their rows.
+    Args:
+        transition, measure: each a Python function, or a `cl_model_function` of any cffi library.
+        transition_jacobian, measure_jacobian: likewise. By default, central differences are taken.
+        inputs: the length of u.
+        parameters: how many of the last states are constants to estimate. The transition and its
+            Jacobian leave out their rows.
+        context: a cffi pointer that the C functions receive.
+
+    Example:
+        >>> decay = Model(lambda x, u: [x[1] * x[0]], lambda x, u: [x[0]], parameters=1)
     """
 
     transition: Function

@@ -20,15 +20,24 @@ _BARELY_STABLE = 1 - 1e-12
 class PeriodicObserver:
     """Estimates x and w in dx/dt = A x + A0 w + B u, y = C x, where w repeats every `period`.
 
-    Each matrix is a constant, a periodic function of t, or a stack of one per sample. y comes
-    `samples` times a period, and the known input u is held between. `harmonics` lists the orders in
-    w, where 0 is its mean; a number h stands for 0 to h.
+    Args:
+        A, A0, B, C: each a constant, a periodic function of t, or a stack of one for each sample.
+        period: in the unit of t.
+        samples: how often y comes in a period. The known input u is held between samples.
+        harmonics: the orders in w, where 0 is its mean. A number h stands for 0 to h.
+        design: how the gains are found; docs/estimation.md compares the choices.
+        gain: about the number of e-folds per period of the quickest harmonic. Without it, the
+            thesis's designs take the one that converges fastest.
+        decay: the least rate, per unit of t, at which the state's error dies out when w is known.
+            By default it is the highest harmonic's angular frequency.
+        weights: share the gain out among the harmonics; by default 1/(k² + 1).
 
-    `decay` is the least rate, per unit of t, at which the state's error dies out when w is known;
-    by default it is the highest harmonic's angular frequency.
-    `gain` is about the number of e-folds per period of the quickest harmonic, and `weights`, by
-    default 1/(k² + 1), share it out. `multipliers` then tells by what factors a period shrinks the
-    error. Without a gain, the thesis's designs take the one that converges fastest.
+    The attribute `multipliers` tells by what factors a period shrinks the error.
+
+    Example:
+        >>> lag = PeriodicObserver([[-1]], [[1]], [[1]], period=1, samples=8, harmonics=0)
+        >>> bool(abs(lag.multipliers[0]) < 1)
+        True
     """
 
     def __init__(
@@ -108,17 +117,36 @@ class PeriodicObserver:
         return self._unpacked(self._c)
 
     def input(self, t: ArrayLike) -> Floats:
-        """The estimate of w at the times t, with a last axis over the unknown inputs."""
+        """Returns the estimate of w at the times `t`, with a last axis over the unknown inputs.
+
+        Example:
+            >>> lag = PeriodicObserver([[-1]], [[1]], [[1]], period=1, samples=8, harmonics=0)
+            >>> lag.input([0.0, 0.25, 0.5]).shape
+            (3, 1)
+        """
         angles = arrays.floats("t", t)[..., None] * self._series.frequencies
         cosines, sines = self.coefficients.swapaxes(0, 1)
         return np.asarray(np.cos(angles) @ cosines + np.sin(angles) @ sines)
 
     def advance(self, Y: ArrayLike, U: ArrayLike | None = None) -> None:
-        """Takes a row of Y per sample. A NaN skips that measurement."""
+        """Takes a row of measurements `Y`, and of inputs `U` if any, per sample. A NaN is skipped.
+
+        Example:
+            >>> lag = PeriodicObserver([[-1]], [[1]], [[1]], period=1, samples=8, harmonics=0)
+            >>> lag.advance([3.0] * 80)
+            >>> lag.input(0.0).round(3)
+            array([3.])
+        """
         self._run(arrays.rows_of("Y", Y, self._kernel.measurements), U, None)
 
     def filter(self, Y: ArrayLike, U: ArrayLike | None = None) -> Floats:
-        """Like `advance`, and returns the coefficients after each sample."""
+        """Takes `Y` and `U` as `advance` does, and returns the `coefficients` after each sample.
+
+        Example:
+            >>> lag = PeriodicObserver([[-1]], [[1]], [[1]], period=1, samples=8, harmonics=0)
+            >>> lag.filter([3.0] * 80).shape
+            (80, 1, 2, 1)
+        """
         rows = arrays.rows_of("Y", Y, self._kernel.measurements)
         history = np.empty((len(rows), len(self._c)))
         self._run(rows, U, history)

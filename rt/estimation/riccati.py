@@ -21,10 +21,18 @@ _TRUSTED_DOUBLINGS = 20
 
 
 def solve_dare(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Floats:
-    """The stabilising X of X = Q + A'XA − A'XB (R + B'XB)⁻¹ B'XA.
+    """Returns the stabilising X of X = Q + A'XA − A'XB (R + B'XB)⁻¹ B'XA.
 
-    Q and R must be symmetric, and may be singular or indefinite. If there is no such X, a
-    NumericalError names the cause.
+    Args:
+        A, B: the system x ← A x + B u.
+        Q, R: symmetric weights, which may be singular or indefinite.
+
+    Raises:
+        NumericalError: if there is no such X. It names the cause.
+
+    Example:
+        >>> solve_dare([[1]], [[1]], [[1]], [[2]])
+        array([[2.]])
     """
     if (X := _solve_directly(A, B, Q, R, 2)) is not None:
         return X
@@ -35,9 +43,14 @@ def solve_dare(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Floats
 
 
 def solve_periodic_dare(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Floats:
-    """The stabilising periodic X, where X[k] follows from X[k+1] and A[k], B[k], Q[k], R[k].
+    """Returns the stabilising periodic X, as a stack. X[k] follows from X[k+1] as in `solve_dare`.
 
-    Each argument is a stack of shape (period, ., .), or one matrix that holds throughout.
+    Args:
+        A, B, Q, R: each a stack of shape (period, ., .), or one matrix that holds throughout.
+
+    Example:
+        >>> solve_periodic_dare([[[1]], [[0]]], [[1]], [[1]], [[1]]).ravel()
+        array([1.5, 1. ])
     """
     if (X := _solve_directly(A, B, Q, R, 3)) is not None:
         return X
@@ -45,7 +58,15 @@ def solve_periodic_dare(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) 
 
 
 def lqr_gain(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Floats:
-    """The K of u = −K x that minimises Σ x'Qx + u'Ru. Given any stack, it returns a stack."""
+    """Returns the K of u = −K x that minimises Σ x'Qx + u'Ru.
+
+    Args:
+        A, B, Q, R: as for `solve_periodic_dare`. If any is a stack, so is K.
+
+    Example:
+        >>> lqr_gain([[1]], [[1]], [[1]], [[2]])
+        array([[0.5]])
+    """
     problem = _checked(A, B, Q, R)
     a, b, _, r = stacks = arrays.common_period(**problem)
     BX = transposed(b) @ np.roll(_solve_stacks(stacks), -1, axis=0)
@@ -53,9 +74,14 @@ def lqr_gain(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Floats:
 
 
 def kalman_gain(F: ArrayLike, H: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Floats:
-    """The K of x += K (z − H x) that a KalmanFilter of these matrices settles to.
+    """Returns the K of x += K (z − H x) that a Kalman filter settles to.
 
-    Given any stack, it returns a stack, where K[k] belongs to the filter's step k.
+    Args:
+        F, H, Q, R: as for `KalmanFilter`. If any is a stack, so is K, with K[k] for the step k.
+
+    Example:
+        >>> kalman_gain([[1]], [[1]], [[1]], [[2]])
+        array([[0.5]])
     """
     model = {"F": arrays.square_matrices("F", F)}
     n = model["F"].shape[-1]
@@ -75,9 +101,17 @@ def steady_prior(F: Floats, H: Floats, Q: Floats, R: Floats) -> Floats:
 
 
 def floquet_multipliers(A: ArrayLike) -> np.ndarray[Any, np.dtype[np.complex128]]:
-    """The eigenvalues of A[period−1] ⋯ A[1] A[0], largest first. Stable means all below 1 in size.
+    """Returns the eigenvalues of A[period−1] ⋯ A[1] A[0], largest first.
 
-    They are taken from the product, so one below 1e-16 of its norm is only rounding.
+    The system is stable if all are below 1 in size. They are taken from the product, so one below
+    1e-16 of its norm is only rounding.
+
+    Args:
+        A: a stack of square matrices, one for each step of the period.
+
+    Example:
+        >>> floquet_multipliers([[[2.0]], [[0.25]]])
+        array([0.5+0.j])
     """
     stack = arrays.square_matrices("A", A)
     product, exponent = np.eye(stack.shape[-1]), 0

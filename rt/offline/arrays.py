@@ -38,7 +38,21 @@ class Recording:
 
 
 def load_run(folder: Path | str, *, signals: Iterable[str] | None = None) -> Recording:
-    """Reads a run folder. `signals` names those to keep in memory; None is all."""
+    """Reads a run folder.
+
+    Args:
+        folder: where the run was recorded.
+        signals: the names of those to keep in memory; by default all.
+
+    Returns:
+        The run's `summary`, whether it `passed`, and its `signals`, each with `time`, `values` and
+        `unit`.
+
+    Example:
+        >>> _ = hil.run_scenario("diesel_bench", ["duration=0.1 s"], out="run")
+        >>> rt.load_run("run").signals["engine_speed"].unit
+        'rpm'
+    """
     run = open_run(folder)
     names = list(run.signals if signals is None else signals)
     for name in names:
@@ -57,10 +71,28 @@ def replay(
     out: Path | str | None = None,
     signals: Iterable[str] | None = None,
 ) -> Recording:
-    """Runs an app over one capture or several, as `crankloop replay` does.
+    """Runs an app over recorded data, as `crankloop replay` does.
 
-    `overrides` are as for --set, and `channels` gives a bus by a channel's name. A run folder is
-    kept only if `out` is given. Raises `rt.InputError` for a mistake in the files.
+    Args:
+        app: the app file.
+        captures: one capture or table, or several to merge by time.
+        overrides: changes to the app, as for --set.
+        channels: the bus for each of the captures' channels, by name.
+        out: a folder in which to keep the run; by default none is kept.
+        signals: the names of those to keep in memory; by default all.
+
+    Returns:
+        The same as `load_run`.
+
+    Raises:
+        rt.InputError: for a mistake in the files.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("app.toml").write_text("step = '1 s'\\ninputs.boost.column = 'p'")
+        >>> _ = Path("log.csv").write_text("time [s],p [kPa]\\n0,100\\n1,150\\n")
+        >>> rt.replay("app.toml", "log.csv").signals["boost"].values
+        array([100., 150.])
     """
     paths = [Path(each) for each in ([captures] if isinstance(captures, Path | str) else captures)]
     if not paths:
