@@ -13,6 +13,7 @@ from rt.core.errors import InputError
 from rt.core.headers import LOCAL_INCLUDE
 from rt.core.ports import Array, Declaration
 from rt.core.shipped import INCLUDE_FOLDER
+from rt.core.user_cache import cache_folder
 
 _SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
 _modules: dict[str, Any] = {}
@@ -65,8 +66,7 @@ class Kernel(Declaration[Compiled]):
 
 
 def _cache_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    folder = Path(home or Path.home() / ".cache", "crankloop")
+    folder = cache_folder()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 

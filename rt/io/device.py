@@ -79,6 +79,8 @@ class Use:
 class LoadContext(Protocol):
     """What a device may ask of the app while its table is read."""
 
+    first_rules: bool  # a run of the first release is being replayed
+
     def file(self, name: str) -> Path:
         """A file beside the app file. The run folder keeps a copy."""
 

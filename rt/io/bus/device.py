@@ -51,7 +51,8 @@ class Bus(Device):
     def from_table(cls, name: str, channel: int, table: object, context: LoadContext) -> Self:
         checked = validate(BusTable, table, "bus", name)
         with located(dotted("bus", name, "dbc")):
-            database = load_database([context.dbc(each) for each in dict.fromkeys(checked.dbc)])
+            paths = [context.dbc(each) for each in dict.fromkeys(checked.dbc)]
+            database = load_database(paths, first_rules=context.first_rules)
         for warning in database.warnings:
             context.warn(warning)
         return cls(name, channel, dict(checked.model_extra or {}), database)

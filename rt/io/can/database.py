@@ -1,5 +1,6 @@
 """CAN databases: DBC, ARXML, KCD and SYM files, joined into one set of checked messages."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable
@@ -13,6 +14,8 @@ from rt.core.text import read_text
 from rt.io.can import dbc_repair as dbc
 from rt.io.can import j1939
 from rt.io.can.arxml import ArxmlProtections, Declared
+from rt.io.can.database_cache import CacheEntry
+from rt.io.can.dbc_dialects import plain_dbc, plain_sym, real_names
 from rt.io.can.messages import Bits, Message, Signal
 from rt.io.can.protection import profile_keys, read_protection
 
@@ -55,16 +58,23 @@ def find_dbc(name: str, beside: Path) -> Path:
     raise InputError(f"there is no file '{name}' in {folder} or among ours{suggest(name, near)}")
 
 
-def load_database(paths: Iterable[Path | str]) -> Database:
-    """Warns of what cannot be read, and goes on. Of two messages of one name, the first holds."""
+def load_database(paths: Iterable[Path | str], *, first_rules: bool = False) -> Database:
+    """Warns of what cannot be read, and goes on.
+
+    `first_rules` reads the files as the first release did, so that its runs replay exactly.
+    """
     database, by_id = Database(), dict[tuple[int, bool], Message]()
     for path in dict.fromkeys(map(Path, paths)):
-        notes: list[str] = []
-        messages = _read_file(path, notes.append)
+        messages, notes = _read_file(path, first_rules)
         if not messages:
             cause = f" ({notes[0]})" if notes else ""
             raise InputError(f"{path}: no CAN message could be read from it{cause}")
+        of_this_file = set(messages)
         for message in messages:
+            namesake = None if first_rules else database.messages.get(message.name)
+            if namesake and _is_another(message, namesake, namesake in of_this_file):
+                message.name += f"_0x{message.id:X}"
+                notes.append(f"a second message named {namesake.name} is called {message.name}")
             if database.messages.setdefault(message.name, message) is not message:
                 notes.append(f"a second message named {message.name} is left out")
             elif (twin := by_id.setdefault((message.id, message.extended), message)) is not message:
@@ -76,15 +86,39 @@ def load_database(paths: Iterable[Path | str]) -> Database:
     return database
 
 
-def _read_file(path: Path, warn: Callable[[str], None]) -> list[Message]:
-    text = read_text(path, MAX_DATABASE_BYTES).replace("\u00a0", " ")
+def _is_another(message: Message, namesake: Message, same_file: bool) -> bool:
+    """An earlier file's J1939 message stands for a later one's of its group, from any address."""
+    if not same_file and namesake.j1939 and message.j1939:
+        return namesake.pgn != message.pgn
+    return (namesake.id, namesake.extended) != (message.id, message.extended)
+
+
+def _read_file(path: Path, first_rules: bool) -> tuple[list[Message], list[str]]:
+    """Its messages, and the warnings."""
+    text = read_text(path, MAX_DATABASE_BYTES, code_pages=not first_rules).replace("\u00a0", " ")
+    entry = CacheEntry(text, "first" if first_rules else "")
+    if cached := entry.load():
+        return cached
+    notes: list[str] = []
+    messages = _read_text(path, text, first_rules, lambda note: notes.append(real_names(note)))
+    if messages:
+        entry.store(messages, notes)
+    return messages, notes
+
+
+def _read_text(
+    path: Path, text: str, first_rules: bool, warn: Callable[[str], None]
+) -> list[Message]:
     file_format, arxml = _format_of(text), None
     if file_format == "dbc":
         _check_multiplexer_ranges(text, path)
+        text, left_out = (text, []) if first_rules else plain_dbc(text)
+        for note in left_out:
+            warn(note)
         parts = dbc.parse_dbc(text, warn)
     else:
         # The text is decoded already, whatever encoding its declaration names.
-        text = re.sub(r"^\s*<\?xml.*?\?>", "", text)
+        text = re.sub(r"^\s*<\?xml.*?\?>", "", plain_sym(text) if file_format == "sym" else text)
         try:
             parts = [dbc.parse(text, file_format)]
             arxml = ArxmlProtections(text) if file_format == "arxml" else None
@@ -93,11 +127,17 @@ def _read_file(path: Path, warn: Callable[[str], None]) -> list[Message]:
             raise InputError(f"{path}: cannot be read as {file_format.upper()}: {cause}") from None
     messages, marked = [], dbc.marked_as_multiplexed(text)
     for part in parts:
-        all_j1939 = str(_attribute(part, "ProtocolType")).upper().startswith("J1939")
+        stated = _attribute(part, "ProtocolType")
+        default = None if first_rules else _default(part, "ProtocolType")
         for source in part.messages:
             if source.is_container:
                 warn(f"{source.name} is a container of other messages, and is left out")
             else:
+                # A message's own frame format overrules a protocol that is only the default.
+                protocol = default if _attribute(source, "VFrameFormat") is None else None
+                all_j1939 = str(protocol if stated is None else stated).upper().startswith("J1939")
+                if not first_rules:
+                    _number_namesakes(source, marked, warn)
                 messages.append(message := _message(source, all_j1939, marked, warn))
                 by_arxml = arxml and source.autosar and arxml.of_message(source.autosar)
                 _protect(message, by_arxml or _declared_by_attributes(source), warn)
@@ -133,6 +173,32 @@ def _attribute(item: Any, name: str) -> Any:
     return attribute.value
 
 
+def _default(database: Any, name: str) -> Any:
+    definitions = database.dbc and database.dbc.attribute_definitions
+    return definitions[name].default_value if definitions and name in definitions else None
+
+
+def _number_namesakes(
+    source: Any, marked: set[tuple[str, str]], warn: Callable[[str], None]
+) -> None:
+    """Renames a signal that has the name of an earlier one, but other bits or another page."""
+    taken = {item.name for item in source.signals}
+    if len(taken) == len(source.signals):
+        return
+    seen: dict[str, list[tuple[Any, ...]]] = {}
+    for item in source.signals:
+        name, place = item.name, (item.start, item.length, item.byte_order, item.multiplexer_ids)
+        earlier = seen.setdefault(name, [])
+        if earlier and place not in earlier:
+            names = (f"{real_names(name)}_{number}" for number in itertools.count(len(earlier) + 1))
+            item.name = next(each for each in names if each not in taken)
+            taken.add(item.name)
+            if (source.name, name) in marked:
+                marked.add((source.name, item.name))
+            warn(f"{source.name}.{name} is there twice, and the later one is called {item.name}")
+        earlier.append(place)
+
+
 def _message(
     source: Any, all_j1939: bool, marked: set[tuple[str, str]], warn: Callable[[str], None]
 ) -> Message:
@@ -140,7 +206,7 @@ def _message(
     is_j1939 = extended and (all_j1939 or source.protocol == "j1939")
     period = source.cycle_time
     message = Message(
-        source.name,
+        real_names(source.name),
         source.frame_id,
         source.length,
         extended=extended,
@@ -154,9 +220,9 @@ def _message(
         if fault := _signal_fault(item, message):
             warn(f"{message.name}.{item.name} {fault}, and is left out")
             continue
-        if item.multiplexer_signal or (message.name, item.name) not in marked:
-            sources[item.name] = item
-        signal = message.signals[item.name] = _signal(item, message)
+        signal = message.signals[real_names(item.name)] = _signal(item, message)
+        if item.multiplexer_signal or (source.name, item.name) not in marked:
+            sources[signal.short_name] = item
         if signal.bits.end_byte > message.length:
             warn(f"{signal.name} lies beyond the message's {message.length} bytes")
     _link_multiplexers(message, sources, warn)
@@ -180,7 +246,7 @@ def _is_number(value: object) -> bool:
 
 
 def _signal_fault(item: Any, message: Message) -> str | None:
-    if item.name in message.signals:
+    if real_names(item.name) in message.signals:
         return "is there twice"
     if not 1 <= item.length <= 64:
         return f"has {item.length} bits, where 1 to 64 can be read"
@@ -202,13 +268,13 @@ def _signal(item: Any, message: Message) -> Signal:
     high = math.inf if item.maximum is None else item.maximum
     signal = Signal(
         message,
-        item.name,
+        real_names(item.name),
         _bits(item),
         kind="float" if item.is_float else "signed" if item.is_signed else "unsigned",
         scale=float(item.scale),
         offset=float(item.offset),
         unit=_mended(item.unit or "").strip(),
-        comment=_mended(item.comment or ""),
+        comment=_mended(real_names(item.comment or "")),
         declared_range=(low, high) if _is_number(low) and _is_number(high) and low < high else None,
         named_values={int(raw): _mended(str(name)) for raw, name in (item.choices or {}).items()},
         raw_start=item.raw_initial if _is_number(item.raw_initial) else None,
@@ -236,7 +302,7 @@ def _link_multiplexers(
                 return False
             if not item.multiplexer_signal:
                 return True
-            name = item.multiplexer_signal
+            name = real_names(item.multiplexer_signal)
         return False
 
     for name in list(message.signals):
@@ -244,7 +310,7 @@ def _link_multiplexers(
             warn(f"{message.name}.{name} has no usable multiplexer, and is left out")
             del message.signals[name]
         elif (item := sources[name]).multiplexer_signal:
-            message.signals[name].multiplexer = message.signals[item.multiplexer_signal]
+            message.signals[name].multiplexer = message.signals[real_names(item.multiplexer_signal)]
             message.signals[name].multiplexer_values = frozenset(item.multiplexer_ids)
 
 
