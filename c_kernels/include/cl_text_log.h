@@ -13,7 +13,15 @@
 #define CL_LOG_NAME_BYTES 64
 #define CL_LOG_MAX_COLUMNS 32
 
-typedef enum { CL_LOG_CANDUMP, CL_LOG_ASC, CL_LOG_TRC, CL_LOG_CSV } cl_log_format;
+typedef enum {
+    CL_LOG_CANDUMP,
+    CL_LOG_ASC,
+    CL_LOG_TRC,
+    CL_LOG_CSV,
+    CL_LOG_BUSMASTER,
+    CL_LOG_CANKING,
+    CL_LOG_MEMORATOR
+} cl_log_format;
 
 typedef enum {
     CL_LINE_FRAME,
@@ -27,7 +35,10 @@ typedef struct {
     cl_log_format format;
     /* TRC: the letters of $COLUMNS, and t for the type of versions 1.x.
      * CSV: s seconds, u microseconds, I identifier, x extended, r remote, e error, d direction,
-     * B bus, l length, D the first data byte, 6 data in base 64. Any other letter is skipped. */
+     * B bus, l length, D the first data byte, 6 data in base 64, H data as one hexadecimal word,
+     * f CAN FD, b bit-rate switch, i error state. Of a CL2000: c its stamp, y its type, o its mark
+     * of a loss. Of Vehicle Spy: N network, R remote or FD flags, V the first data byte, with no
+     * length. Any other letter is skipped. */
     char columns[CL_LOG_MAX_COLUMNS];
     char separator;       /* CSV */
     uint8_t relative;     /* a stamp counts from the line before; ASC sets this from its header */
@@ -43,6 +54,14 @@ typedef struct {
     uint64_t lost;            /* frames that the logger itself says it missed */
     uint32_t channel_count;   /* a frame's channel is its place in `channels` */
     char channels[CL_LOG_MAX_CHANNELS][CL_LOG_NAME_BYTES];
+
+    /* These may be set too. */
+    uint64_t header_lines; /* so many lines at the start are not read */
+    uint8_t decimal_id;    /* Kvaser: identifiers are in base 10, whatever the data is in */
+    uint32_t month; /* CL2000: 12 * year + month - 1 of `time`, which starts at the header's */
+
+    uint8_t elapsed; /* BUSMASTER: a stamp counts from `origin`, not from midnight */
+    int64_t origin;  /* BUSMASTER: the start of the session, ns */
 } cl_log_reader;
 
 /* Reads the lines of `text`, which must end where a line ends, until `frames` is full.

@@ -1,5 +1,6 @@
 /* Feeds the capture readers damaged input, in buffers of exactly its size, under the sanitizers.
  * For a longer run: build/sanitized/test_capture_fuzz ROUNDS SEED */
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -37,6 +38,29 @@ static const struct {
      " 3 3.0 RR 1 0704 Rx - 1\n"},
     {CL_LOG_CSV, "sIxrel6", 2, "time\n1e-05,0x1a,0,0,0,8,AQIDBAUGBwg=\n\"2,5\",0x1,1,1,0,3,\n"},
     {CL_LOG_CSV, "uIxdBlD", 2, "1000,123,false,Rx,0,2,11,22,\n2000,1F,true,Tx,1,1,\"FF\"\n"},
+    {CL_LOG_ASC, "", 2,
+     " 0.1 CANFD 1 1ABx Rx 1 0 d 2 2 11 22 Length = 9 BitCount = 9 ID = 427x\n"
+     " 0.2 CANFD 2 ErrorFrame\n"},
+    {CL_LOG_CSV, "sBIx-ldfbirH", 3,
+     "1.5,1,7FF,0,2,2,0,0,0,0,0,AABB\n2,2,1F,1,9,12,1,1,1,0,0,00112233445566778899AABB\n"
+     "3,1,12,0,4,4,0,0,0,0,1,\n"},
+    {CL_LOG_CSV, "coyI-H", 5,
+     "31T235959999,0,1,cf00400,2,f07d\n01T000000001,1,8,123,0,\n59123,0,0,1,1,ff\n"
+     "0228T100000000,0,0,1,1,00\n2024/03/04 10:00:00.000,0,0,1,1,00\n"},
+    {CL_LOG_CSV, "-s--ed-N-IRxV", 3,
+     "1,0.5,0,0,F,F,,HS CAN,,CF00400,F,T,F0,7D,8,,,,,,,\n2,0.6,0,0,F,F,,LIN,,12,F,F,00\n"
+     "3,0.7,0,0,F,T,,MS CAN,,127,1-1-0,F,00 11 22 33 44 55 66 77 88 99 AA BB,,\n"
+     "4,0.8,0,0,T,F,,HS CAN,,,,,\n"},
+    {CL_LOG_BUSMASTER, "", 4,
+     "***START DATE AND TIME 4:3:2024 23:59:59:9***\n23:59:59:9990 Rx 1 0x123 s 2 11 22\n"
+     "00:00:00:0010 Tx 2 0xCF00400 xr 8\n***DEC***\n***RELATIVE MODE***\n"
+     "0:0:0:0100 Rx 1 291 s 1 255\n***ABSOLUTE MODE***\n30:00:00:001 Rx 1 5 s-fd 0\n"},
+    {CL_LOG_CANKING, "", 3,
+     "Chn Identifier\n 0 0CF00400 X 2 F0 7D 100.02 R\n 1 00000123 R 8 100.5 T\n"
+     " 0 00000000 ErrorFrame 101.0 R\nLogging stopped.\n"},
+    {CL_LOG_MEMORATOR, "", 4,
+     "0.0 Trigger (type=0x1)\n0.1 1 CF00400x Rx 2 F0 7D 1\n0.2 2 123 Tx R # 8 RTR 2\n"
+     "0.3 1 ErrorFrame Rx ERROR FRAME 3\nDateTime: 1\n0.4 1 1 Rx FB 9 0 1 2 3 4 5 6 7 8 9 A B 4\n"},
 };
 
 static uint64_t state;
@@ -48,7 +72,7 @@ static size_t below(size_t limit) {
 
 /* Returns a damaged copy on the heap, where the sanitizer guards both of its ends. */
 static uint8_t *damaged(const void *original, size_t *size, size_t changes) {
-    static const char telling[] = "0123456789AFfx#R.,-e() \n\"[]=\0\xFF\x40\x41";
+    static const char telling[] = "0123456789AFfx#R.,-e():*T \n\"[]=\0\xFF\x40\x41";
     uint8_t work[MOST_BYTES];
     size_t n = *size;
     memcpy(work, original, n);
@@ -133,6 +157,42 @@ static void try_blf(size_t changes) {
     free(data);
 }
 
+static size_t add_packet(uint8_t *at, bool blocks, uint8_t interface, uint8_t length) {
+    const uint8_t cooked = interface == 1 ? 16 : interface == 2 ? 20 : 0;
+    const uint8_t captured = (uint8_t)(cooked + 8 + length), header = blocks ? 28 : 16;
+    const uint8_t size = (uint8_t)(header + captured + 4 * blocks);
+    if (blocks) at[0] = 6, at[4] = at[size - 4] = size, at[8] = interface;
+    at[blocks ? 20 : 8] = captured;
+    if (cooked) at[header + (interface == 1 ? 15 : 1)] = length > 8 ? 0x0D : 0x0C;
+    at[header + cooked + 4] = length;
+    return size;
+}
+
+static void try_pcap(bool blocks, size_t changes) {
+    static cl_pcap_reader reader;
+    memset(&reader, 0, sizeof reader);
+    reader.blocks = blocks;
+    reader.big_endian = changes && !below(8);
+    reader.interface_count = 3;
+    reader.interfaces[0] = (cl_pcap_interface){1000000, 0, CL_LINK_SOCKETCAN, 0};
+    reader.interfaces[1] = (cl_pcap_interface){1, -5, CL_LINK_COOKED, 1};
+    reader.interfaces[2] = (cl_pcap_interface){(uint64_t)1 << 40, 5, CL_LINK_COOKED_2, 2};
+    uint8_t stream[MOST_BYTES] = {0};
+    size_t size = 0, capacity = 1 + below(3), done = 0, total = 0, used, count;
+    for (uint8_t i = 0; i < 6; i++)
+        size += add_packet(stream + size, blocks, blocks ? i % 3 : 0, i < 3 ? 4 * i : 64);
+    uint8_t *data = damaged(stream, &size, changes);
+    cl_frame *frames = malloc(capacity * sizeof *frames);
+    for (cl_status status = CL_FULL; status == CL_FULL; done += used, total += count) {
+        status = cl_pcap_read(&reader, data + done, size - done, frames, capacity, &used, &count);
+        CHECK(used <= size - done && count <= capacity && count * CL_PCAP_SMALLEST_FRAME <= used);
+        check_frames(frames, count, 3);
+    }
+    CHECK(changes || (total == 6 && done == size));
+    free(frames);
+    free(data);
+}
+
 static void try_mdf(size_t changes) {
     static const char records[] = "\1abc\2\2\0\0\0xy\1def\11\2\0\0\0\0";
     cl_mdf_group groups[] = {{1, 3, 0, 0, 0}, {2, 0, 1, 0, 0}, {9, 0, 0, 0, 0}};
@@ -154,6 +214,7 @@ int main(int argc, char **argv) {
         for (size_t which = 0; which < COUNT(logs); which++) try_log(which, changes);
         try_blf(changes);
         try_mdf(changes);
+        try_pcap(round % 24 < 12, changes);
     }
     return 0;
 }

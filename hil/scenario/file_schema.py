@@ -67,6 +67,11 @@ class StimulusTable(Table):
     ramps: list[Any] | None = Field(None, min_length=1)
     trace: str | None = None
     column: str | None = None
+    time_column: str | int | None = None
+    time_unit: str | None = None
+    time_step: Any = None
+    date_order: str | None = None
+    decimal_mark: str | None = None
     unit: str | None = None
     repeat: Duration | None = None
 

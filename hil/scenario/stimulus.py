@@ -15,6 +15,8 @@ from rt.core.errors import InputError, listing, located
 from rt.core.store import NEVER
 from rt.core.units import check_unit, split_quantity
 
+_TRACE_KEYS = ("time_column", "time_unit", "time_step", "date_order", "decimal_mark")
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -55,8 +57,9 @@ def read_profile(
             check_unit(table.unit)
     if table.trace is not None:
         return _read_trace(find_file(table.trace), table, port_unit, warnings)
-    if table.column is not None:
-        raise InputError("'column' goes with the key 'trace'")
+    for key in ("column", *_TRACE_KEYS):
+        if getattr(table, key) is not None:
+            raise InputError(f"'{key}' goes with the key 'trace'")
     points = table.steps or table.ramps or [[0, table.value]]
     with located(form):
         if not all(isinstance(point, list) and len(point) == 2 for point in points):
@@ -78,9 +81,12 @@ def read_profile(
 def _read_trace(
     path: Path, table: StimulusTable, port_unit: str | None, warnings: list[str]
 ) -> Profile:
-    from rt.io.captures import TableSource, open_source
+    from rt.io.captures import SettingsByFile, TableSource, open_source
 
-    source = open_source(path)
+    keys = table.model_dump(include=set(_TRACE_KEYS), exclude_none=True)
+    source = open_source(path, SettingsByFile.from_table(keys).of(path))
+    if not isinstance(source, TableSource):
+        source = source.signals or source
     if not isinstance(source, TableSource):
         raise InputError(f"{path} is a CAN capture; make a table of it with 'crankloop decode'")
     if table.column is None and len(source.columns) != 1:

@@ -48,6 +48,7 @@ class App:
     layout: Sequence[Group]
     parameters: Mapping[str, Parameter]
     live: LiveSpec
+    captures: Mapping[str, Any]  # the table of that name, checked
     rules: int = RULES
 
     @property

@@ -1,5 +1,6 @@
 """The shape of an app file. What a key means is worked out by the module of its table."""
 
+import re
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
@@ -23,6 +24,8 @@ def _timeout(value: object) -> int:
 def _short_input(value: object) -> object:
     """Takes "Message.Signal" and a bare constant for the tables that they stand for."""
     if isinstance(value, str) and value.lstrip("+-.")[:1] not in "0123456789":
+        return {"from": value}
+    if isinstance(value, str) and re.fullmatch(r"\d+[^\W\d][\w-]*\.[\w-]+", value):  # 4WD.Speed
         return {"from": value}
     return {"value": value} if isinstance(value, str | int | float) else value
 
@@ -92,6 +95,7 @@ class AppFile(OpenTable):
     blocks: dict[str, BlockTable] = Field(default_factory=dict)
     outputs: dict[str, OutputTable] = Field(default_factory=dict)
     live: dict[str, Any] | None = None
+    captures: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod

@@ -84,6 +84,11 @@ def _located_file(override: str, folder: Path) -> str:
 def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
     surroundings = Surroundings(spec, path.parent, read_engine(spec.engine), rules == 1)
     live = read_live(spec.live, spec.step)
+    if spec.captures:
+        from rt.io.captures import SettingsByFile  # a live run needs none of the readers
+
+        with located("captures"):
+            SettingsByFile.from_table(spec.captures)
     sources = [Source(name, table, surroundings) for name, table in spec.inputs.items()]
     crank = _read_crank(spec.crank, surroundings)
     catalog = Catalog(surroundings.file)
@@ -142,6 +147,7 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         layout=[*layout, *map(_output_group, outputs)],
         parameters=parameters,
         live=live,
+        captures=spec.captures,
         rules=rules,
     )
 

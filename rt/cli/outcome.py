@@ -8,6 +8,8 @@ from rt.cli.terminal import console, print_dropped, warn
 
 
 def print_outcome(folder: Path, summary: Mapping[str, Any], report: Path | None = None) -> None:
+    for line in summary.get("time_axes", ()):
+        console.print(line)
     for warning in summary["warnings"]:
         warn(warning)
     for check in summary["checks"]:

@@ -62,6 +62,7 @@ class Summary(TypedDict, total=False):
     # From a replay of captures.
     captures: list[str]
     other_frames: int
+    time_axes: list[str]  # what was taken as each file's time, where there was a choice
 
     # From a scenario.
     scenario: str

@@ -6,13 +6,14 @@ to load, reads Nm as a yarn count, and puts a factor of 2π between 1/min and rp
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from rt.core.errors import InputError
-from rt.core.unit_spellings import plain_part, plain_unit
+from rt.core.unit_spellings import other_meanings, plain_part, plain_unit
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?inf\b)\s*(.*?)\s*$")
 _PART = re.compile(
@@ -20,7 +21,7 @@ _PART = re.compile(
     r"|(?P<number>\d+(?:\.\d+)?(?:e-?\d\d?)?))"
     r"(?:\s*\^\s*(?P<power>-?\d(?:\.\d+)?)|(?P<minus>-\d))?(?![\d.]))"
 )
-_GAUGE = re.compile(r"([hkM]?Pa|m?bar|psi)[ _]*\(?(g|gauge|rel)\)?", re.IGNORECASE)
+_GAUGE = re.compile(r"([hkM]?Pa|m?bar|psi|inHg)[ _-]*\(?(g|gauge|gage|rel|ü)\)?", re.IGNORECASE)
 _LONGEST = 80
 
 # With pint's names for them. The angle comes first.
@@ -63,6 +64,8 @@ _COMMON = {
 _ZEROS = {"degC": Fraction("273.15"), "degF": Fraction("459.67") * 5 / 9}
 _PREFIXES = {"n": -9, "u": -6, "m": -3, "c": -2, "d": -1, "h": 2, "k": 3, "M": 6, "G": 9}
 _PREFIXED = {"m", "g", "s", "A", "mol", "L", "Hz", "N", "Nm", "J", "W", "Wh", "V", "Pa", "bar"}
+_OFTEN_FROM_PINT = {"F", "G", "hp", "inHg", "mmHg", "inH2O", "gal", "mi", "in", "ohm", "dB", "atm"}
+_OFTEN_FROM_PINT |= {"lb", "lbf", "kgf", "inch", "ft", "mph", "psi", "metric_horsepower", "mile"}
 
 
 class Conversion(NamedTuple):
@@ -126,6 +129,16 @@ def _named(name: str) -> _Unit:
     return _from_pint(name)
 
 
+def _is_own(name: str) -> bool:
+    """Whether it is known without pint."""
+    name = plain_part(name)
+    if name in ("1", *_BASES, *_COMMON) or name in _OFTEN_FROM_PINT:
+        return True
+    powered = re.fullmatch(r"(\D+)[23]", name)
+    prefixed = name[0] in _PREFIXES and name[1:] in _PREFIXED
+    return prefixed or bool(powered and len(name) > 2 and _is_own(powered[1]))
+
+
 def _product(text: str) -> _Unit:
     """Reads names, numbers, powers, * and /. A space binds closer than /, as in J/kg K."""
     products, signs = [_Unit(Fraction(1))], [1]
@@ -176,14 +189,49 @@ def check_unit(unit: str) -> None:
     _parse(unit)
 
 
+def is_unit(text: str) -> bool:
+    """Whether this is a unit that is known, or a gauge pressure."""
+    try:
+        _parse(gauge_unit(text) or text)
+    except InputError:
+        return False
+    return True
+
+
+@lru_cache(maxsize=4096)
+def is_common_unit(text: str) -> bool:
+    """Whether this is a unit that engineers use. Unlike `is_unit`, it takes few words for one."""
+    plain = plain_unit(gauge_unit(text) or text) if 0 < len(text) <= _LONGEST else ""
+    names = re.findall(r"[%‰°]|[^\W\d]\w*", plain.replace("°C", "degC"))
+    shaped = not _PART.sub("", plain).strip()
+    return plain == "1" or bool(names and shaped and all(map(_is_own, names)))
+
+
+def gauge_unit(unit: str) -> str | None:
+    """The plain unit of a gauge pressure: `psi` for `psig`. None for any other unit."""
+    return match[1] if (match := _GAUGE.fullmatch(plain_unit(unit))) else None
+
+
 @cache
 def conversion(source: str, target: str) -> Conversion:
     """From one unit to another. Raises InputError if they measure different things.
 
-    Beside a speed of rotation, a frequency counts turns: 1/min is rpm. Only 1/s is rad/s.
+    Beside a speed of rotation, a frequency counts turns: 1/min is rpm. Only 1/s is rad/s. A
+    spelling with two meanings takes the one that fits: F is Fahrenheit beside a temperature.
     """
     if source == target:
         return Conversion()
+    try:
+        return _conversion(source, target)
+    except InputError:
+        others = [(meant, target) for meant in other_meanings(source)]
+        for pair in others + [(source, meant) for meant in other_meanings(target)]:
+            with suppress(InputError):
+                return _conversion(*pair)
+        raise
+
+
+def _conversion(source: str, target: str) -> Conversion:
     old, new = _parse(source), _parse(target)
     angles = old.powers[0] - new.powers[0]
     if old.powers[1:] != new.powers[1:] or (angles and not any(old.powers[1:])):

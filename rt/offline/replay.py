@@ -8,7 +8,10 @@ from rt.app.load import load_app
 from rt.app.plausibility import Plausibility, UnsetOutputs
 from rt.core.errors import listing, located
 from rt.core.summary import Summary
-from rt.offline.capture_ticks import Feed, open_captures, units_from_tables
+from rt.io.captures import SettingsByFile
+from rt.io.captures.joined import describe_times
+from rt.offline.capture_files import open_captures
+from rt.offline.capture_ticks import Feed, units_from_tables
 from rt.run.create_folder import check_new
 from rt.run.observed_run import standard_observers
 from rt.run.recorded_run import Run
@@ -25,6 +28,7 @@ def replay_captures(
     out: Path | None = None,
     overrides: Sequence[str] = (),
     channels: Mapping[str, str] | None = None,
+    settings: SettingsByFile | None = None,
     realtime: bool = False,
     report: bool = True,
     progress: Progress = lambda share: None,
@@ -32,7 +36,7 @@ def replay_captures(
     """Returns the run folder and its summary."""
     check_new(out)
     app = load_app(app_path, overrides)
-    sources = open_captures(captures)
+    sources = open_captures(captures, app, settings)
     if units := units_from_tables(app, sources):
         app = load_app(app_path, [*overrides, *units])
     feed = Feed(app, sources, channels or {})
@@ -51,6 +55,7 @@ def replay_captures(
                     observer.verify()
         more: Summary = {
             "captures": [path.name for path in captures],
+            "time_axes": describe_times(sources),
             "warnings": list(feed.warnings()),
             "dropped": feed.dropped(),
             "other_frames": run.controller.decoder.unknown,

@@ -1,5 +1,6 @@
 /* Vector ASC:   0.01 1  123x  Rx d 2 11 22  Length = 0 BitCount = 0 ID = 291x
- *               0.01 CANFD 1 Rx 123 Name 1 0 2 2 11 22 duration bits flags ...   */
+ *               0.01 CANFD 1 Rx 123 Name 1 0 2 2 11 22 duration bits flags ...
+ * before 8.1:   0.01 CANFD 1 123 Rx 1 0 d 2 2 11 22  Length = 0 BitCount = 0 ID = 291   */
 #include "scan.h"
 
 #define FLAG_REMOTE 0x10u
@@ -40,12 +41,6 @@ static bool parse_length_code(const cl_log_reader *self, span word, uint32_t *co
     return is_number(word, size_of(word) > 1 && self->decimal ? 10 : 16, code) && *code <= 15;
 }
 
-static cl_line_kind error_frame(cl_frame *frame) {
-    frame->flags |= CL_FRAME_ERROR;
-    frame->id = BUS_ERROR_CLASS;
-    return CL_LINE_FRAME;
-}
-
 static cl_line_kind read_classic(const cl_log_reader *self, span line, cl_frame *frame) {
     span name = next_word(&line);
     if (is_word(name, "errorframe")) return error_frame(frame);
@@ -73,10 +68,16 @@ static cl_line_kind read_classic(const cl_log_reader *self, span line, cl_frame 
 }
 
 static cl_line_kind read_fd(const cl_log_reader *self, span line, cl_frame *frame) {
-    span direction = next_word(&line);
-    if (!read_direction(direction, frame))
+    span direction = next_word(&line), name = next_word(&line);
+    const bool older = is_word(name, "rx") || is_word(name, "tx");
+    if (older) {
+        span first = direction;
+        direction = name, name = first;
+    }
+    if (is_word(direction, "errorframe"))
+        name = direction;
+    else if (!read_direction(direction, frame))
         return is_empty(direction) ? CL_LINE_MALFORMED : CL_LINE_EVENT;
-    span name = next_word(&line);
     if (is_word(name, "errorframe")) {
         frame->flags |= CL_FRAME_FD;
         return error_frame(frame);
@@ -84,8 +85,11 @@ static cl_line_kind read_fd(const cl_log_reader *self, span line, cl_frame *fram
     uint32_t brs, esi, code, length, flags;
     span word = next_word(&line);
     if (!is_number(word, 2, &brs)) word = next_word(&line); /* that was the message's name */
-    if (!is_number(word, 2, &brs) || !is_number(next_word(&line), 2, &esi) ||
-        !is_number(next_word(&line), 16, &code) || /* some writers put the length here too */
+    if (!is_number(word, 2, &brs) || !is_number(next_word(&line), 2, &esi))
+        return CL_LINE_MALFORMED;
+    span rest = line;
+    if (older && is_word(next_word(&rest), "d")) line = rest;
+    if (!is_number(next_word(&line), 16, &code) || /* some writers put the length here too */
         !is_number(next_word(&line), 10, &length) || length > length_of_code(code, true))
         return CL_LINE_MALFORMED;
     frame->length = (uint8_t)length;
@@ -94,7 +98,7 @@ static cl_line_kind read_fd(const cl_log_reader *self, span line, cl_frame *fram
     next_word(&line);
     next_word(&line);
     /* Classic frames on an FD channel have this form too; the flags tell them apart. */
-    if (!is_number(next_word(&line), 16, &flags)) flags = FLAG_FD;
+    if (older || !is_number(next_word(&line), 16, &flags)) flags = FLAG_FD;
     if (length == 0 && (code > 0 || flags & FLAG_REMOTE)) {
         frame->flags |= CL_FRAME_REMOTE;
         frame->length = length_of_code(code, false);

@@ -17,12 +17,6 @@ static span next_plain_word(span *line) {
     return next_word(line);
 }
 
-static int64_t days_since_1970(int64_t year, int64_t month, int64_t day) {
-    if (month <= 2) year--, month += 12;
-    return 365 * year + year / 4 - year / 100 + year / 400 + (153 * (month - 3) + 2) / 5 + day -
-           719469;
-}
-
 /* 2024-03-04 10:00:00.123456, from `candump -tA`. */
 static bool take_date(span *text, int64_t *stamp) {
     static const char ends[] = "-- ::";

@@ -9,6 +9,7 @@
 #include "cl_text_log.h"
 
 #define NS_PER_SECOND 1000000000
+#define NS_PER_DAY ((int64_t)86400 * NS_PER_SECOND)
 
 typedef struct {
     const char *at, *end;
@@ -19,7 +20,12 @@ cl_line_kind cl_candump_line(cl_log_reader *self, span line, cl_frame *frame);
 cl_line_kind cl_asc_line(cl_log_reader *self, span line, cl_frame *frame);
 cl_line_kind cl_trc_line(cl_log_reader *self, span line, cl_frame *frame);
 cl_line_kind cl_csv_line(cl_log_reader *self, span line, cl_frame *frame);
+cl_line_kind cl_busmaster_line(cl_log_reader *self, span line, cl_frame *frame);
+cl_line_kind cl_canking_line(cl_log_reader *self, span line, cl_frame *frame);
+cl_line_kind cl_memorator_line(cl_log_reader *self, span line, cl_frame *frame);
 
+/* Moves the reader's clock to a stamp of a CL2000, such as 04T100000020. */
+bool cl_scan_short_date(cl_log_reader *self, span cell);
 /* Takes a decimal number off the front of `text`, times 10^scale and rounded. */
 bool cl_scan_fixed(span *text, int scale, int64_t *value);
 /* Gives the frame the channel of that name, adding it if it is new. */
@@ -114,6 +120,18 @@ static inline bool take_hex_run(span *text, size_t stride, size_t count, uint8_t
 
 static inline bool is_number(span word, unsigned base, uint32_t *value) {
     return take_number(&word, base, value) && is_empty(word);
+}
+
+static inline int64_t days_since_1970(int64_t year, int64_t month, int64_t day) {
+    if (month <= 2) year--, month += 12;
+    return 365 * year + year / 4 - year / 100 + year / 400 + (153 * (month - 3) + 2) / 5 + day -
+           719469;
+}
+
+static inline cl_line_kind error_frame(cl_frame *frame) {
+    frame->flags |= CL_FRAME_ERROR;
+    frame->id = BUS_ERROR_CLASS;
+    return CL_LINE_FRAME;
 }
 
 #endif

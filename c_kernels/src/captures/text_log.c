@@ -4,12 +4,16 @@ static cl_line_kind read_line(cl_log_reader *self, span line, cl_frame *frame) {
     if (starts_with(line, "\xEF\xBB\xBF")) line.at += 3; /* where files were joined */
     trim(&line);
     if (is_empty(line) || *line.at == '#' || starts_with(line, "//")) return CL_LINE_NOTE;
+    if (self->lines < self->header_lines) return CL_LINE_NOTE;
     memset(frame, 0, sizeof *frame);
     switch (self->format) {
     case CL_LOG_CANDUMP: return cl_candump_line(self, line, frame);
     case CL_LOG_ASC: return cl_asc_line(self, line, frame);
     case CL_LOG_TRC: return cl_trc_line(self, line, frame);
     case CL_LOG_CSV: return cl_csv_line(self, line, frame);
+    case CL_LOG_BUSMASTER: return cl_busmaster_line(self, line, frame);
+    case CL_LOG_CANKING: return cl_canking_line(self, line, frame);
+    case CL_LOG_MEMORATOR: return cl_memorator_line(self, line, frame);
     }
     return CL_LINE_MALFORMED;
 }

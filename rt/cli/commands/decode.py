@@ -1,15 +1,21 @@
 """crankloop decode"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from rt.cli.options import with_file_settings
+
+if TYPE_CHECKING:
+    from rt.io.captures import SettingsByFile
 
 
 def register(app: typer.Typer) -> None:
     app.command()(decode)
 
 
+@with_file_settings("time_zone", "time_offset")
 def decode(
     captures: Annotated[
         list[Path], typer.Argument(metavar="CAPTURE...", help="CAN captures, merged by time.")
@@ -34,23 +40,28 @@ def decode(
     source_address: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="J1939: only this sender, such as 0x00.")
     ] = None,
+    *,
+    settings: "SettingsByFile",
 ) -> None:
     """Decode captures into signals, in MF4, CSV or Parquet."""
     from rt.cli.terminal import console, print_dropped, progress, warn
-    from rt.io.captures.joined import JoinedCaptures
+    from rt.io.captures.joined import JoinedCaptures, describe_times
     from rt.tools.captures import choices
     from rt.tools.captures.decoding import Decoding
 
     choices.check_suffix(out, choices.SIGNAL_SUFFIXES)
     span = choices.TimeRange.parse(start, end)
     address = None if source_address is None else choices.source_address(source_address)
-    joined = JoinedCaptures.open(captures)
+    settings.check_files(captures)
+    joined = JoinedCaptures.open(captures, settings)
     databases = choices.load_databases(dbc)
     for warning in (warning for database in databases.values() for warning in database.warnings):
         warn(warning)
     decoding = Decoding(joined, databases, signal or (), span, channel or (), address)
     with choices.replacing(out, captures) as draft, progress("Decoding") as advance:
         written = decoding.write(draft, advance)
+    for line in describe_times(joined.sources):
+        console.print(line)
     for warning in written.warnings:
         warn(warning)
     console.print(f"Read {choices.counted(written.frames, 'frame')}. {written.describe(out)}")

@@ -1,13 +1,18 @@
 """crankloop init"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rt.cli.options import with_file_settings
 from rt.core.errors import InputError, listing
 
+if TYPE_CHECKING:
+    from rt.io.captures import SettingsByFile
 
+
+@with_file_settings()
 def init(
     folder: Annotated[Path, typer.Argument(help="Where the project goes.")] = Path(),
     example: Annotated[
@@ -20,19 +25,22 @@ def init(
         Path | None,
         typer.Option(metavar="FILE", help="Proposes inputs from your CAN capture or table."),
     ] = None,
+    *,
+    settings: "SettingsByFile",
 ) -> None:
     """Write a small working project. It starts from an example, or from your DBC and capture."""
     from rt.cli.terminal import console, print_table, warn
     from rt.tools.init.example import APP, SCENARIO, example_files
     from rt.tools.init.own_engine import engine_files
 
-    proposal, warnings = None, list[str]()
+    settings.check_files([capture] if capture else [])
+    proposal, warnings, time_axes = None, list[str](), list[str]()
     if not (dbc or capture):
         files = example_files(example or "own_block")
     elif example:
         raise InputError("give --example, or else --dbc and --capture, but not both")
     else:
-        files, proposal, warnings = engine_files(dbc or [], capture)
+        files, proposal, warnings, time_axes = engine_files(dbc or [], capture, settings)
     _write(folder, files)
     console.print(f"Wrote {listing(files)} in {folder}")
     if proposal:
@@ -40,6 +48,8 @@ def init(
         print_table(("Key", "Value", "Why"), proposal.guesses)
         if proposal.missing:
             warnings.append(f"nothing fits {listing(proposal.missing)}, so the observer is off")
+    for line in time_axes:
+        console.print(line)
     for warning in warnings:
         warn(warning)
     console.print(f"Next:\n  crankloop check {folder / APP}")

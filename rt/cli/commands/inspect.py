@@ -1,15 +1,21 @@
 """crankloop inspect"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from rt.cli.options import with_file_settings
+
+if TYPE_CHECKING:
+    from rt.io.captures import SettingsByFile
 
 
 def register(app: typer.Typer) -> None:
     app.command()(inspect)
 
 
+@with_file_settings()
 def inspect(
     captures: Annotated[
         list[Path], typer.Argument(metavar="CAPTURE...", help="CAN captures, or tables.")
@@ -24,6 +30,8 @@ def inspect(
     data_bitrate: Annotated[
         str, typer.Option(metavar="RATE", help="Of CAN FD's data phase.")
     ] = "2M",
+    *,
+    settings: "SettingsByFile",
 ) -> None:
     """Show a capture's IDs, rates, gaps, bus load and errors."""
     from collections import Counter
@@ -36,7 +44,9 @@ def inspect(
 
     nominal = None if bitrate is None else bit_rate("--bitrate", bitrate)
     fast = bit_rate("--data-bitrate", data_bitrate)
-    sources = [open_source(path) for path in captures]
+    settings.check_files(captures)
+    sources = [open_source(path, settings.of(path)) for path in captures]
+    sources += [s.signals for s in sources if isinstance(s, FrameSource) and s.signals]
     databases = load_databases(dbc or ())
     warnings = [warning for database in databases.values() for warning in database.warnings]
     dropped: Counter[str] = Counter()

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rt.cli.options import Channels, Out, Overrides, read_channels
+from rt.cli.options import Channels, Out, Overrides, read_channels, with_file_settings
 from rt.core.errors import InputError
 
+if TYPE_CHECKING:
+    from rt.io.captures import SettingsByFile
 
+
+@with_file_settings()
 def replay(
     subject: Annotated[
         Path, typer.Argument(metavar="APP|RUN_FOLDER", help="An app file, or a recorded run.")
@@ -26,13 +30,15 @@ def replay(
         Path | None,
         typer.Option("--app", metavar="APP", help="Runs this app in place of the folder's own."),
     ] = None,
+    *,
+    settings: "SettingsByFile",
 ) -> None:
     """Run an app over captures, or a recorded run again.
 
     A run folder's replay exits with 0 if all that was recorded matches, else 1.
     """
     if subject.is_dir():
-        if captures or channel or realtime:
+        if captures or channel or realtime or settings.entries:
             raise InputError(f"{subject}: a run folder is replayed from its own journal alone")
         good = _replay_run(subject, app, overrides or [], out)
     elif app:
@@ -42,7 +48,9 @@ def replay(
             raise InputError(f"{subject}: there is no such file or folder")
         raise InputError(f"{subject}: give a capture too, as in 'crankloop replay APP CAPTURE'")
     else:
-        good = _replay_captures(subject, captures, out, overrides or [], channel, realtime)
+        good = _replay_captures(
+            subject, captures, out, overrides or [], channel, settings, realtime
+        )
     raise typer.Exit(0 if good else 1)
 
 
@@ -52,6 +60,7 @@ def _replay_captures(
     out: Path | None,
     overrides: Sequence[str],
     channels: list[str] | None,
+    settings: "SettingsByFile",
     realtime: bool,
 ) -> bool:
     from rt.cli.outcome import print_outcome
@@ -65,6 +74,7 @@ def _replay_captures(
             out=out,
             overrides=overrides,
             channels=read_channels(channels),
+            settings=settings,
             realtime=realtime,
             progress=advance,
         )

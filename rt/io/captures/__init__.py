@@ -2,6 +2,7 @@
 
 from rt.io.captures.detect import open_source
 from rt.io.captures.order import merge
+from rt.io.captures.settings import Settings, SettingsByFile
 from rt.io.captures.source import FrameSource, TableSource
 
-__all__ = ["FrameSource", "TableSource", "merge", "open_source"]
+__all__ = ["FrameSource", "Settings", "SettingsByFile", "TableSource", "merge", "open_source"]

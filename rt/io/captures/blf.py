@@ -11,7 +11,7 @@ import numpy as np
 from rt._kernels import ffi, lib
 from rt.io.can.frames import FRAME, Frames
 from rt.io.captures.source import FrameSource
-from rt.io.captures.stream import MAX_BLOCK_BYTES, READ_BYTES, block_too_large, read_blocks
+from rt.io.captures.stream import MAX_BLOCK_BYTES, READ_BYTES, Cursor, block_too_large, read_blocks
 
 FILE_HEADER = struct.Struct("<4sI8xQQII8H8H")
 OBJECT_HEADER = struct.Struct("<4sHHII")
@@ -21,29 +21,7 @@ STORED, DEFLATED = 0, 2
 _LONGEST_PADDING = 7
 
 
-class _Cursor:
-    """Reads forwards through content that comes in blocks."""
-
-    def __init__(self, blocks: Iterator[bytes]) -> None:
-        self._blocks = blocks
-        self._data = b""
-        self._at = 0
-        self.total = 0
-
-    def peek(self, size: int) -> bytes:
-        if len(self._data) - self._at < size:
-            parts = [self._data[self._at :]]
-            while sum(map(len, parts)) < size and (block := next(self._blocks, b"")):
-                parts.append(block)
-                self.total += len(block)
-            self._data, self._at = b"".join(parts), 0
-        return self._data[self._at : self._at + size]
-
-    def read(self, size: int) -> bytes:
-        data = self.peek(size)
-        self._at += len(data)
-        return data
-
+class _Objects(Cursor):
     def find_object(self) -> int:
         """Moves to the next object or the end, and returns how many bytes that passed over."""
         passed = 0
@@ -71,7 +49,7 @@ class Blf(FrameSource):
         year, month, _, day, hour, minute, second, millisecond = times[:8]
         if 1970 <= year <= 2100 and 1 <= month <= 12 and 1 <= day <= 31:
             seconds = calendar.timegm((year, month, day, hour, minute, second))
-            self.start_time = (seconds * 1000 + millisecond) * 10**6
+            self.start_time = self.local_start = (seconds * 1000 + millisecond) * 10**6
         self._cut = False
 
     def _read(self) -> Iterator[Frames]:
@@ -114,7 +92,7 @@ class Blf(FrameSource):
         yield bytes(gathered), False
 
     def _containers(self) -> Iterator[bytes | None]:
-        file = _Cursor(read_blocks(self))
+        file = _Objects(read_blocks(self))
         file.read(self._header_bytes)
         self._cut = False
         while True:

@@ -1,12 +1,14 @@
 """CAN frames from MDF4 bus logging, sorted or not, finalised or not."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rt._kernels import ffi, lib
+from rt.core.errors import InputError
 from rt.io.can.frames import BRS, ERROR, ESI, EXTENDED, FD, FRAME, REMOTE, SENT, Frames
 from rt.io.captures.mdf_file import (
     MASTER,
@@ -19,8 +21,10 @@ from rt.io.captures.mdf_file import (
     MdfFile,
 )
 from rt.io.captures.order import join, pick
-from rt.io.captures.source import FrameSource
+from rt.io.captures.settings import Settings
+from rt.io.captures.source import FrameSource, TableSource
 from rt.io.captures.stream import MAX_BLOCK_BYTES, READ_BYTES, block_too_large
+from rt.io.captures.tables.mdf import MdfTable
 
 _KINDS = {"CAN_DataFrame": 0, "CAN_RemoteFrame": REMOTE, "CAN_ErrorFrame": ERROR}
 _FLAGS = {"IDE": EXTENDED, "EDL": FD, "BRS": BRS, "ESI": ESI, "Dir": SENT}
@@ -190,13 +194,26 @@ class _FrameGroup:
 class MdfCapture(FrameSource):
     format = "MDF4 bus logging"
 
-    def __init__(self, path: Path, file: MdfFile) -> None:
+    def __init__(self, path: Path, file: MdfFile, settings: Settings) -> None:
         super().__init__(path)
-        self._file = file
-        self.start_time = file.start_time
+        self._file, self._settings = file, settings
+        self.start_time, self.local_start = file.start_time, file.local_start
         groups = [group for data in file.data_groups for group in data.groups]
-        if signals := sum(bool(g.cycles and g.channels and not g.bus_event) for g in groups):
-            self.note(f"groups of signals beside the CAN frames were not read: {signals}")
+        self.signal_groups = sum(bool(g.cycles and g.channels and not g.bus_event) for g in groups)
+
+    @cached_property
+    def signals(self) -> TableSource | None:
+        if not self.signal_groups:
+            return None
+        try:
+            table = MdfTable(self.path, self._file)
+        except InputError as error:
+            cause = str(error).removeprefix(f"{self.path}: ")
+            self.note(f"the signals beside the CAN frames were not read: {cause}")
+            return None
+        table.adjust(self._settings)
+        table.set_units(self._settings.units)
+        return table
 
     def _read(self) -> Iterator[Frames]:
         file = self._file

@@ -11,11 +11,12 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, Literal, NamedTuple
 
 from rt._kernels import ffi, lib
 from rt.core.errors import InputError
 from rt.core.text import decode_narrow
+from rt.io.captures.dates import SECOND, date_readings, parse_moment
 from rt.io.captures.source import Source
 from rt.io.captures.stream import GZIP_MARK, MAX_BLOCK_BYTES, block_too_large, read_blocks
 
@@ -86,6 +87,7 @@ class MdfFile:
         self.version = struct.unpack_from("<H", identification, 28)[0]
         self.unfinished = struct.unpack_from("<H", identification, 60)[0]
         self.start_time = 0
+        self.local = False  # whether the start is by a local clock, of a zone that is not stated
         if self.version >= 500:
             raise self._refuse(f"MDF {self.version / 100:.2f} is newer than this reader")
         if self.version >= 400:
@@ -93,6 +95,31 @@ class MdfFile:
                 self._read_structure()
             except (struct.error, IndexError):
                 raise self._refuse("the file is damaged: a block is too short") from None
+        else:
+            self._read_start_of_version_3("big" if any(identification[24:26]) else "little")
+
+    def _read_start_of_version_3(self, order: Literal["little", "big"]) -> None:
+        """The header has the local date as text, and from 3.2 on a stamp in ns and a zone."""
+        header = self._read(_HEADER_AT, 174)
+        date, clock = header[18:28].decode("latin-1"), header[28:36].decode("latin-1")
+        midnight, moment = date_readings(date.replace(":", "."))[0], parse_moment(clock)
+        local = midnight + moment.clock if midnight and moment else 0
+        stamp = zone = 0
+        if int.from_bytes(header[2:4], order) >= 174:
+            stamp = int.from_bytes(header[164:172], order)
+            zone = int.from_bytes(header[172:174], order, signed=True) * 3600 * SECOND
+        if not 0 < stamp < 2**62 or abs(zone) > 14 * 3600 * SECOND:
+            stamp = zone = 0
+        if zone:
+            # The standard wants local standard time in the stamp, and asammdf writes UTC there.
+            self.start_time = stamp if abs(local - zone - stamp) < 2 * SECOND else stamp - zone
+        else:
+            self.start_time, self.local = local + stamp % SECOND if local else stamp, True
+        self.start_time = self.start_time if 0 < self.start_time < 2**62 else 0
+
+    @property
+    def local_start(self) -> int | None:
+        return self.start_time if self.local and self.start_time else None
 
     def _unpack(self) -> None:
         source, most = Source(self.path), MAX_GROWTH * self.path.stat().st_size + MAX_BLOCK_BYTES
@@ -143,7 +170,8 @@ class MdfFile:
 
     def _read_structure(self) -> None:
         header = self._block(_HEADER_AT, b"HD")
-        start = struct.unpack_from("<Q", self._body(header))[0]
+        start, flags = struct.unpack_from("<Q4xB", self._body(header))
+        self.local = bool(flags & 1)
         self.start_time = start if start < 2**62 else 0
         for _, block in self._chain(header.links[0], b"DG"):
             groups = [self._group(*found) for found in self._chain(block.links[1], b"CG")]

@@ -1,8 +1,8 @@
 """Keeps streams of frames or samples in time order, in bounded memory."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import IO, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Records: TypeAlias = NDArray[np.void]
 
 REORDER_WINDOW = 65_536  # records held back, in case older ones follow
+SPOOL_BYTES = 16 << 20  # of a spool, that are in memory at a time
 
 
 def _opaque(records: Records) -> Records:
@@ -155,3 +156,26 @@ def _interleave(parts: list[Records], dropped: Counter[str] | None) -> Records:
     if len(kept) < len(records):
         dropped["duplicates of what another file holds"] += len(records) - len(kept)
     return kept
+
+
+def spool(parts: Iterable[tuple[Hashable, Records]], file: IO[bytes]) -> list[Iterator[Records]]:
+    """A stream for each key, from parts that come in any order. They wait in `file`."""
+    places: dict[Hashable, list[tuple[int, int]]] = {}
+    for key, records in parts:
+        places.setdefault(key, []).append((file.tell(), len(records)))
+        file.write(records.tobytes())
+        dtype = records.dtype
+
+    def stream(own: list[tuple[int, int]]) -> Iterator[Records]:
+        most = SPOOL_BYTES // len(places) // dtype.itemsize + 1
+        gathered = bytearray()
+        for start, count in own:
+            for done in range(0, count, most):
+                file.seek(start + done * dtype.itemsize)
+                gathered += file.read(min(most, count - done) * dtype.itemsize)
+                if len(gathered) >= min(most, REORDER_WINDOW) * dtype.itemsize:
+                    yield np.frombuffer(gathered, dtype)
+                    gathered = bytearray()
+        yield np.frombuffer(gathered, dtype)
+
+    return [stream(own) for own in places.values()]

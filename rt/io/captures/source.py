@@ -2,15 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 from typing import SupportsInt
 
 import numpy as np
 
 from rt.core.errors import InputError, suggest
 from rt.io.can.frames import Frames
-from rt.io.captures.order import REORDER_WINDOW, Records, TimeOrder, count_repeats, merge
+from rt.io.captures.dates import zone_offset
+from rt.io.captures.order import (
+    REORDER_WINDOW,
+    SPOOL_BYTES,
+    Records,
+    TimeOrder,
+    count_repeats,
+    merge,
+    spool,
+)
+from rt.io.captures.settings import Settings
 
 
 class Source:
@@ -21,12 +33,32 @@ class Source:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.start_time = 0  # ns since 1970 that a stamp of 0 means; 0 if unknown or absolute
-        self.timed = True
+        self.offset = 0  # ns that the user adds to its times
+        self.local_start: int | None = None  # about when it starts, if its dates have no zone
+        self.applies_zone = False  # its dates have no zone, and it converts each by itself
+        self.time_axis = ""  # for the user: what was taken as the time, where there is a choice
+        self.span: tuple[int, int] | None = None  # the first and the last time so far
         self.progress = 0.0
         self.dropped: Counter[str] = Counter()
         self.warnings: list[str] = []
         self._notes: list[str] = []
         self._order = TimeOrder()
+
+    def adjust(self, settings: Settings) -> None:
+        """Applies the user's zone and offset, once, and adds them to `time_axis`."""
+        zone, parts = settings.time_zone, [self.time_axis]
+        if self.local_start is None and not self.applies_zone:
+            parts.append("no local dates, so the zone does not apply" if zone else "")
+        elif zone is None:
+            parts.append("dates without a zone, assumed to be UTC (see --time-zone)")
+        else:
+            parts.append(f"dates in the zone {zone}")
+            if self.local_start is not None:
+                self.start_time -= zone_offset(zone, self.local_start)
+        if settings.time_offset:
+            self.offset = settings.time_offset
+            parts.append(f"moved by {self.offset / 1e9:+.9g} s")
+        self.time_axis = "; ".join(filter(None, parts))
 
     def warn(self, text: str) -> None:
         if (warning := f"{self.path}: {text}") not in self.warnings:
@@ -49,6 +81,11 @@ class Source:
         window = REORDER_WINDOW // max(len(streams), 1) + 1
         return merge(self._order.sort(stream, window) for stream in streams)
 
+    def _merged_parts(self, parts: Iterable[tuple[Hashable, Records]]) -> Iterator[Records]:
+        """For streams that one pass gives in parts, where one may run far ahead of another."""
+        with SpooledTemporaryFile(SPOOL_BYTES) as file:
+            yield from self._merged(spool(parts, file))
+
     def _ordered(self, chunks: Iterator[Records], what: str) -> Iterator[Records]:
         self.progress = 0.0
         self.dropped.clear()
@@ -56,7 +93,11 @@ class Source:
         for text in self._notes:
             self.warn(text)
         order = self._order = TimeOrder()
-        yield from order.sort(chunks)
+        self.span = None
+        for chunk in order.sort(chunks):
+            first, last = int(chunk["time"][0]), int(chunk["time"][-1])
+            self.span = self.span[0] if self.span else first, last
+            yield chunk
         self.progress = 1.0
         if order.steps_back:
             places = "once" if order.steps_back == 1 else f"{order.steps_back:,} times"
@@ -74,12 +115,53 @@ class FrameSource(Source, ABC):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.channels: list[str] = []
+        self.stamped = True  # whether its frames have a stamp at all
+        self.signal_groups = 0  # beside the frames
+
+    @property
+    def signals(self) -> "TableSource | None":
+        """The signals that the file holds beside its frames."""
+        return None
+
+    @property
+    def timed(self) -> bool:
+        return self.stamped and self.only_stamp is None
+
+    @cached_property
+    def only_stamp(self) -> int | None:
+        """The stamp of a capture whose clock stands still while a message comes again and again.
+
+        Any other capture is told by its first frames.
+        """
+        stamp, most = None, 0
+        before = self.dropped.copy(), self.warnings.copy()
+        for frames in (frames for frames in self._read() if len(frames)):
+            stamp = int(frames["time"][0]) if stamp is None else stamp
+            if frames["time"][-1] != stamp or (frames["time"] != stamp).any():
+                stamp = None
+                break
+            keys = frames["id"].astype(np.int64) << 8 | frames["channel"]
+            most = max(most, int(np.unique(keys, return_counts=True)[1].max()))
+        self.dropped, self.warnings = before
+        return stamp if most > 2 else None
+
+    def require_times(self, purpose: str) -> None:
+        if not self.stamped:
+            raise self.refuse(
+                f"the capture has no times, and {purpose} needs them; record with 'candump -l' or "
+                "'candump -ta'"
+            )
+        if self.only_stamp is not None:
+            raise self.refuse(
+                f"the capture has no times, since every frame is stamped {self.only_stamp / 1e9:g} "
+                f"s, and {purpose} needs them"
+            )
 
     def chunks(self) -> Iterator[Frames]:
         """All frames, in time order. The arrays are the caller's to keep or change."""
-        repeats, last = 0, b""
+        repeats, last, timed = 0, b"", self.timed
         for frames in self._ordered(self._read(), "frames"):
-            if self.timed:
+            if timed:
                 repeats += count_repeats(frames) + (frames[:1].tobytes() == last)
                 last = frames[-1:].tobytes()
             yield frames
@@ -97,16 +179,19 @@ class Columns(dict[str, str]):
     def __init__(self) -> None:
         super().__init__()
         self._aliases: dict[str, set[str]] = {}
+        self._short: dict[str, set[str]] = {}
 
     def add(self, name: str, unit: str, *aliases: str) -> None:
         self[name] = unit
         for alias in (name, *aliases):
-            self._aliases.setdefault(_folded(alias), set()).add(name)
+            self._aliases.setdefault(folded(alias), set()).add(name)
+            # INCA writes the device after a backslash.
+            self._short.setdefault(folded(alias.partition("\\")[0]), set()).add(name)
 
     def matches(self, name: str) -> list[str]:
         if super().__contains__(name):
             return [name]
-        return sorted(self._aliases.get(_folded(name), ()))
+        return sorted(self._aliases.get(folded(name)) or self._short.get(folded(name)) or ())
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and bool(self.matches(name))
@@ -117,16 +202,24 @@ class Columns(dict[str, str]):
         raise KeyError(name)
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return "".join(name.replace("_", " ").split()).casefold()
 
 
 class TableSource(Source, ABC):
     """Numbers over time: a table of signals, or a tooth log."""
 
+    timed = True
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.columns = Columns()
+
+    def set_units(self, units: Mapping[str, str]) -> None:
+        """Replaces the units of those of these columns that it has."""
+        for name, unit in units.items():
+            for match in self.columns.matches(name):
+                self.columns[match] = unit
 
     def chunks(self, indices: Mapping[str, int]) -> Iterator[Records]:
         """The samples of the named columns in time order, each with the index given for it."""

@@ -66,7 +66,9 @@ def read_lines(source: Source, size: int = READ_BYTES) -> Generator[bytes, None,
     rest, old_mac, begun = b"", None, False
     for block in _narrow_blocks(source, size):
         if old_mac is None:
-            old_mac = block.count(b"\r", 0, 1 << 16) > 4 * block.count(b"\n", 0, 1 << 16)
+            start = block[: 1 << 16].rstrip(b"\r\n\0\x1a") or block  # an editor may end it its way
+            old_mac = start.count(b"\r") > 4 * start.count(b"\n")
+            old_mac |= b"\n" not in block[: 1 << 16] and b"\r" in block
         if old_mac:
             block = block.replace(b"\r", b"\n")
         first, last = block.find(b"\n"), block.rfind(b"\n") + 1
@@ -113,3 +115,27 @@ def read_first_lines(path: Path, lines: int = 200) -> bytes:
 def block_too_large(size: int | None) -> str:
     claim = f"of {size / 2**20:,.0f} MiB " if size else ""
     return f"a block {claim}is larger than the limit of {MAX_BLOCK_BYTES >> 20} MiB, decompressed"
+
+
+class Cursor:
+    """Reads forwards through content that comes in blocks."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self._blocks = blocks
+        self._data = b""
+        self._at = 0
+        self.total = 0
+
+    def peek(self, size: int) -> bytes:
+        if len(self._data) - self._at < size:
+            parts = [self._data[self._at :]]
+            while sum(map(len, parts)) < size and (block := next(self._blocks, b"")):
+                parts.append(block)
+                self.total += len(block)
+            self._data, self._at = b"".join(parts), 0
+        return self._data[self._at : self._at + size]
+
+    def read(self, size: int) -> bytes:
+        data = self.peek(size)
+        self._at += len(data)
+        return data

@@ -12,7 +12,7 @@ import numpy as np
 from rt._kernels import ffi, lib
 from rt.core.text import decode_narrow
 from rt.io.can.frames import FD, FRAME, Frames
-from rt.io.captures.dates import SERIAL_1970, parse_asc_date
+from rt.io.captures.dates import SERIAL_1970, date_readings, parse_asc_date, parse_moment
 from rt.io.captures.source import FrameSource
 from rt.io.captures.stream import read_lines
 
@@ -23,15 +23,30 @@ class TextLog(FrameSource):
     """Made from the file's first lines."""
 
     code: int
+    mark: re.Pattern[str]  # in a header, shows the format for certain
+    line: re.Pattern[str]  # a frame, for a file that has lost its header
 
     def __init__(self, path: Path, head: str) -> None:
         super().__init__(path)
         self._settings: dict[str, object] = {"format": self.code}
         self._configure(head)
 
+    @classmethod
+    def recognises(cls, head: str) -> bool:
+        """Whether the header shows this format."""
+        return bool(cls.mark.search(head))
+
     @abstractmethod
     def _configure(self, head: str) -> None:
         """Finds the reader's settings and the start time."""
+
+    def _detect_differences(self, seconds: np.ndarray, option: str) -> None:
+        steps = np.diff(seconds)
+        # Even differences follow a first stamp of zero, or are short. Else the clock stands still.
+        even = not steps[1:].any() and seconds[-1] > 0 and (not seconds[0] or seconds[-1] < 1)
+        if np.mean(steps <= 0) > 0.3 and (np.mean(steps < 0) > 0.2 or even):
+            self._settings["relative"] = True
+            self.note(f"the stamps do not grow, so they were read as differences ({option})")
 
     def share_read(self, head: bytes) -> float:
         """The share of those lines, comments aside, that are of this format; 0 with no frame."""
@@ -112,15 +127,14 @@ class Candump(TextLog):
 
     def _configure(self, head: str) -> None:
         stamps = re.findall(r"^[ \t]*\( *(\d[^)\n]*)\)", head[:20_000], re.MULTILINE)
-        self.timed = bool(stamps)
-        self._settings["timed"] = self.timed
+        self.stamped = bool(stamps)
+        self._settings["timed"] = self.stamped
+        if stamps and (moment := parse_moment(stamps[0])) and moment.date:  # -tA
+            self.local_start = date_readings(moment.date)[0]
+            self.local_start = self.local_start and self.local_start + moment.clock
         # -td and -tz both write (000.000000); only differences keep failing to grow.
         if len(stamps) > 2 and all(re.fullmatch(r"\d{3}\.\d+", stamp) for stamp in stamps):
-            seconds = np.array(stamps, float)
-            steps = np.diff(seconds)
-            if np.mean(steps <= 0) > 0.3 and (np.mean(steps < 0) > 0.2 or not steps[1:].any()):
-                self._settings["relative"] = True
-                self.note("the stamps do not grow, so they were read as differences (candump -td)")
+            self._detect_differences(np.array(stamps, float), "candump -td")
 
     def _is_whole(self, line: bytes, frame: np.void, recent: Frames) -> bool:
         """The log form states no length, so a short frame must match an earlier one."""
@@ -141,6 +155,7 @@ class Asc(TextLog):
         begin = re.search(r"Begin Triggerblock (.*)\n[ \t0.]+Start of meas", head[:4096], re.I)
         starts = (parse_asc_date(found[1]) for found in (begin, date) if found)
         self.start_time = next((start for start in starts if start is not None), 0)
+        self.local_start = self.start_time or None
 
 
 class Trc(TextLog):
@@ -159,6 +174,7 @@ class Trc(TextLog):
         if re.fullmatch(r"\d{5}([.,]\d+)?", days := keys.get("STARTTIME", "")):
             since_1970 = Decimal(days.replace(",", ".")) - SERIAL_1970
             self.start_time = round(since_1970 * 86_400_000_000) * 1000 * (since_1970 < 50_000)
+            self.local_start = self.start_time or None
 
 
 _TRC_COLUMNS = {
@@ -184,36 +200,51 @@ def _guess_trc_version(head: str) -> str:
     return next(found, "1.0")
 
 
-class FrameCsv(TextLog):
-    code = lib.CL_LOG_CSV
-    mark = re.compile(
-        r'^[ "]*time ?stamp[ "]*([,;\t|])[ "]*(?:arbitration_)?id[ "]*\1[ "]*extended\b.*',
-        re.IGNORECASE | re.MULTILINE,
-    )
+class Busmaster(TextLog):
+    """Each session of a file states its own date, base and kind of time, which the C follows."""
+
+    format = "BUSMASTER log"
+    code = lib.CL_LOG_BUSMASTER
+    mark = re.compile(r"^\*\*\*(BUSMASTER|<Time><Tx/Rx><Channel><CAN ID>)", re.MULTILINE)
+    line = re.compile(r"^\d+:\d+:\d+:\d+ [RT]x \d+ 0x\w+ [sx]", re.MULTILINE)
 
     def _configure(self, head: str) -> None:
-        header = self.mark.search(head)
-        assert header
-        names = [name.strip(' "\r').lower() for name in header[0].split(header[1])]
-        savvy = names[1] == "id"
-        self.format = "SavvyCAN CSV" if savvy else "python-can CSV"
-        letters = "".join(_CSV_COLUMNS.get(name, "-") for name in names[1:])
-        if not (found := re.match(r"[^D6]{0,12}l[^D6]{0,12}[D6]", letters)):
-            raise self.refuse(f"this looks like {self.format}, but has no length and data columns")
-        self._settings["columns"] = (("u" if savvy else "s") + found[0]).encode()
-        self._settings["separator"] = header[1].encode()
+        if start := re.search(r"START DATE AND TIME (\d+):(\d+):(\d+) (\d+:\d+:\d+)", head[:4096]):
+            midnight, moment = (
+                date_readings(".".join(start.groups()[:3]))[0],
+                parse_moment(start[4]),
+            )
+            self.local_start = midnight + moment.clock if midnight and moment else None
 
 
-_CSV_COLUMNS = {
-    "id": "I",
-    "arbitration_id": "I",
-    "extended": "x",
-    "remote": "r",
-    "error": "e",
-    "dir": "d",
-    "bus": "B",
-    "len": "l",
-    "dlc": "l",
-    "d1": "D",
-    "data": "6",
-}
+class CanKing(TextLog):
+    format = "Kvaser CanKing log"
+    code = lib.CL_LOG_CANKING
+    mark = re.compile(r"^[ \t]*Chn\s+Identifier\s+Flg\s+DLC", re.MULTILINE)
+    line = re.compile(r"^ *\d+ +(\w+) +(?:[A-Z]+ +)*\d+((?: +\w+)*) +(\d+[.,]\d+) +[RT]\b", re.M)
+
+    def _configure(self, head: str) -> None:
+        rows = self.line.findall("\n".join(line[:400] for line in head[:50_000].split("\n")))
+        words = [word for _, data, _ in rows for word in data.split()]
+        # The header is the same for either base. Hexadecimal bytes always have two digits.
+        lettered = any(not word.isdecimal() for word in [*words, *(row[0] for row in rows)])
+        decimal = not lettered and any(len(word) != 2 for word in words)
+        self._settings |= {"decimal": decimal, "decimal_id": decimal}
+        if len(rows) > 2:
+            stamps = np.array([stamp.replace(",", ".") for *_, stamp in rows], float)
+            self._detect_differences(stamps, "CanKing's delta times")
+
+
+class Memorator(TextLog):
+    """The plain text of Kvaser's converter. Its header dates the conversion, not the recording."""
+
+    format = "Kvaser Memorator log"
+    code = lib.CL_LOG_MEMORATOR
+    mark = re.compile(r"^\s*(Kvaser Memorator Log|Time +Chan +Identifier +Flags +DLC)", re.M)
+    line = re.compile(r"^ *\d+[.,]\d+ +\d+ +\w+ +[RT]x +\d+ ", re.MULTILINE)
+
+    def _configure(self, head: str) -> None:
+        for key, field in (("decimal", "data"), ("decimal_id", "id")):
+            self._settings[key] = bool(re.search(rf"Format of {field} field: *DEC", head[:4096]))
+        if rule := re.search(r"DLC .*\n={20}", head[:8192]):
+            self._settings["header_lines"] = head.count("\n", 0, rule.end()) + 1

@@ -193,6 +193,12 @@ class Decoding:
         for reason, count in self._decoder.dropped().items():
             dropped[re.sub(r"channel number (\d+)", self._channel_name, reason)] += count
         warnings = self._captures.warnings
+        warnings += [
+            f"{source.path}: it also holds signals, which need no decoding; 'crankloop inspect' "
+            "lists them, and an app reads them as columns"
+            for source in self._captures.sources
+            if source.signal_groups
+        ]
         asked = {part.strip() for text in self._patterns for part in text.split(",")}
         absent = [n for n, count in zip(self._names, self._counts, strict=True) if not count]
         warnings += [f"no frame carries {name}" for name in absent if name in asked]

@@ -17,10 +17,12 @@ from rt.core.samples import SAMPLE
 from rt.io.captures.mdf_file import MASTER, VIRTUAL_MASTER, MdfFile
 from rt.io.captures.order import Records
 from rt.io.captures.source import TableSource
+from rt.io.captures.tables.mdf_conversions import convert
 
 _SAMPLES_AT_ONCE = 400_000
 _NUMBER_TYPES = range(6)
 _BY_TIME = 1
+_POOL = 1  # among a group's flags: it holds the data of another's channel
 
 
 class MdfTable(TableSource):
@@ -39,7 +41,9 @@ class MdfTable(TableSource):
         self._mdf = self._guarded(MDF, file.plain_path, process_bus_logging=False)
         weakref.finalize(self, self._mdf.close)
         self._places: dict[str, tuple[int, int]] = self._guarded(self._list_channels)
-        self.start_time = file.start_time
+        self._units = dict(self.columns)  # as the file has them
+        self.start_time, self.local_start = file.start_time, file.local_start
+        self.time_axis = "each group's master channel, in s"
         if not self._places:
             raise self.refuse("the file holds neither CAN frames nor signals over time")
 
@@ -61,9 +65,13 @@ class MdfTable(TableSource):
 
     def _list_channels(self) -> dict[str, tuple[int, int]]:
         found = []
+        described = [group for data in self._file.data_groups for group in data.groups]
+        frames = {group.address for group in described if group.bus_event}
         for number, group in enumerate(self._mdf.groups):
             master = self._mdf.masters_db.get(number)
             if self._file.version >= 400:
+                if group.channel_group.address in frames or group.channel_group.flags & _POOL:
+                    continue
                 masters = [c for c in group.channels if c.channel_type in (MASTER, VIRTUAL_MASTER)]
                 remote = getattr(group.channel_group, "cg_master_index", None) is not None
                 if not remote and not any(channel.sync_type == _BY_TIME for channel in masters):
@@ -78,8 +86,10 @@ class MdfTable(TableSource):
             key = name if counts[name] == 1 else f"{name} (group {number})"
             places[key] = number, place
             unit = self._mdf.get_channel_unit(group=number, index=place).strip()
-            # INCA writes the device after a backslash.
-            self.columns.add(key, "" if unit == "-" else unit, name, name.partition("\\")[0])
+            conversion = self._mdf.groups[number].channels[place].conversion
+            inner = (getattr(conversion, "referenced_blocks", None) or {}).values()
+            unit = unit or next(filter(None, (getattr(each, "unit", "") for each in inner)), "")
+            self.columns.add(key, "" if unit == "-" else unit, name)
         return places
 
     def _select(self, places: list[tuple[int, int]], start: int, count: int) -> Any:
@@ -88,7 +98,7 @@ class MdfTable(TableSource):
             [(None, *place) for place in places],
             record_offset=start,
             record_count=count,
-            ignore_value2text_conversions=True,
+            raw=True,
         )
 
     def _first_times(self, name: str) -> np.ndarray:
@@ -119,15 +129,19 @@ class MdfTable(TableSource):
             samples["time"] = np.rint(times[good])[:, None]
             samples["index"] = [index for _, index in wanted]
             samples["first"][:, 0] = 1
-            for place, signal in enumerate(signals):
-                samples["value"][:, place] = self._values(signal)[good]
+            for place, ((name, _), signal) in enumerate(zip(wanted, signals, strict=True)):
+                samples["value"][:, place] = self._values(signal, self._units[name])[good]
             self.progress = max(self.progress, (start + count) / total)
             yield samples.reshape(-1)
 
-    def _values(self, signal: Any) -> np.ndarray:
-        if signal.samples.dtype.kind not in "biuf" or signal.samples.ndim != 1:
+    def _values(self, signal: Any, unit: str) -> np.ndarray:
+        physical = signal.samples
+        if physical.dtype.kind in "biuf" and physical.ndim == 1 and signal.conversion:
+            version_3 = self._file.version < 400
+            physical = self._guarded(convert, signal.conversion, physical, unit, version_3)
+        if physical.dtype.kind not in "biuf" or physical.ndim != 1:
             raise self.refuse(f"the channel '{signal.name}' does not hold numbers")
-        values: np.ndarray = signal.samples.astype(float)
+        values: np.ndarray = physical.astype(float)
         values[np.isinf(values)] = np.nan
         if signal.invalidation_bits is not None:
             values[np.asarray(signal.invalidation_bits, bool)] = np.nan

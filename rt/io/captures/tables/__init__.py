@@ -1,0 +1,1 @@
+"""Tables of signals: text in any layout, LabVIEW's files, and MDF."""

@@ -1,0 +1,415 @@
+"""Finds a table's time: by a column's name, its unit and its behaviour, or in the header."""
+
+import re
+from dataclasses import dataclass, field
+from fractions import Fraction
+from itertools import pairwise
+
+from rt.core.errors import InputError, suggest
+from rt.io.captures.dates import (
+    DAY,
+    PACKED_CLOCK,
+    SECOND,
+    SERIAL_DAYS,
+    TIME_UNITS,
+    date_readings,
+    is_date,
+    parse_moment,
+)
+from rt.io.captures.settings import Settings, time_step
+from rt.io.captures.source import folded
+from rt.io.captures.tables import words
+from rt.io.captures.tables.cells import is_number, plain_number, split_suffix
+from rt.io.captures.tables.headings import Column
+from rt.io.captures.tables.preamble import Preamble
+from rt.io.captures.tables.rows import JUDGED_ROWS
+
+SHARED_TIMES = 0.45  # of the rows: from this share on, a time is too coarse to tell them apart
+_SETTLE = "name the time with --time-column, or give the rows' interval with --time-step"
+_EPOCH_DIGITS = {13: "ms", 16: "us", 19: "ns"}  # as seconds these would be out of range
+
+
+@dataclass(eq=False)
+class Axis:
+    """One time, and the columns that go by it. With no `time`, rows are `scale` ns apart."""
+
+    time: Column | None
+    scale: Fraction = Fraction(SECOND)  # ns for each unit of a time that is a plain number
+    unit: str = ""  # as it is reported; empty for clock times
+    date: Column | None = None  # where the date has a column of its own
+    fraction: Column | None = None  # and where the part below a second has
+    origin: int = 0
+    columns: list[Column] = field(default_factory=list)
+    basis: str = ""  # for the user: where the unit or the interval came from
+    doubts: list[str] = field(default_factory=list)
+
+    def describe(self) -> str:
+        if self.time is None:
+            return f"one row every {float(self.scale) / 1e9:.9g} s ({self.basis})"
+        parts = [each for each in (self.date, self.time, self.fraction) if each]
+        names = " and ".join(f"'{each.heading or each.name}'" for each in parts)
+        form = f"in {self.unit}" if self.unit else "as clock times"
+        basis = f" ({self.basis})" if self.basis else ""
+        return f"the column{'s' * (len(parts) > 1)} {names}, {form}{basis}"
+
+
+@dataclass
+class _Behaviour:
+    """Of a column's first cells, read as times."""
+
+    values: list[float]
+    clock: bool
+    filled: float
+
+    @property
+    def steps(self) -> list[float]:
+        return [later - earlier for earlier, later in pairwise(self.values)]
+
+    @property
+    def rises(self) -> bool:
+        """A clock may wrap, and a logger may write a few rows late."""
+        steps = self.steps
+        back = sum(step < 0 for step in steps)
+        most_back = max(len(steps) // 10, self.clock)
+        return bool(self.values) and back <= most_back and (not steps or max(steps) > 0)
+
+    @property
+    def coarse(self) -> bool:
+        return self.steps.count(0) >= max(SHARED_TIMES * len(self.values), 2)
+
+
+def _behaviour(column: Column, cells: list[str]) -> _Behaviour:
+    values, clock, judged = [], False, cells[:JUDGED_ROWS]
+    for cell in filter(None, judged):
+        if (number := plain_number(split_suffix(cell)[0], column.decimal or ".")) is not None:
+            values.append(float(number))
+        elif (moment := parse_moment(cell)) or is_date(cell):
+            days = date_readings(moment.date if moment else cell)
+            values.append(((days[0] or days[1] or 0) + (moment.clock if moment else 0)) / 1e9)
+            clock = True
+    return _Behaviour(values, clock, len(values) / len(judged))
+
+
+class AxisFinder:
+    """`cells` holds the first cells of each column."""
+
+    def __init__(
+        self, columns: list[Column], cells: list[list[str]], header: Preamble, settings: Settings
+    ) -> None:
+        self._columns, self._cells = columns, cells
+        self._header, self._settings = header, settings
+        self._filled = [column for column in columns if any(cells[column.place])]
+        self._behaviours: dict[Column, _Behaviour] = {}
+
+    def find(self) -> list[Axis]:
+        """Raises InputError if the table does not show what its time is."""
+        if self._settings.time_step:
+            replaced = self._best_named()
+            axis = Axis(None, self._settings.time_step, basis="as given")
+            axis.columns = self._values([self._axis_parts(replaced)] if replaced else [])
+            return [axis]
+        given = self._settings.time_column
+        time = self._given(given) if given else self._best_named() or self._under_label()
+        if self._header.step and not given and (not time or self._is_rounded(time)):
+            return self._from_header(time)
+        axis = self._axis(time or self._first_column())
+        if not time and axis.time:
+            axis.doubts.insert(
+                0,
+                f"no column is named as the time, so the first, '{axis.time.name}', was assumed "
+                f"to be it, in {axis.unit}; if it is not, {_SETTLE}",
+            )
+        axes = [axis] if given else sorted([axis, *self._further(axis)], key=_place)
+        self._assign(axes)
+        return [each for each in axes if each.columns] or [axis]
+
+    def _of(self, column: Column) -> _Behaviour:
+        if column not in self._behaviours:
+            self._behaviours[column] = _behaviour(column, self._cells[column.place])
+        return self._behaviours[column]
+
+    def _first_cell(self, column: Column) -> str:
+        return next(filter(None, self._cells[column.place]), "")
+
+    def _holds_clock(self, column: Column) -> bool:
+        return ":" in (cell := self._first_cell(column)) and parse_moment(cell) is not None
+
+    def _holds_date(self, column: Column) -> bool:
+        cell = self._first_cell(column)
+        named = re.search(r"(?i)dat[eu]|日", column.name)
+        plain = cell[:1].isdigit() and not is_number(cell)
+        return bool(named or plain) and is_date(cell)
+
+    def _given(self, name: str) -> Column:
+        found = [c for c in self._columns if folded(name) in (folded(c.name), folded(c.heading))]
+        if not found and name.isdecimal() and 0 < int(name[:9]) <= len(self._columns):
+            found = [self._columns[int(name) - 1]]
+        if not found:
+            names = [column.name for column in self._columns if column.name]
+            raise InputError(f"there is no column '{name}' for the time{suggest(name, names)}")
+        if len(found) > 1:
+            numbers = " or ".join(str(column.place + 1) for column in found[:8])
+            raise InputError(f"several columns are named '{name}'; give --time-column {numbers}")
+        if not self._of(found[0]).values:
+            raise InputError(f"the column '{name}' holds neither numbers nor clock times")
+        return found[0]
+
+    def _rank(self, column: Column) -> int:
+        rank = words.time_rank(column.name, column.unit)
+        if self._holds_clock(column):
+            return rank or int(not words.is_a_span(column.name))
+        if _unit_of_time(column) is None and (rank < 3 or words.is_other_unit(column.unit)):
+            return 0
+        return rank
+
+    def _best_named(self) -> Column | None:
+        ranks = {column: rank for column in self._filled if (rank := self._rank(column))}
+        if not (ranks := {c: rank for c, rank in ranks.items() if self._of(c).values}):
+            return None
+        first = self._filled[0]
+
+        def merit(column: Column) -> tuple[object, ...]:
+            own = self._of(column)
+            fine = not own.coarse or self._axis_parts(column)[2] is not None
+            rank = ranks[column] + 2 * (column is first and ranks[column] > 1)
+            return own.rises, fine, own.filled > 0.5, rank, -column.place
+
+        best = max(ranks, key=merit)
+        if self._of(best).rises:
+            return best
+        # Rows in any order are put in order, but only by a column that is surely the time.
+        sure = [c for c in ranks if ranks[c] == 3 or (c is first and (ranks[c] > 1 or c.unit))]
+        return next(iter(sure), None)
+
+    def _under_label(self) -> Column | None:
+        """Recorders that label the header's rows in the first column put the time below them."""
+        first = self._filled[0]
+        labelled = first.place == 0 and words.NAME_LABEL.fullmatch(first.name)
+        counts = set(self._of(first).steps) == {1} and self._header.step
+        return first if labelled and self._of(first).rises and not counts else None
+
+    def _is_rounded(self, time: Column) -> bool:
+        """Whether a time was saved with too few digits for the header's interval."""
+        own = self._of(time)
+        if not own.coarse or self._axis_parts(time)[2] or not self._header.step:
+            return False
+        tick = max(own.steps) * (1e9 if own.clock else float(self._axis(time).scale))
+        span = (own.values[-1] - own.values[0]) * tick / (max(own.steps) or 1)
+        return not tick or abs(span - float(self._header.step) * len(own.steps)) <= 1.01 * tick
+
+    def _first_column(self) -> Column:
+        first = self._filled[0]
+        own, name = self._of(first), first.name or f"column {first.place + 1}"
+        if len(self._filled) == 1:
+            raise InputError(
+                "the table has only one column; it needs values beside its times, or the rows' "
+                "interval with --time-step"
+            )
+        if _unit_of_time(first) is None:
+            fault = f"is in '{first.unit}'"
+        elif not own.rises or own.filled < 0.9:
+            fault = "does not rise"
+        elif words.COUNTER.fullmatch(first.name) and set(own.steps) == {1}:
+            fault = "only counts the rows"
+        elif words.names_a_quantity(first.name):
+            fault = "is the name of something else"
+        else:
+            return first
+        raise InputError(
+            f"no column is named as the time, so the first column must be the time, but '{name}' "
+            f"{fault}; {_SETTLE}"
+        )
+
+    def _from_header(self, replaced: Column | None) -> list[Axis]:
+        header = self._header
+        assert header.step
+        axes: dict[Fraction, Axis] = {}
+        for column in self._values([self._axis_parts(replaced)] if replaced else []):
+            step = header.steps.get(column.place, header.step)
+            if header.unit_assumed and (unit := self._settings.time_unit):
+                step *= _scale(unit) / SECOND
+            if step not in axes:
+                axes[step] = Axis(None, step, origin=header.offset)
+                axes[step].basis = f"from '{header.key}' in the header"
+                if header.unit_assumed and not self._settings.time_unit:
+                    axes[step].basis += ", assumed to be in s; see --time-unit"
+            axes[step].columns.append(column)
+        return list(axes.values()) or [Axis(None, header.step)]
+
+    def _axis_parts(self, time: Column) -> tuple[Column, Column | None, Column | None]:
+        """The time, and the columns of its date and of its part below a second."""
+        date = None
+        near = sorted(self._filled, key=lambda column: abs(column.place - time.place))[1:5]
+        if self._holds_date(time):
+            if clock := next(filter(self._holds_clock, near), None):
+                time, date = clock, time
+        elif self._holds_clock(time):
+            moment = parse_moment(self._first_cell(time))
+            date = (
+                next(filter(self._holds_date, near), None) if moment and not moment.date else None
+            )
+        fraction = next((c for c in self._columns[time.place + 1 :][:1] if c in self._filled), None)
+        if fraction and not words.stem(fraction.name):
+            scale = TIME_UNITS.get(words.unit_in_name(fraction.name), SECOND)
+            whole = all(value == int(value) for value in self._of(time).values[:50])
+            parts = self._of(fraction).values
+            wraps = (
+                self._of(time).clock
+                or self._of(time).steps.count(0)
+                or not self._of(fraction).rises
+            )
+            if whole and wraps and scale < SECOND and all(0 <= v * scale < SECOND for v in parts):
+                return time, date, fraction
+        return time, date, None
+
+    def _axis(self, column: Column) -> Axis:
+        time, date, fraction = self._axis_parts(column)
+        axis = Axis(time, date=date, fraction=fraction)
+        numbers = [c for c in self._cells[time.place][:20] if is_number(split_suffix(c)[0])]
+        if not numbers:
+            return axis
+        stated = _unit_of_time(time)
+        if self._settings.time_unit:
+            axis.unit, axis.basis = self._settings.time_unit, "as given"
+        elif stated is None:
+            raise InputError(
+                f"the time '{time.name}' is in '{time.unit}', which is not a unit of time; give "
+                "its unit with --time-unit, or another column with --time-column"
+            )
+        elif stated:
+            axis.unit = stated
+        else:
+            self._assume_unit(axis, time, numbers)
+        axis.scale = _scale(axis.unit)
+        return axis
+
+    def _assume_unit(self, axis: Axis, time: Column, numbers: list[str]) -> None:
+        digits, own = len(re.split(r"[.,]", numbers[0])[0]), self._of(time)
+        steps = sorted(step for step in own.steps if step > 0) or [0.0]
+        usual, header = steps[len(steps) // 2], self._header
+        fitting = [
+            unit
+            for unit in ("s", "ms", "us", "min")
+            if header.step and abs(usual * TIME_UNITS[unit] / header.step - 1) < 0.1
+        ]
+        if digits == 5 and _is_serial_date(time, numbers):
+            axis.unit, axis.basis = "d", "assumed to be a spreadsheet's days; see --time-unit"
+        elif digits in _EPOCH_DIGITS:
+            axis.unit, axis.basis = _EPOCH_DIGITS[digits], "assumed from its size; see --time-unit"
+        elif fitting and not header.unit_assumed:
+            axis.unit, axis.basis = fitting[0], f"as '{header.key}' in the header shows"
+        elif digits == 6 and header.packed_clock:
+            axis.unit = PACKED_CLOCK
+        else:
+            axis.unit, axis.basis = "s", "assumed; see --time-unit"
+            if usual >= 2 and digits != 10 and all(value == int(value) for value in own.values):
+                axis.doubts.append(
+                    f"the time '{time.name}' has no unit, and was assumed to be in s, which puts "
+                    f"the rows {usual:g} s apart; if they are closer, give --time-unit ms or us"
+                )
+
+    def _further(self, main: Axis) -> list[Axis]:
+        """The times of other channels or groups: named like the main one, or after a neighbour."""
+        assert main.time
+        first, axes = self._of(main.time), []
+        for column in self._filled:
+            if column in (main.time, main.date, main.fraction):
+                continue
+            if not (_is_twin(column, main.time) or self._is_named_after_neighbour(column)):
+                continue
+            own = self._of(column)
+            if own.rises and own.clock == first.clock and _unit_of_time(column) is not None:
+                axis = self._axis(column)
+                spans = [
+                    (min(b.values) * float(scale), max(b.values) * float(scale))
+                    for b, scale in ((first, main.scale), (own, axis.scale))
+                ]
+                apart = max(low for low, _ in spans) - min(high for _, high in spans)
+                if apart < 3600 * SECOND:
+                    axes.append(axis)
+        return axes
+
+    def _is_named_after_neighbour(self, column: Column) -> bool:
+        """As `t_rpm` or `rpm time` beside `rpm`."""
+        own = words.words_of(column.name)
+        marks = [word for word in own if word in ("t", "time", "timestamp", "zeit", "x")]
+        near = self._columns[max(column.place - 1, 0) : column.place + 2]
+        rest = [word for word in own if word not in marks[:1]]
+        timed = marks[:1] not in ([], ["t"], ["x"]) or (marks and _unit_of_time(column))
+        return bool(timed and rest) and any(words.words_of(c.name) == rest for c in near)
+
+    def _values(self, taken: list[tuple[Column | None, ...]]) -> list[Column]:
+        used = {column for parts in taken for column in parts}
+        return [
+            column
+            for column in self._columns
+            if column.name and column not in used
+            if not (self._holds_clock(column) and self._rank(column))
+            if column in self._filled or column.place or not words.NAME_LABEL.fullmatch(column.name)
+        ]
+
+    def _assign(self, axes: list[Axis]) -> None:
+        """A column goes by the time on its left, unless the table ends its groups with a time."""
+        values = self._values([(axis.time, axis.date, axis.fraction) for axis in axes])
+        places = [column.place for column in values if column in self._filled] or [0]
+        closing = len(axes) > 1 and places[0] < _place(axes[0]) and places[-1] < _place(axes[-1])
+        if len(axes) > 1 and not any(_place(axes[0]) < p < _place(axes[-1]) for p in places):
+            # Times side by side are one time in several forms.
+            for spare in axes[1:]:
+                values += [spare.time] if spare.time and spare.unit else []
+            axes[0].columns = sorted(values, key=lambda column: column.place)
+            return
+        for column in values:
+            before = [axis for axis in axes if _place(axis) < column.place]
+            owner = axes[len(before)] if closing and before != axes else (before or axes[:1])[-1]
+            owner.columns.append(column)
+
+
+def _place(axis: Axis) -> int:
+    return axis.time.place if axis.time else -1
+
+
+def _is_twin(column: Column, time: Column) -> bool:
+    return words.stem(column.name) == words.stem(time.name) and (
+        words.time_rank(column.name, column.unit) > 1
+    )
+
+
+def _scale(unit: str) -> Fraction:
+    if unit == PACKED_CLOCK or unit in TIME_UNITS:
+        return Fraction(TIME_UNITS.get(unit, SECOND))
+    return time_step(unit)
+
+
+def _unit_of_time(column: Column) -> str | None:
+    """The unit that a column states for a time: empty if none, None if it is of something else."""
+    unit = column.unit.lower()
+    if unit in TIME_UNITS or unit == PACKED_CLOCK:
+        return unit
+    if unit and unit != "utc" and not (words.CLOCK_FORMAT.match(unit) or words.has_time_word(unit)):
+        return None
+    return words.unit_in_name(column.name)
+
+
+def _is_serial_date(time: Column, cells: list[str]) -> bool:
+    """Whether 45355.41667 counts a spreadsheet's days, and not seconds."""
+    values = [float(plain_number(cell, time.decimal or ".") or 0) for cell in cells]
+    steps = [later - earlier for earlier, later in pairwise(values) if later > earlier]
+    if not SERIAL_DAYS.start <= values[0] < SERIAL_DAYS.stop:
+        return False
+    if re.search("(?i)dat[eu]", time.name):
+        return True
+    if not steps or min(steps) > 0.01 or all(_is_whole(step * 1e4, 1e-5) for step in steps):
+        return False
+    if all(_is_whole(s * DAY / 1e7, 0.01) and not _is_whole(s * 1e6, 1e-4) for s in steps):
+        return True
+    if max(steps) < 1e-4:
+        raise InputError(
+            f"the time {cells[0]} may count seconds or a spreadsheet's days; give --time-unit s "
+            "or --time-unit d"
+        )
+    return False
+
+
+def _is_whole(number: float, tolerance: float) -> bool:
+    return abs(number - round(number)) < tolerance
