@@ -21,8 +21,7 @@
 #define PREMIXED_BURN (14.0 * DEGREE)
 #define DIFFUSION_BURN (55.0 * DEGREE)
 
-#define DYNO_BANDWIDTH 6.0 /* rad/s */
-#define DYNO_RAMP 300.0    /* rad/s^2 */
+#define DYNO_RAMP 300.0 /* rad/s^2 */
 
 /* SplitMix64, as a number from 0 to below 1. */
 static double uniform(hil_crank *self) {
@@ -165,16 +164,16 @@ static double volume_at(const hil_crank *self, double travel) {
     return piston_area(self) * (travel + self->stroke / (self->compression_ratio - 1.0));
 }
 
-/* A PI loop on the flywheel's speed, too slow to answer a single firing. */
+/* A PI loop on the last rotor's speed, too slow to answer a single firing. */
 static double dyno_torque(hil_crank *self, double dt) {
-    double inertia = self->crank_inertia + self->flywheel_inertia;
+    double inertia = self->total_inertia, bandwidth = self->dyno_bandwidth;
     double wanted = 20.0 * (self->speed_setpoint - self->reference_speed);
     double ramp = wanted > DYNO_RAMP ? DYNO_RAMP : wanted < -DYNO_RAMP ? -DYNO_RAMP : wanted;
-    double excess = self->wheel_speed - self->reference_speed;
+    double excess = self->rotor[self->rotors - 1].speed - self->reference_speed;
     self->reference_speed += dt * ramp;
     self->feedforward += dt * 40.0 * (self->expected_torque - self->feedforward);
-    self->integral += dt * 0.3 * DYNO_BANDWIDTH * excess;
-    return self->feedforward + inertia * (DYNO_BANDWIDTH * (excess + self->integral) - ramp);
+    self->integral += dt * 0.3 * bandwidth * excess;
+    return self->feedforward + inertia * (bandwidth * (excess + self->integral) - ramp);
 }
 
 static double angle_of_tooth(const hil_crank *self, int64_t tooth) {
@@ -213,31 +212,72 @@ static void keep_torque(hil_crank *self, double torque, double turned) {
     self->gas_torque = torque;
 }
 
-static void take_step(hil_crank *self, double dt) {
-    double turned = dt * self->crank_speed;
-    self->time += dt;
-    self->crank_angle += turned;
-    self->wheel_angle += dt * self->wheel_speed;
-    sense_wheel(self);
+static void time_segment(hil_crank *self) {
+    double interval = CYCLE / self->cylinders;
+    double beyond = self->wheel_angle - interval * (double)self->next_segment;
+    if (beyond >= 0.0) {
+        double ended = self->time - beyond / fmax(self->wheel_speed, 1.0);
+        self->segment_speed = interval / (ended - self->segment_began);
+        self->segment_began = ended;
+        self->next_segment++;
+    } else if (self->segment_speed * (self->time - self->segment_began) > 2.0 * interval) {
+        self->segment_speed = fmax(self->wheel_speed, 0.0); /* it is stopping */
+    }
+}
 
-    double torque = 0.0, inertia = self->crank_inertia, half_slope = 0.0;
-    double first = own_angle(self->crank_angle);
+static double spring_torque(const hil_rotor *from, const hil_rotor *to) {
+    double twist = from->angle - to->angle, slip = from->speed - to->speed;
+    double stiffness = from->stiffness * (1.0 + 0.5 * from->hardening * fabs(twist));
+    double rubbing =
+        from->dry_friction > 0.0 ? from->dry_friction * slip / (fabs(slip) + 0.2) : 0.0;
+    return stiffness * twist + from->damping * slip + rubbing;
+}
+
+static void follow_rotors(hil_crank *self) {
+    const hil_rotor *crank = self->rotor + self->cylinder[0].rotor;
+    self->crank_angle = crank->angle;
+    self->crank_speed = crank->speed;
+    self->wheel_angle = self->rotor[self->wheel_rotor].angle;
+    self->wheel_speed = self->rotor[self->wheel_rotor].speed;
+}
+
+static void take_step(hil_crank *self, double dt) {
+    double turned = dt * self->crank_speed, gas_torque = 0.0;
+    double torque[HIL_MOST_ROTORS], inertia[HIL_MOST_ROTORS];
+    self->time += dt;
+    for (int index = 0; index < self->rotors; index++) {
+        hil_rotor *rotor = self->rotor + index;
+        double friction = self->friction_torque * rotor->speed / (fabs(rotor->speed) + 0.5);
+        rotor->angle += dt * rotor->speed;
+        inertia[index] = rotor->inertia;
+        torque[index] = -rotor->friction_share * friction;
+    }
+    follow_rotors(self);
+    sense_wheel(self);
+    time_segment(self);
+
     for (hil_cylinder *gas = self->cylinder; gas < self->cylinder + self->cylinders; gas++) {
-        double angle = first - gas->tdc < -TURN ? first - gas->tdc + CYCLE : first - gas->tdc;
+        const hil_rotor *rotor = self->rotor + gas->rotor;
+        double angle = own_angle(rotor->angle - gas->tdc);
         slider piston = slider_at(self, angle);
         work(self, gas, angle, volume_at(self, piston.travel), dt);
-        torque += (gas->pressure - CRANKCASE_PRESSURE) * piston_area(self) * piston.lever;
-        inertia += self->reciprocating_mass * piston.lever * piston.lever;
-        half_slope += self->reciprocating_mass * piston.lever * piston.bend;
+        double push = (gas->pressure - CRANKCASE_PRESSURE) * piston_area(self) * piston.lever;
+        double moment = self->reciprocating_mass * piston.lever;
+        gas_torque += push;
+        inertia[gas->rotor] += moment * piston.lever;
+        torque[gas->rotor] += push - moment * piston.bend * rotor->speed * rotor->speed;
     }
-    keep_torque(self, torque, turned);
+    keep_torque(self, gas_torque, turned);
 
-    double speed = self->crank_speed;
-    double friction = self->friction_torque * speed / (fabs(speed) + 0.5);
-    double shaft = self->stiffness * (self->crank_angle - self->wheel_angle) +
-                   self->damping * (speed - self->wheel_speed);
-    self->crank_speed += dt * (torque - friction - shaft - half_slope * speed * speed) / inertia;
-    self->wheel_speed += dt * (shaft - dyno_torque(self, dt)) / self->flywheel_inertia;
+    for (int index = 0; index < self->rotors - 1; index++) {
+        double carried = spring_torque(self->rotor + index, self->rotor + index + 1);
+        torque[index] -= carried;
+        torque[index + 1] += carried;
+    }
+    torque[self->rotors - 1] -= dyno_torque(self, dt);
+    for (int index = 0; index < self->rotors; index++)
+        self->rotor[index].speed += dt * torque[index] / inertia[index];
+    follow_rotors(self);
 }
 
 static void tabulate_slider(hil_crank *self) {
@@ -254,16 +294,17 @@ static void tabulate_slider(hil_crank *self) {
 
 void hil_crank_start(hil_crank *self) {
     tabulate_slider(self);
-    double pistons = self->cylinders * self->reciprocating_mass * self->stroke * self->stroke / 8.0;
-    double reduced = 1.0 / (1.0 / (self->crank_inertia + pistons) + 1.0 / self->flywheel_inertia);
-    double natural = TURN * self->shaft_frequency;
-    self->stiffness = reduced * natural * natural;
-    self->damping = 2.0 * self->shaft_damping * reduced * natural;
-    self->crank_speed = self->wheel_speed = self->reference_speed = self->speed_setpoint;
+    self->total_inertia = 0.0;
+    for (hil_rotor *rotor = self->rotor; rotor < self->rotor + self->rotors; rotor++) {
+        rotor->speed = self->speed_setpoint;
+        self->total_inertia += rotor->inertia;
+    }
+    follow_rotors(self);
+    self->segment_speed = self->reference_speed = self->speed_setpoint;
     self->feedforward = self->expected_torque;
     self->next_tooth = -2 * (int64_t)self->teeth;
     while (angle_of_tooth(self, self->next_tooth) <= 0.0) self->next_tooth++;
-    self->next_point = 1;
+    self->next_point = self->next_segment = 1;
     for (hil_cylinder *gas = self->cylinder; gas < self->cylinder + self->cylinders; gas++) {
         gas->angle = own_angle(-gas->tdc);
         gas->volume = volume_at(self, slider_at(self, gas->angle).travel);
@@ -277,6 +318,7 @@ void hil_crank_start(hil_crank *self) {
 
 void hil_crank_advance(hil_crank *self, double duration) {
     double step = fmin(LONGEST_STEP, WIDEST_STEP / fmax(self->reference_speed, 1.0));
+    step = fmin(step, self->longest_step);
     long steps = (long)ceil(fmin(fmax(duration, 0.0), 3600.0) / step - 1e-9);
     self->edge_count = 0;
     for (long done = 0; done < steps; done++) take_step(self, duration / (double)steps);

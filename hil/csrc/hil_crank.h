@@ -1,8 +1,8 @@
 /* An even-firing four-stroke engine at crank resolution, on a dynamometer.
  *
  * Each cylinder is one zone with an ignition delay, premixed and diffusion burns, and wall loss.
- * The cranks and pistons are one inertia, joined by a damped torsion spring to the flywheel, which
- * carries the toothed wheel and the dynamometer. The manifolds are inputs.
+ * The rotating parts are a chain of inertias on damped torsion springs, from the crank's nose to
+ * the dynamometer. Any of them may carry pistons, or the toothed wheel. The manifolds are inputs.
  *
  * Units are SI and angles are in radians from cylinder 1's firing TDC. The caller owns the struct:
  * zero it, write the settings and inputs, call hil_crank_start, then change inputs at will. */
@@ -12,6 +12,7 @@
 #include <stdint.h>
 
 #define HIL_MOST_CYLINDERS 12
+#define HIL_MOST_ROTORS 16
 #define HIL_MOST_TEETH 720
 #define HIL_MOST_EDGES 4096
 #define HIL_CURVE_POINTS 120
@@ -29,8 +30,9 @@ typedef struct {
 } hil_charge;
 
 typedef struct {
-    /* Setting */
+    /* Settings */
     double tdc; /* of its firing, from 0 to 4 pi */
+    int rotor;  /* that carries its piston */
 
     /* Inputs, read when the intake valve closes */
     double fuel;
@@ -54,6 +56,18 @@ typedef struct {
     int64_t firings;
 } hil_cylinder;
 
+/* One inertia of the chain, and the spring to the next. */
+typedef struct {
+    /* Settings */
+    double inertia, stiffness, damping;
+    double hardening;      /* the stiffness grows by this share for each radian of twist */
+    double dry_friction;   /* torque across the spring, as in a dual-mass flywheel */
+    double friction_share; /* of the engine's friction_torque */
+
+    /* States; the angle does not wrap, and the caller may preload the springs with it */
+    double angle, speed;
+} hil_rotor;
+
 typedef struct {
     double time; /* s */
     int kind;
@@ -61,12 +75,12 @@ typedef struct {
 
 typedef struct {
     /* Settings */
-    int cylinders, teeth;
+    int cylinders, teeth, rotors;
+    int wheel_rotor; /* that carries the toothed wheel */
     double bore, stroke, rod_length, compression_ratio, reciprocating_mass;
-    double crank_inertia, flywheel_inertia;
-    double shaft_frequency; /* Hz, of the two inertias on their spring */
-    double shaft_damping;   /* share of critical */
-    double scatter;         /* relative deviation of each injection; the delay has thrice that */
+    double longest_step;   /* s, short enough for the chain's highest mode */
+    double dyno_bandwidth; /* rad/s, of its speed loop */
+    double scatter;        /* relative deviation of each injection; the delay has thrice that */
     double tooth_angle[HIL_MOST_TEETH]; /* rising, within one turn of the first */
     double cam_angle;                   /* from 0 to 4 pi */
     double edge_jitter;
@@ -81,16 +95,18 @@ typedef struct {
 
     /* States */
     hil_cylinder cylinder[HIL_MOST_CYLINDERS];
+    hil_rotor rotor[HIL_MOST_ROTORS];
     double time;
-    double crank_angle, crank_speed, wheel_angle, wheel_speed; /* the angles do not wrap */
+    double crank_angle, crank_speed, wheel_angle, wheel_speed; /* of cylinder 1 and the wheel */
     double reference_speed, feedforward, integral;
-    double stiffness, damping;
-    int64_t next_tooth, next_cam, next_point;
+    double total_inertia, segment_began;
+    int64_t next_tooth, next_cam, next_point, next_segment;
     double travel[HIL_SLIDER_POINTS + 2], lever[HIL_SLIDER_POINTS + 2]; /* of a piston */
     double bend[HIL_SLIDER_POINTS + 2];
 
     /* Results */
     double gas_torque;
+    double segment_speed; /* the wheel's mean over the last firing interval, as an ECU times it */
     double torque_sum[HIL_CURVE_POINTS]; /* gas torque every 6 degrees; the caller may clear */
     double torque_count[HIL_CURVE_POINTS];
     int edge_count;                 /* of the last call; more than HIL_MOST_EDGES are left out */
@@ -100,8 +116,8 @@ typedef struct {
 /* Sets the engine turning at its set point. */
 void hil_crank_start(hil_crank *self);
 
-/* Advances by `duration` seconds with the inputs held, in equal steps of at most 50 us and
- * 0.6 degrees. */
+/* Advances by `duration` seconds with the inputs held, in equal steps of at most
+ * `longest_step`, 50 us and 0.6 degrees. */
 void hil_crank_advance(hil_crank *self, double duration);
 
 #endif

@@ -9,12 +9,15 @@ from hil.plant import PlantInput
 from hil.plants.capture_unit import build_capture, take_frames
 from hil.plants.crank_train import Build, CrankTrain, Wheel
 from hil.plants.diesel import Diesel
+from hil.plants.driveline import Coupled
 from hil.plants.exhaust_line import SENSOR_NOISE, build_exhaust
 from rt.core.declarations import Param
+from rt.core.errors import InputError
 from rt.core.ports import Output
 
 _RAD_PER_S = math.pi / 30.0  # in one rpm
 _RUN_UP = 0.5  # s that the cylinders have been working when the run begins
+_LIGHTEST = 0.01  # kg*m^2; a lighter one would need a shorter step
 _TORQUE_PER_PASCAL = Build().displacement / (4 * math.pi)
 
 
@@ -39,7 +42,7 @@ class CrankDiesel(Diesel):
     misfired = Output("1", "1 if the last firing failed", per="cylinder")
     combustion_phasing = Output("deg", "where half of the heat is released, the cylinders' mean")
     ignition_delay = Output("s", "the cylinders' mean")
-    wheel_speed = Output("rpm", "of the flywheel, at this instant")
+    wheel_speed = Output("rpm", "of the toothed wheel, at this instant")
 
     cylinders = Param(4, "1", "this engine has four", whole=True, low=4, high=4)
     scatter = Param(0.01, "1", "relative deviation of each injection", low=0.0, high=0.2)
@@ -48,11 +51,30 @@ class CrankDiesel(Diesel):
     shaft_frequency = Param(Build.shaft_frequency, "Hz", "first torsional mode", low=50, high=4e3)
     oxygen_noise = Param(SENSOR_NOISE, "1", "of each fast oxygen reading", low=0.0, high=0.1)
     can_fd = Param(False, "1", "sends teeth and fast sensors in CAN FD frames")
+    separate_throws = Param(False, "1", "the nose and each throw twist against each other")
+    wheel_position = Param("flywheel", "1", "of the toothed wheel", choices=["flywheel", "nose"])
+    load_inertia = Param(0.0, "kg*m^2", "behind the coupling; 0 is no coupling", low=0.0, high=50.0)
+    coupling_frequency = Param(12.0, "Hz", "of the engine against that load", low=1.0, high=200.0)
+    coupling_damping = Param(0.08, "1", "of that mode, as a share of critical", low=0.0, high=1.0)
+    secondary_inertia = Param(
+        0.0, "kg*m^2", "second mass of a dual-mass flywheel; 0 is a solid one", low=0.0, high=5.0
+    )
+    secondary_frequency = Param(13.0, "Hz", "of the engine against that mass", low=1.0, high=100.0)
+    secondary_friction = Param(
+        3.0, "N*m", "dry friction between the two masses", low=0.0, high=20.0
+    )
 
     def start(self) -> None:
+        self._turning = False
         super().start()
+        build = Build(
+            shaft_frequency=self.shaft_frequency,
+            separate_throws=self.separate_throws,
+            wheel_on_nose=self.wheel_position == "nose",
+            driven=self._driven(),
+        )
         self.train = CrankTrain(
-            Build(shaft_frequency=self.shaft_frequency),
+            build,
             Wheel(tooth_error=self.tooth_error, edge_jitter=self.edge_jitter),
             scatter=self.scatter,
             seed=self.seed,
@@ -62,6 +84,7 @@ class CrankDiesel(Diesel):
         self._drive()
         self.train.start()
         self.train.advance(_RUN_UP)
+        self._turning = True
         self.train.take_torque_curve()
         self._follow_with_exhaust()
         self._cycles_seen = [-1] * self.cylinders
@@ -70,6 +93,9 @@ class CrankDiesel(Diesel):
 
     def mean_fuel(self) -> float:
         return sum(self._injections()) / self.cylinders
+
+    def true_speed(self) -> float:
+        return self.train.model.segment_speed / _RAD_PER_S if self._turning else self.engine_speed
 
     def step(self, dt: float) -> None:
         super().step(dt)
@@ -82,6 +108,19 @@ class CrankDiesel(Diesel):
 
     def results(self) -> Mapping[str, Any]:
         return {"tooth_errors_deg": self.train.tooth_errors.round(5).tolist()}
+
+    def _driven(self) -> list[Coupled]:
+        driven = [
+            Coupled(
+                self.secondary_inertia,
+                self.secondary_frequency,
+                dry_friction=self.secondary_friction,
+            ),
+            Coupled(self.load_inertia, self.coupling_frequency, self.coupling_damping),
+        ]
+        if any(0.0 < each.inertia < _LIGHTEST for each in driven):
+            raise InputError(f"an inertia behind a spring must be 0, or {_LIGHTEST} kg*m^2 or more")
+        return [each for each in driven if each.inertia]
 
     def _follow_with_exhaust(self) -> None:
         exhaust, means = self.exhaust, self.model

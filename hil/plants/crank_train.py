@@ -9,11 +9,20 @@ from typing import Any
 import numpy as np
 
 from hil._plants import ffi, lib
+from hil.plants.driveline import Coupled, Crankshaft, build_chain
 from rt.core.ports import Array
 
 TOOTH: int = lib.HIL_EDGE_TOOTH
 CAM: int = lib.HIL_EDGE_CAM
 _EDGE = struct.Struct("di4x")
+_SETTINGS = (
+    "bore",
+    "stroke",
+    "rod_length",
+    "compression_ratio",
+    "reciprocating_mass",
+    "dyno_bandwidth",
+)
 
 
 @dataclass(frozen=True)
@@ -31,10 +40,28 @@ class Build:
     flywheel_inertia: float = 0.185
     shaft_frequency: float = 450.0
     shaft_damping: float = 0.1
+    separate_throws: bool = False
+    """The nose and each throw are inertias of their own, and cylinder 1 is next to the nose."""
+    wheel_on_nose: bool = False
+    driven: Sequence[Coupled] = ()
+    """What follows the flywheel, in order. The dynamometer acts on the last."""
+    dyno_bandwidth: float = 6.0
 
     @property
     def displacement(self) -> float:
         return len(self.firing_order) * math.pi / 4 * self.bore**2 * self.stroke
+
+    @property
+    def crankshaft(self) -> Crankshaft:
+        return Crankshaft(
+            cylinders=len(self.firing_order),
+            inertia=self.crank_inertia,
+            piston=self.reciprocating_mass * self.stroke**2 / 8.0,
+            flywheel=self.flywheel_inertia,
+            frequency=self.shaft_frequency,
+            damping=self.shaft_damping,
+            separate_throws=self.separate_throws,
+        )
 
 
 @dataclass(frozen=True)
@@ -64,10 +91,15 @@ class CrankTrain:
         count = len(build.firing_order)
         self.tooth_errors = wheel.errors(seed)
         angles = np.radians(np.add(wheel.angles, self.tooth_errors) - wheel.gap_to_tdc % 360.0)
+        chain = build_chain(build.crankshaft, build.driven)
         self.model: Any = ffi.new(
             "hil_crank *",
-            {name: value for name, value in vars(build).items() if name != "firing_order"}
+            {name: getattr(build, name) for name in _SETTINGS}
             | {
+                "rotors": len(chain.rotors),
+                "rotor": chain.rotors,
+                "wheel_rotor": 0 if build.wheel_on_nose else chain.flywheel,
+                "longest_step": chain.longest_step,
                 "cylinders": count,
                 "teeth": len(angles),
                 "tooth_angle": angles.tolist(),
@@ -80,11 +112,16 @@ class CrankTrain:
         self.cylinders: list[Any] = list(self.model.cylinder[0:count])
         for place, number in enumerate(build.firing_order):
             self.cylinders[number - 1].tdc = 4 * math.pi * place / count
+            self.cylinders[number - 1].rotor = chain.throws[number - 1]
+        self._flywheel = chain.flywheel
         self._edges = ffi.buffer(self.model.edges)
         self._torque_sum = np.frombuffer(ffi.buffer(self.model.torque_sum))
         self._torque_count = np.frombuffer(ffi.buffer(self.model.torque_count))
 
     def start(self) -> None:
+        rotors, torque = self.model.rotor, self.model.expected_torque
+        for index in range(self._flywheel, self.model.rotors - 1):
+            rotors[index + 1].angle = rotors[index].angle - torque / rotors[index].stiffness
         lib.hil_crank_start(self.model)
 
     def advance(self, duration: float) -> list[tuple[float, int]]:

@@ -82,9 +82,13 @@ class Diesel(Plant):
         """The fuel per stroke that the cylinders get, on average."""
         return self.fuel
 
+    def true_speed(self) -> float:
+        """The rpm at which the cylinders breathe, and which the ECU reads."""
+        return self.engine_speed
+
     def _advance(self, dt: float, since_reading: float) -> None:
         model = self.model
-        model.engine_speed = self.engine_speed
+        model.engine_speed = self.true_speed()
         model.fuel = self.mean_fuel()
         model.egr_command = self.egr_command
         model.turbine_command = self.turbine_command

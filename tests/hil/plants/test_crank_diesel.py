@@ -40,3 +40,29 @@ def test_a_misfire_does_no_work_and_an_injector_changes_its_own_cylinder():
     assert plant.misfired.tolist() == [0, 1, 0, 0]
     assert plant.cylinder_imep[1] < 0
     assert plant.cylinder_imep[3] / plant.cylinder_imep[0] == pytest.approx(1.1, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", ["coupling", "secondary"])
+def test_a_load_behind_a_spring_rings_at_its_frequency(kind):
+    inertia = {"coupling": "load_inertia", "secondary": "secondary_inertia"}[kind]
+    settings = {inertia: 0.4, f"{kind}_frequency": 9.0, "secondary_friction": 0.0}
+    plant = CrankDiesel(cylinders=4, scatter=0.0, separate_throws=True, **settings)
+    vars(plant).update({"fuel": 0.0, "turbine_command": 0.2})
+    plant.start()
+    plant.train.model.rotor[plant.train.model.rotors - 1].speed += 10.0
+    speeds = []
+    for _ in range(100):
+        plant.step(0.01)
+        speeds.append(plant.true_speed())
+    spectrum = np.abs(np.fft.rfft(np.diff(speeds), 1000))
+    assert spectrum.argmax() / 10 == pytest.approx(9.0, abs=0.4)
+
+
+def test_the_ecu_and_the_air_path_see_the_speed_that_the_crank_has():
+    plant = settled(engine_speed=1500.0)
+    flow, plant.engine_speed = plant.aspirated_flow, 3000.0
+    for _ in range(10):
+        plant.step(0.01)
+    # The dynamometer ramps by 300 rad/s², which is 286 rpm in this time.
+    assert 1600 < plant.engine_speed_sensor < 1800
+    assert plant.aspirated_flow < 1.25 * flow
