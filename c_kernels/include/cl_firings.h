@@ -56,6 +56,7 @@ typedef struct {
     int surprises[CL_FIRINGS_CYLINDERS];
     double noise, noise_count, speed_squared, last_drop, recent_demand, upset;
     int calm, waited;
+    int slot; /* of the newest firing */
 } cl_firings;
 
 void cl_firings_reset(cl_firings *self);
@@ -63,5 +64,23 @@ void cl_firings_reset(cl_firings *self);
 /* Takes the next sample's finite energy in J and speed in rad/s. Costs O(1), and O(taps) once in
  * each firing. A verdict comes one firing after its window ends; two, if both fail. */
 void cl_firings_add(cl_firings *self, int place, double energy, double speed);
+
+/* The misfires on which two sets of weights agree: one that sums a firing's work, and one that goes
+ * by its shape. The first is misled by a load that swings. Zero it to begin with. */
+typedef struct {
+    /* The caller's, which may change at any time */
+    int distrust; /* only misfires that the shape shows are given, and all else is NaN */
+    int blind;    /* all is NaN */
+
+    double misfire[CL_FIRINGS_CYLINDERS]; /* 1 or 0; NaN until known, and where they disagree */
+    uint32_t misfires[CL_FIRINGS_CYLINDERS], judged, withheld; /* totals, which a reset leaves */
+    uint32_t agreed, disputed; /* misfires that both saw; plain ones that only one saw */
+    int64_t settled;
+} cl_misfires;
+
+void cl_misfires_reset(cl_misfires *self);
+
+/* Call it after both have taken a sample. They must have the same windows. Costs O(1). */
+void cl_misfires_update(cl_misfires *self, const cl_firings *by_work, const cl_firings *by_shape);
 
 #endif

@@ -31,6 +31,23 @@ typedef struct {
  * CL_TRANSMISSION_TAPS / 2 samples ago. */
 double cl_transmission_invert(cl_transmission *self, double speed);
 
+/* A load behind a spring: a dynamometer on its coupling, or the second mass of a flywheel. The
+ * engine's speed drives a model of it, which gives the work that the coupling takes. An `inertia`
+ * of zero is no load. */
+typedef struct {
+    double inertia, stiffness, damping;
+    double slope; /* how much more the load brakes for each rad/s above its recent speed */
+
+    double twist, speed, recent_speed, engine_speed, torque, work;
+    int samples;
+} cl_elastic_load;
+
+void cl_elastic_load_reset(cl_elastic_load *self, double engine_speed);
+
+/* Takes the engine's next speed, finite and above zero, 6 degrees on. Gives the work done on the
+ * load since the reset, less that of its steady torque. Costs O(1). */
+double cl_elastic_load_advance(cl_elastic_load *self, double engine_speed);
+
 /* The energy is a level, a slope and harmonics of the cycle. Each harmonic is a resonator that the
  * innovation drives, which integrates it exactly over a step; two weights on its last two values
  * give its part of the next energy, and two more its part of the next torque. */
@@ -83,6 +100,17 @@ typedef struct {
     int place;               /* that the next sample should have */
     double curve[CL_PLACES]; /* running mean of the torque */
     double curve_samples;
+
+    cl_elastic_load load;
+    /* A second opinion on misfires, if it has taps: with weights that go by the shape of a firing,
+     * and so are deaf to the slow swings of an elastic load. */
+    cl_firings by_shape;
+    cl_misfires misfires;
+    /* The energy, with the load's work, of the last two whole cycles and then of the one that is
+     * under way. `cycles` rises whenever those two are new. */
+    double recent[3 * CL_PLACES];
+    uint32_t cycles;
+    double lowest_speed, highest_speed; /* since the caller last set them */
 } cl_torque;
 
 /* Takes `count` samples of speed in rpm and angle in degrees. Writes a torque for each, and the

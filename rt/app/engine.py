@@ -29,7 +29,14 @@ FACTS: dict[str, Param[Any]] = {
     "inertia": Param(None, "kg*m^2", "of the rotating parts", low=1e-6, high=1e4),
     "shaft_frequency": Param(None, "Hz", "first torsional mode; none is rigid", low=50, high=1e5),
     "shaft_damping": Param(None, "1", "of that mode, as a share of critical", low=1e-3, high=0.5),
+    "wheel_position": Param("flywheel", "1", "of the toothed wheel", choices=["flywheel", "nose"]),
+    "flywheel_inertia": Param(None, "kg*m^2", "its part of `inertia`", low=1e-6, high=1e4),
+    "load_inertia": Param(None, "kg*m^2", "behind a coupling; 0 is none", low=0.0, high=1e5),
+    "coupling_frequency": Param(None, "Hz", "of the engine against that load", low=0.5, high=300),
+    "coupling_damping": Param(None, "1", "of that mode, as a share of critical", low=1e-3, high=2),
+    "load_damping": Param(None, "N*m*s", "torque of the load for each rad/s", low=0.0, high=1e6),
 }
+_COUPLING = ("coupling_frequency", "coupling_damping", "load_damping")
 
 
 def read_engine(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,7 +65,21 @@ def read_engine(table: Mapping[str, Any]) -> dict[str, Any]:
             )
     if facts.get("rod_length", math.inf) <= facts.get("stroke", 0.0) / 2:
         raise InputError("engine.rod_length: it must be longer than half of the stroke")
+    _check_driveline(facts)
     return facts
+
+
+def _check_driveline(facts: Mapping[str, Any]) -> None:
+    if facts.get("load_inertia") and "coupling_frequency" not in facts:
+        raise InputError(
+            "engine.load_inertia: it needs coupling_frequency; a load that turns rigidly with the "
+            "crank belongs in inertia"
+        )
+    for key in _COUPLING:
+        if key in facts and "load_inertia" not in facts:
+            raise InputError(f"engine.{key}: it needs load_inertia")
+    if facts.get("flywheel_inertia", 0.0) >= facts.get("inertia", math.inf):
+        raise InputError("engine.flywheel_inertia: it is a part of inertia, and must be less")
 
 
 def _firing_order(given: object) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ Angles are in radians from a cylinder's firing TDC. Order 1 is once in a turn.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from rt.core.errors import InputError
 from rt.core.ports import Array
+from rt.crank.driveline import FLYWHEEL_SWING, ElasticLoad, read_load, shaft_response
 
 Phasors: TypeAlias = NDArray[np.complex128]
+Slots: TypeAlias = NDArray[np.intp]
 
 SAMPLES = 120
 STEP = 4.0 * math.pi / SAMPLES
@@ -29,12 +31,19 @@ BURNS = ((-3.0, 50.0), (-12.0, 35.0), (5.0, 70.0))
 _FINE = np.radians(np.arange(-360.0, 360.0))
 _UNDO_DIFFERENCE = np.append(0.0, 2.0 / SAMPLES / np.expm1(0.5j * STEP * np.arange(1, 61)))
 _POLYTROPIC = 1.33
+_FLYWHEEL_SHARE = 0.8  # of the rotating inertia
+_NOSE_OVER_THROWS = 1.1  # the nose swings further than the throws do on average
+_USUAL_MODE = 300.0  # a shaft's first, in rad/s, times the stroke in m
 _EXHAUST_OPENS = math.radians(135.0)
 
 
 @dataclass(frozen=True)
 class Mechanics:
-    """In SI units, but for the shaft's frequency in Hz, which is infinite for a rigid one."""
+    """In SI units, but for the shaft's frequency in Hz, which is infinite for a rigid one.
+
+    `nose_swing` is how far a wheel on the nose swings in the shaft's mode, as in `shaft_response`.
+    `load` is None where nothing is said of one, and has no inertia where there is none.
+    """
 
     cylinders: int
     bore: float
@@ -45,6 +54,8 @@ class Mechanics:
     inertia: float
     shaft_frequency: float = math.inf
     shaft_damping: float = 0.0
+    nose_swing: float | None = None
+    load: ElasticLoad | None = None
 
     def __post_init__(self) -> None:
         if not 1 <= self.cylinders <= MOST_CYLINDERS:
@@ -55,13 +66,17 @@ class Mechanics:
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Mechanics":
         """The keys of [engine]. Those that matter little have usual values."""
-        return cls(
+        engine = cls(
             **{name: facts[name] for name in NEEDED_FACTS},
             rod_length=facts.get("rod_length") or 1.65 * facts["stroke"],
             compression_ratio=facts.get("compression_ratio") or 14.0,
             shaft_frequency=facts.get("shaft_frequency") or math.inf,
             shaft_damping=facts.get("shaft_damping") or 0.05,
         )
+        swing = None
+        if facts.get("wheel_position") == "nose":
+            swing = engine._swing(facts.get("flywheel_inertia"))
+        return replace(engine, nose_swing=swing, load=read_load(facts, engine.mean_inertia))
 
     @property
     def swept_volume(self) -> float:
@@ -72,6 +87,20 @@ class Mechanics:
     def interval(self) -> float:
         """Between two firings."""
         return 4.0 * math.pi / self.cylinders
+
+    @property
+    def likely_mode(self) -> float:
+        """The shaft's frequency in Hz, or a usual one: a shaft that is called rigid rings too."""
+        usual = _USUAL_MODE / self.stroke / (2.0 * math.pi)
+        return usual if math.isinf(self.shaft_frequency) else self.shaft_frequency
+
+    @property
+    def likely_nose_swing(self) -> float:
+        return self._swing(None) if self.nose_swing is None else self.nose_swing
+
+    def _swing(self, flywheel: float | None) -> float:
+        flywheel = flywheel or _FLYWHEEL_SHARE * self.inertia
+        return _NOSE_OVER_THROWS * flywheel / (self.mean_inertia - flywheel)
 
     @cached_property
     def mean_inertia(self) -> float:
@@ -112,6 +141,10 @@ class Mechanics:
         """Of all cylinders at firing orders, for each pascal of IMEP."""
         return self._phasors(self.swept_volume * self.combustion_torque(_FINE, *burn), orders)
 
+    def firing_phasors(self, orders: Array, *burn: float) -> Phasors:
+        """The same of one cylinder, at any orders."""
+        return self.combustion_phasors(orders, *burn) / self.cylinders
+
     def compression_phasors(self, orders: Array) -> Phasors:
         """The same without fuel, for each pascal in the intake."""
         squeeze = self.volume(np.array(math.radians(150.0))) / self.volume(_FINE)
@@ -126,10 +159,16 @@ class Mechanics:
         return -1j * orders * self._phasors(energy, orders)
 
     def transmission(self, frequency: ArrayLike) -> Phasors:
-        """The wheel's motion over that of a rigid engine, at frequencies in rad/s."""
-        ratio = np.asarray(frequency) / (2.0 * math.pi * self.shaft_frequency)
-        coupling = 1.0 + 2j * self.shaft_damping * ratio
-        return np.asarray(coupling / (coupling - ratio**2))
+        """What the shaft makes of the wheel's motion, at frequencies in rad/s; 1 if it is rigid."""
+        swing = FLYWHEEL_SWING if self.nose_swing is None else self.nose_swing
+        return shaft_response(frequency, self.shaft_frequency, self.shaft_damping, swing)
+
+    def response(self, frequency: ArrayLike) -> Phasors:
+        """The wheel's motion over that of a rigid engine without a load."""
+        shaft = self.transmission(frequency)
+        if not (self.load and self.load.inertia):
+            return shaft
+        return shaft + (self.load.response(frequency, self.mean_inertia) - 1.0)
 
     def firing_orders(self, highest: float) -> Array:
         return 0.5 * self.cylinders * np.arange(1.0, max(2 * highest // self.cylinders, 1) + 1)
@@ -140,7 +179,7 @@ class Mechanics:
         return np.asarray(2.0 * self.cylinders / len(_FINE) * (waves @ of_one))
 
 
-def firing_slots(cylinders: int, firing_order: Sequence[int] | None) -> NDArray[np.intp]:
+def firing_slots(cylinders: int, firing_order: Sequence[int] | None) -> Slots:
     """For each cylinder by number, how many firings after cylinder 1 it fires."""
     if firing_order is None and cylinders > 2:
         raise InputError("the block needs the key firing_order in [engine]")

@@ -8,6 +8,9 @@
 #define RAD_PER_S 0.10471975511965977 /* in one rpm */
 #define MIDDLE (CL_TRANSMISSION_TAPS / 2)
 #define SETTLING (4 * CL_PLACES)
+#define STEP 0.10471975511965977 /* rad between two samples */
+#define LOAD_SETTLING (3 * CL_PLACES)
+#define RECENT 2.0 /* rad/s: slower changes of speed are the dynamometer's set point */
 
 double cl_transmission_invert(cl_transmission *self, double speed) {
     /* Each speed is kept twice, so that the window is always in one piece. */
@@ -22,6 +25,32 @@ double cl_transmission_invert(cl_transmission *self, double speed) {
         high += faster[tap] * window[tap];
     }
     return low + (place - (int)place) * (high - low);
+}
+
+void cl_elastic_load_reset(cl_elastic_load *self, double engine_speed) {
+    self->speed = self->recent_speed = self->engine_speed = engine_speed;
+    self->twist = self->torque = self->work = 0.0;
+    self->samples = 0;
+}
+
+double cl_elastic_load_advance(cl_elastic_load *self, double engine_speed) {
+    double half = 0.25 * STEP * (1.0 / engine_speed + 1.0 / self->engine_speed); /* of the time */
+    double engine = 0.5 * (engine_speed + self->engine_speed);
+    /* The load's first state is a guess, so its spring starts out critically damped. */
+    double young = 1.0 - (double)self->samples / LOAD_SETTLING;
+    double damping = self->damping + 2.0 * young * young * sqrt(self->stiffness * self->inertia);
+    self->samples += self->samples < LOAD_SETTLING;
+    /* The implicit midpoint rule, which is stable for any spring and adds no damping. */
+    double grip = damping + half * self->stiffness;
+    double pull = self->stiffness * self->twist + grip * engine + self->slope * self->recent_speed;
+    double middle =
+        (self->inertia * self->speed + half * pull) / (self->inertia + half * (grip + self->slope));
+    self->torque = self->stiffness * self->twist + grip * (engine - middle);
+    self->twist += 2.0 * half * (engine - middle);
+    self->speed = 2.0 * middle - self->speed;
+    self->recent_speed += lesser(2.0 * half * RECENT, 1.0) * (middle - self->recent_speed);
+    self->engine_speed = engine_speed;
+    return self->work += STEP * self->torque;
 }
 
 void cl_kalman_torque_reset(cl_kalman_torque *self, int place, double energy) {
@@ -61,14 +90,27 @@ static void observe(cl_torque *self, int place, double speed, double *torque,
     if (age < 0) return;
     double energy = self->half_inertia[place] * speed * speed, estimate;
     if (age == 0) {
+        cl_elastic_load_reset(&self->load, speed);
         cl_fourier_torque_reset(&self->fourier, energy);
         cl_kalman_torque_reset(&self->kalman, place, energy);
+    }
+    if (self->load.inertia > 0.0) energy += cl_elastic_load_advance(&self->load, speed);
+    self->lowest_speed = lesser(self->lowest_speed, speed);
+    self->highest_speed = greater(self->highest_speed, speed);
+    self->recent[2 * CL_PLACES + place] = energy;
+    if (place == CL_PLACES - 1) {
+        memmove(self->recent, self->recent + CL_PLACES, 2 * CL_PLACES * sizeof(double));
+        self->cycles += age >= (self->load.inertia > 0.0 ? 4 : 2) * CL_PLACES;
     }
     if (self->use_kalman)
         cl_kalman_torque_advance(&self->kalman, place, &energy, 1, &estimate);
     else
         cl_fourier_torque_advance(&self->fourier, &energy, 1, &estimate);
     cl_firings_add(&self->firings, place, energy, speed);
+    if (self->by_shape.taps) {
+        cl_firings_add(&self->by_shape, place, energy, speed);
+        cl_misfires_update(&self->misfires, &self->firings, &self->by_shape);
+    }
     if (age < SETTLING) return;
     place = earlier(place, self->use_kalman ? CL_TORQUE_KALMAN_LAG : 0);
     double cycles = lesser(floor(self->curve_samples / CL_PLACES) + 1.0, self->average_cycles);
@@ -89,7 +131,11 @@ cl_status cl_torque_advance(cl_torque *self, const double *speed, const double *
             self->samples = 0;
             status = CL_NOT_FINITE;
         }
-        if (!self->samples) cl_firings_reset(&self->firings);
+        if (!self->samples) {
+            cl_firings_reset(&self->firings);
+            cl_firings_reset(&self->by_shape);
+            cl_misfires_reset(&self->misfires);
+        }
         torque[sample] = torque_angle[sample] = NAN;
         if (usable) {
             self->samples += self->samples < 2 * SETTLING;

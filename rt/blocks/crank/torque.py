@@ -8,17 +8,27 @@ import numpy as np
 
 from rt._kernels import ffi, lib
 from rt.blocks.crank import torque_design
+from rt.blocks.crank.torque_check import TorqueCheck
 from rt.core.block import Block, Plot
 from rt.core.declarations import Fact, Param
+from rt.core.misfit import ResidualWatch, status_output
 from rt.core.ports import Input, Output
+from rt.crank.driveline import ElasticLoad
 from rt.crank.mechanics import RAD_PER_S, SAMPLES, WORK_PER_FUEL, Mechanics, firing_slots
+
+_ASSUMED = (
+    "the torque observer takes the engine to turn rigidly with its load, since [engine] has no "
+    "load_inertia. Behind a dynamometer's coupling or a dual-mass flywheel that can blame the "
+    "wrong cylinder: declare the load, or write load_inertia = 0 if there is none"
+)
 
 
 class TorqueObserver(Block):
     """Estimates the gas torque, each cylinder's IMEP deviation, and misfires, from the teeth.
 
     Speed cannot tell the mean torque from the load, so all is given relative to it. The shaft is
-    taken as rigid unless [engine] has its `shaft_frequency`.
+    taken as rigid unless [engine] has its `shaft_frequency`, and the load unless it has a
+    `load_inertia`. `torque_status` says when the data show otherwise.
     """
 
     default_rate = "crank"
@@ -33,12 +43,13 @@ class TorqueObserver(Block):
     wheel_learned = Input("1", "1 leaves a tenth of `tooth_error`", optional=True)
 
     imep_deviation = Output("Pa", "IMEP less the cylinders' mean, averaged", per="cylinder")
-    imep_uncertainty = Output("Pa", "standard deviation of that, from scatter and `tooth_error`")
+    imep_uncertainty = Output("Pa", "standard deviation of that, from scatter, teeth and the rig")
     misfire = Output("1", "1 if the cylinder's last firing failed, else 0", per="cylinder")
     gas_torque = Output(
         "N*m", "torque of the gas less the load, at `gas_torque_angle`", per="sample"
     )
     gas_torque_angle = Output("deg", "up to 72° behind `crank_angle`", per="sample")
+    torque_status = status_output()
 
     method = Param("fourier", "1", "the observer", choices=["fourier", "kalman"], live=False)
     harmonics = Param(
@@ -59,32 +70,51 @@ class TorqueObserver(Block):
     compression_ratio: Fact[float | None] = Fact(optional=True)
     shaft_frequency: Fact[float | None] = Fact(optional=True)
     shaft_damping: Fact[float | None] = Fact(optional=True)
+    wheel_position: Fact[str | None] = Fact(optional=True)
+    flywheel_inertia: Fact[float | None] = Fact(optional=True)
+    load_inertia: Fact[float | None] = Fact(optional=True)
+    coupling_frequency: Fact[float | None] = Fact(optional=True)
+    coupling_damping: Fact[float | None] = Fact(optional=True)
+    load_damping: Fact[float | None] = Fact(optional=True)
 
     def start(self) -> None:
         mechanics = Mechanics.from_facts(vars(self))
         self._slots = firing_slots(self.cylinders, self.firing_order)
+        transmission = torque_design.design_transmission(mechanics)
+        firings = torque_design.design_firings(mechanics)
         design = {
             "half_inertia": torque_design.half_inertia(mechanics).tolist(),
-            "transmission": torque_design.design_transmission(mechanics),
-            "firings": torque_design.design_firings(mechanics),
+            "transmission": transmission,
+            "load": (mechanics.load or ElasticLoad()).design,
+            "firings": firings,
+            "by_shape": firings,
         }
         if self.method == "kalman":
             design |= {"use_kalman": 1, "kalman": torque_design.design_kalman(mechanics)}
         else:
             design["fourier"] = torque_design.design_fourier(self.cylinders, self.harmonics)
         self.chain: Any = ffi.new("cl_torque *", design)
-        self._firings = self.chain.firings
+        self._firings, self._by_shape = self.chain.firings, self.chain.by_shape
+        self._watch = ResidualWatch(memory=0.5, cause="")
+        check = TorqueCheck(self.chain, mechanics, self._slots, transmission, self._watch)
+        self._check: TorqueCheck | None = check
+        self._verdicts = self.chain.misfires
         self._deviation = np.frombuffer(ffi.buffer(self._firings.deviation))
-        self._misfire = np.frombuffer(ffi.buffer(self._firings.misfire))
+        self._misfire = np.frombuffer(ffi.buffer(self._verdicts.misfire))
         self._imep_per_fuel = WORK_PER_FUEL / mechanics.swept_volume
         self._changes = 0
-        self._last_deviation = self.imep_deviation
+        self._last = self.imep_deviation, math.nan
         self.retune()
+
+    def _follow_first_rules(self) -> None:
+        self._check, self._verdicts, self._by_shape.taps = None, self._firings, 0
+        self._misfire = np.frombuffer(ffi.buffer(self._firings.misfire))
 
     def retune(self) -> None:
         self.chain.slowest = self.lowest_speed * RAD_PER_S
-        self.chain.average_cycles = self._firings.average_cycles = self.average_cycles
-        self._firings.least_drop = self.misfire_drop
+        self.chain.average_cycles = self.average_cycles
+        for firings in (self._firings, self._by_shape):
+            firings.average_cycles, firings.least_drop = self.average_cycles, self.misfire_drop
         self._tell_tooth_error()
 
     def resume(self, gap: float) -> None:
@@ -95,7 +125,9 @@ class TorqueObserver(Block):
         if len(self.gas_torque) != count:
             self.gas_torque, self.gas_torque_angle = np.empty((2, count))
         if self.fuel == self.fuel:
-            self._firings.demand = self.fuel * self._imep_per_fuel
+            self._firings.demand = self._by_shape.demand = self.fuel * self._imep_per_fuel
+        if check := self._check:
+            check.prepare(self.crank_speed.item(0) * RAD_PER_S if count else 0.0)
         lib.cl_torque_advance(
             self.chain,
             ffi.from_buffer("double[]", self.crank_speed),
@@ -104,18 +136,26 @@ class TorqueObserver(Block):
             ffi.from_buffer("double[]", self.gas_torque),
             ffi.from_buffer("double[]", self.gas_torque_angle),
         )
-        if self._firings.changes != self._changes:
+        renewed = check and check.step(dt)
+        if renewed or self._firings.changes != self._changes:
             self._changes = self._firings.changes
             self._tell_tooth_error()
-            self.imep_deviation = self._deviation[self._slots]
+            deviation, self.imep_uncertainty = (
+                check.deviations() if check else (self._deviation, self._firings.uncertainty)
+            )
+            self.imep_deviation = deviation[self._slots]
             self.misfire = self._misfire[self._slots]
-            self.imep_uncertainty = self._firings.uncertainty
-            if self.imep_uncertainty == self.imep_uncertainty:
-                self._last_deviation = self.imep_deviation
+            self.torque_status = self._watch.status if check else math.nan
+            if not math.isnan(self.imep_uncertainty):
+                self._last = self.imep_deviation, self.imep_uncertainty
 
     def results(self) -> Mapping[str, Any]:
-        misfires = [self._firings.misfires[slot] for slot in self._slots]
-        found: dict[str, Any] = {"firings_judged": self._firings.judged, "misfires": misfires}
+        misfires = [self._verdicts.misfires[slot] for slot in self._slots]
+        found: dict[str, Any] = {"firings_judged": self._verdicts.judged, "misfires": misfires}
+        if withheld := self.chain.misfires.withheld:
+            found["firings_not_judged"] = withheld
+        if self._check and self.load_inertia is None and not self._watch.warning():
+            found["warnings"] = [_ASSUMED]
         charts = []
         if self.chain.curve_samples >= SAMPLES:
             curve = np.array(list(self.chain.curve))
@@ -129,10 +169,14 @@ class TorqueObserver(Block):
                     "series": {f"{self.method} observer": (curve - curve.mean()).round(2).tolist()},
                 }
             )
-        if np.isfinite(self._last_deviation).all():
-            found["imep_deviation_bar"] = (self._last_deviation / 1e5).round(3).tolist()
+        deviation, uncertainty = self._last
+        if np.isfinite(deviation).all() and not self._watch.misfit:
+            found["imep_deviation_bar"] = (deviation / 1e5).round(3).tolist()
+            found["imep_uncertainty_bar"] = round(uncertainty / 1e5, 3)
         return found | {"charts": charts}
 
     def _tell_tooth_error(self) -> None:
         left = 0.1 if self.wheel_learned == 1.0 else 1.0
-        self._firings.tooth_error = math.radians(self.tooth_error) * left
+        self._firings.tooth_error = self._by_shape.tooth_error = (
+            math.radians(self.tooth_error) * left
+        )

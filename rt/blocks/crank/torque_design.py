@@ -1,17 +1,23 @@
 """Works out the tables of cl_torque.h and cl_firings.h for an engine, before the loop."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from rt._kernels import lib
 from rt.core.ports import Array
-from rt.crank.mechanics import BURNS, SAMPLES, STEP, Mechanics
+from rt.crank.driveline import usual_loads
+from rt.crank.mechanics import BURNS, SAMPLES, STEP, Mechanics, Phasors
 from rt.estimation import kalman_gain
 
 Design = dict[str, Any]
 
+SHAPE_SPEEDS = np.geomspace(40.0, 800.0, 14)  # rad/s
+
+_LOAD_WEIGHT = 15.0  # how much more a load's ringing is shunned than a neighbour's work
+_TWIST_SHARE = 0.1  # of the shaft's twist, by which the cylinders differ in it
 _ANGLES = STEP * np.arange(SAMPLES)
 _BAR = 1e5
 _USUAL_SPEED = 250.0  # rad/s
@@ -47,6 +53,14 @@ def design_transmission(mechanics: Mechanics) -> Design:
         )[0]
         taps.append(np.insert(outer, half, 1.0 - outer.sum()).tolist())
     return {"spacing": spacing, "taps": taps}
+
+
+def transmission_gain(design: Design, orders: Array, speed: float) -> Phasors:
+    """What the filter of `design_transmission` does to these orders, at a speed in rad/s."""
+    half = lib.CL_TRANSMISSION_TAPS // 2
+    row, share = divmod(min(speed / design["spacing"], lib.CL_TRANSMISSION_SPEEDS - 1.001), 1.0)
+    taps = np.dot([1.0 - share, share], design["taps"][int(row) : int(row) + 2])
+    return np.asarray(np.exp(1j * STEP * np.outer(orders, np.arange(-half, half + 1))) @ taps)
 
 
 def design_fourier(cylinders: int, harmonics: int) -> Design:
@@ -108,24 +122,28 @@ def design_kalman(mechanics: Mechanics) -> Design:
     return {"half_inertia": inertia.tolist(), "quadrature": [*quadrature], "gain": gain.tolist()}
 
 
+def patterns_of(cylinders: int) -> Array:
+    """Orthonormal rows that span the deviations of the slots."""
+    count = cylinders
+    turns = np.outer(np.arange(1, count // 2 + 1), np.arange(count)) * 2.0 * math.pi / count
+    patterns = np.vstack([np.cos(turns), np.sin(turns)])[: count - 1]
+    return np.asarray(patterns / np.linalg.norm(patterns, axis=1, keepdims=True))
+
+
 def design_firings(mechanics: Mechanics) -> Design:
-    count, interval = mechanics.cylinders, mechanics.interval
-    half = math.ceil(max(math.radians(240.0), 0.5 * interval + math.radians(120.0)) / STEP - 1e-6)
+    count = mechanics.cylinders
     due, weights, mixing = [0] * SAMPLES, [], np.zeros((count, count))
     on_teeth = np.zeros((count, SAMPLES // 2))
     for slot in range(count):
-        middle = round((slot * interval + math.radians(50.0)) / STEP)
-        steps = STEP * (middle + np.arange(-half, half) + 0.5) - slot * interval
+        middle, half, steps = _window(mechanics, slot)
         on_work, seen = _weigh_firing(mechanics, steps)
         for later, share in seen.items():
             mixing[slot, (slot + later) % count] += share
         due[(middle + half) % SAMPLES] = slot + 1
-        weights.append(-np.diff(on_work, prepend=0.0, append=0.0) / mechanics.swept_volume)
+        weights.append(_on_energy(mechanics, on_work))
         on_angle = np.diff(weights[-1], prepend=0.0, append=0.0) * mechanics.mean_inertia / STEP
         np.add.at(on_teeth[slot], (middle + np.arange(len(on_angle))) % (SAMPLES // 2), on_angle)
-    turns = np.outer(np.arange(1, count // 2 + 1), np.arange(count)) * 2.0 * math.pi / count
-    patterns = np.vstack([np.cos(turns), np.sin(turns)])[: count - 1]
-    patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
+    patterns = patterns_of(count)
     unmix = np.linalg.solve(patterns @ mixing @ patterns.T, patterns)
     order = np.array([0.5 * count])
     compression, combustion = (
@@ -152,25 +170,89 @@ def design_firings(mechanics: Mechanics) -> Design:
     }
 
 
+@lru_cache(maxsize=8)
+def design_shape_weights(mechanics: Mechanics) -> Array:
+    """By speed of SHAPE_SPEEDS and by slot: weights like those of `design_firings`, but Wiener's
+    for an engine with any of the usual elastic loads. A lone misfire drops by as much in both."""
+    orders = np.arange(0.025, 10.0, 0.05)
+    pulse = np.abs(mechanics.firing_phasors(orders)) * 2.0 * math.pi / mechanics.swept_volume
+    loads = usual_loads(mechanics.mean_inertia, 64)
+    swing = mechanics.nose_swing or 1.0
+    tables: dict[float, list[Array]] = {}
+    by_slot = []
+    for slot in range(mechanics.cylinders):
+        steps = _window(mechanics, slot)[2]
+        if (key := round(float(steps[0]), 6)) not in tables:
+            pulses, of_firings, blind = _firing_model(mechanics, steps)
+            own, waves = len(pulses[0]) // 2, np.cos(np.outer(steps - steps[0], orders))
+            _, sizes, basis = np.linalg.svd(blind[1:])
+            free, places = basis[np.sum(sizes > 1e-9 * sizes[0]) :].T, np.arange(len(steps))
+            tables[key] = []
+            for speed in SHAPE_SPEEDS:
+                error = np.abs(loads.response(orders * speed, mechanics.mean_inertia) - 1.0) ** 2
+                near = (
+                    np.minimum(orders * speed / (2.0 * math.pi * mechanics.likely_mode), 0.9) ** 2
+                )
+                twist = _TWIST_SHARE * swing * near / (1.0 - near)
+                power = (
+                    (error.mean(axis=0) + twist**2) * pulse**2 * 0.05 / math.pi / mechanics.interval
+                )
+                total = of_firings + _of_teeth(len(steps), _tooth_noise(mechanics, speed))
+                total += _LOAD_WEIGHT * STEP**2 * (waves @ power)[np.abs(places - places[:, None])]
+                wanted = free.T @ pulses[:, own].mean(axis=0)
+                on_work = free @ np.linalg.solve(free.T @ total @ free, wanted)
+                before, seen, after = pulses[0, own - 1 : own + 2] @ on_work
+                tables[key].append(_on_energy(mechanics, on_work / (seen - max(before, after))))
+        by_slot.append(tables[key])
+    return np.swapaxes(by_slot, 0, 1)
+
+
+def _window(mechanics: Mechanics, slot: int) -> tuple[int, int, Array]:
+    """Its middle and half its length in samples, and its steps' angles from the slot's TDC."""
+    interval = mechanics.interval
+    half = math.ceil(max(math.radians(240.0), 0.5 * interval + math.radians(120.0)) / STEP - 1e-6)
+    middle = round((slot * interval + math.radians(50.0)) / STEP)
+    return middle, half, STEP * (middle + np.arange(-half, half) + 0.5) - slot * interval
+
+
+def _on_energy(mechanics: Mechanics, on_work: Array) -> Array:
+    return -np.diff(on_work, prepend=0.0, append=0.0) / mechanics.swept_volume
+
+
+def _firing_model(mechanics: Mechanics, steps: Array) -> tuple[Array, Array, Array]:
+    """The work of each step by burn and firing; its covariance, for firings of unknown work and
+    burn; and rows for the mean and for all that repeats with every firing."""
+    interval = mechanics.interval
+    reach = math.ceil(steps[-1] / interval) + 1
+    angles = steps - interval * np.arange(-reach, reach + 1)[:, None]
+    pulses = np.array([STEP * mechanics.combustion_torque(angles, *burn) for burn in BURNS])
+    covariance = sum(each.T @ each for each in pulses) / len(BURNS)
+    waves = np.exp(1j * np.outer(mechanics.firing_orders(24), steps))
+    rows = np.vstack([np.ones(len(steps)), waves.real, waves.imag])
+    return pulses, np.asarray(covariance), rows
+
+
+def _tooth_noise(mechanics: Mechanics, speed: float) -> float:
+    """The work that a tooth which is off by 0.03° mimics, over that of a light firing."""
+    noise = mechanics.mean_inertia * speed**2 * math.radians(0.03) / STEP
+    return max(noise / (2.0 * _BAR * mechanics.swept_volume), 0.1)
+
+
+def _of_teeth(steps: int, noise: float) -> Array:
+    bends = np.diff(np.eye(steps + 2), 2, axis=0)
+    return noise**2 * bends @ bends.T
+
+
 def _weigh_firing(mechanics: Mechanics, steps: Array) -> tuple[Array, dict[int, float]]:
     """Weights on the work of these steps that give one firing's, and how much of each they see.
 
-    They are blind to all that repeats with every firing. Within that they are Wiener's, for firings
-    of unknown work and burn, and teeth that are off by 0.03°.
+    They are blind to all that repeats with every firing. Within that they are Wiener's.
     """
-    interval = mechanics.interval
-    reach = math.ceil(steps[-1] / interval) + 1
-    later = np.arange(-reach, reach + 1)
-    angles = steps - interval * later[:, None]
-    pulses = np.array([STEP * mechanics.combustion_torque(angles, *burn) for burn in BURNS])
-    bends = np.diff(np.eye(len(steps) + 2), 2, axis=0)
-    noise = mechanics.mean_inertia * _USUAL_SPEED**2 * math.radians(0.03) / STEP
-    noise = min(max(noise / (2.0 * _BAR * mechanics.swept_volume), 0.1), 1.0)
-    covariance = sum(each.T @ each for each in pulses) / len(BURNS) + noise**2 * bends @ bends.T
-    waves = np.exp(1j * np.outer(mechanics.firing_orders(24), steps))
-    bound = np.vstack([np.ones(len(steps)), waves.real, waves.imag])
-    wanted = np.eye(len(bound))[0] * interval / STEP
+    pulses, covariance, bound = _firing_model(mechanics, steps)
+    covariance += _of_teeth(len(steps), min(_tooth_noise(mechanics, _USUAL_SPEED), 1.0))
+    reach = len(pulses[0]) // 2
+    wanted = np.eye(len(bound))[0] * mechanics.interval / STEP
     free = np.linalg.solve(covariance, np.column_stack([pulses[:, reach].mean(axis=0), bound.T]))
     pull = np.linalg.lstsq(bound @ free[:, 1:], wanted - bound @ free[:, 0], rcond=None)[0]
     weights = free[:, 0] + free[:, 1:] @ pull
-    return weights, dict(zip(later.tolist(), (pulses[0] @ weights).tolist(), strict=True))
+    return weights, dict(enumerate((pulses[0] @ weights).tolist(), -reach))
