@@ -6,14 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from rt.blocks.crank.progress import Progress
 from rt.core.block import Block, Plot
 from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError
+from rt.core.misfit import MISFIT, ResidualWatch
 from rt.core.ports import Input, Output, Port
 from rt.crank.mechanics import WORK_PER_FUEL
 from rt.crank.phase import NUMBERED, SYNC_STATES
 
 _CYCLES_SHOWN = 25.0
+_WORSE = (
+    "its trims made the imbalance worse, so they were taken back and frozen; check {}, "
+    "firing_order, gap_to_tdc, and that each trim reaches its own injector"
+)
+_SUSPECTS = {"torque": "the load's coupling in [engine]", "afr": "the exhaust's delay"}
 
 
 def zero_sum(values: Sequence[float], limit: float) -> list[float]:
@@ -38,6 +45,7 @@ class Balancer(Block):
 
     The trims add up to zero, so the load stays. They freeze while the estimate is NaN, a cylinder
     misfires, the fuel is cut, or the cylinders' numbers are not certain. They are never NaN.
+    Trims that make the estimate worse are taken back, and stay frozen until it is switched off.
     """
 
     default_rate = "20 ms"
@@ -77,6 +85,7 @@ class Balancer(Block):
             return {
                 "imep_deviation": Input("Pa", doc, per="cylinder", optional=True),
                 "imep_uncertainty": Input("Pa", "its standard deviation", optional=True),
+                "torque_status": Input("1", "the trims freeze on a misfit", optional=True),
             }
         doc = "of each cylinder"
         return {"equivalence_ratio": Input("1", doc, per="cylinder", optional=True)}
@@ -84,12 +93,18 @@ class Balancer(Block):
     def start(self) -> None:
         if self.cylinders < 2:
             raise InputError("one cylinder cannot be balanced")
+        self._watch = ResidualWatch(memory=1.0, cause="")
+        self._checks_progress = True
         self.take_over()
         self._recent: list[float] = []
         self._before: list[float] = []
         self._cycles = self._active_cycles = 0.0
 
+    def _follow_first_rules(self) -> None:
+        self._checks_progress = False
+
     def take_over(self) -> None:
+        self._progress = Progress(self.cylinders)
         self._integral = [0.0] * self.cylinders
         self.fuel_trim = np.zeros(self.cylinders)
 
@@ -102,18 +117,41 @@ class Balancer(Block):
             if self.balancing != 0.0:
                 self.take_over()
             self.balancing, self._active_cycles = 0.0, 0.0
+        elif self._progress.failed:
+            self.balancing = 1.0
+            self._watch.declare(_WORSE.format(_SUSPECTS[self.source]), dt)
         elif not errors:
             self.balancing = 1.0
+            if self._progress.strikes and vars(self).get("torque_status") == MISFIT:
+                self._take_back()
         else:
             if not self._active_cycles:
                 self._before = self._recent
-            self.balancing = 2.0
             self._active_cycles += cycles
+            self._watch.add(0.0, dt)
+            self._trim(errors, cycles)
+
+    def _trim(self, errors: list[float], cycles: float) -> None:
+        progress, trims = self._progress, self.fuel_trim.tolist()
+        if not progress.on_trial:
             gain, kp = self.ki * cycles, self.kp
             pairs = list(zip(self._integral, errors, strict=True))
             self._integral = zero_sum([total - gain * error for total, error in pairs], self.limit)
             trims = zero_sum([total - kp * error for total, error in pairs], self.limit)
+        if self._checks_progress:
+            limited = max(map(abs, trims)) > 0.99 * self.limit
+            progress.add(trims, errors, cycles, (self.engine_speed, self.fuel), limited=limited)
+        if progress.failed:
+            self._take_back()
+        elif progress.on_trial:
+            self.fuel_trim = np.array(zero_sum(progress.good_trims, self.limit))
+        else:
             self.fuel_trim = np.array(trims)
+        self.balancing = 1.0 if progress.failed or progress.on_trial else 2.0
+
+    def _take_back(self) -> None:
+        self._integral = zero_sum(self._progress.good_trims, self.limit)
+        self.fuel_trim, self._progress.strikes = np.array(self._integral), 0
 
     def retune(self) -> None:
         self._integral = zero_sum(self._integral, self.limit)
@@ -148,6 +186,8 @@ class Balancer(Block):
         if not imep >= self.lowest_imep or 1.0 in self.misfire.tolist():
             return None
         if self.source == "torque":
+            if vars(self)["torque_status"] == MISFIT:
+                return None
             if vars(self)["imep_uncertainty"] > self.most_uncertainty * imep:
                 return None
             values, scale = vars(self)["imep_deviation"].tolist(), imep

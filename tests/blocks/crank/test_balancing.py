@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 
 import hil
 from rt.blocks.crank.balancing import Balancer, zero_sum
+from rt.core.misfit import MISFIT, misfit_warnings
 from rt.core.shipped import EXAMPLES_FOLDER
 
 
@@ -66,3 +67,38 @@ def test_trims_freeze_when_the_estimate_cannot_be_believed(change):
 def test_the_whole_engine_is_balanced_and_survives_lost_frames_and_a_misfire():
     result = hil.run_scenario(EXAMPLES_FOLDER / "balancing.toml", signals=())
     assert [check.name for check in result.checks if not check.passed] == []
+
+
+@pytest.mark.parametrize("seen_as", [[3, 2, 1, 0], [2, 0, 3, 1]], ids=["opposite", "next"])
+def test_trims_that_make_things_worse_are_taken_back_and_frozen(seen_as):
+    block, injectors = balancer(), np.array([1.05, 1.0, 1.0, 0.95])
+    for _ in range(600):
+        block.equivalence_ratio = 0.6 * (injectors * (1 + block.fuel_trim))[seen_as]
+        block.step(0.04)
+    assert block.balancing == 1.0 and np.std(injectors * (1 + block.fuel_trim)) < 0.036
+    assert "made the imbalance worse" in misfit_warnings("balancer", block)[0]
+    block.enabled = False
+    block.step(0.04)
+    block.enabled = True
+    close_loop(block, injectors, 5)
+    assert block.balancing == 2.0
+
+
+def test_injectors_that_drift_and_jump_are_followed_through_an_estimate_that_lags():
+    block, seen = balancer(), np.ones(4)
+    for step in range(1500):
+        drift = 0.1 * min(step / 400, 1.0)
+        injectors = np.array([1 + drift, 1 - drift, 1 + 0.12 * (700 < step < 1000), 1.0])
+        seen += (injectors * (1 + block.fuel_trim) - seen) / 40
+        block.equivalence_ratio = 0.6 * seen
+        block.step(0.04)
+    assert block.balancing == 2.0 and np.ptp(seen) < 0.005
+
+
+def test_trims_freeze_while_the_torque_model_is_a_misfit():
+    block = Balancer(cylinders=4, displacement=2.2e-3)
+    block.start()
+    block.engine_speed, block.fuel, block.crank_sync = 1500.0, 20e-6, 3.0
+    block.imep_deviation, block.torque_status = np.array([3e4, 0, 0, -3e4]), MISFIT
+    block.step(0.04)
+    assert block.balancing == 1.0 and not block.fuel_trim.any()
