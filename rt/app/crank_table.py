@@ -1,7 +1,8 @@
 """Reads and checks `[crank]`."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -9,13 +10,15 @@ import numpy as np
 
 from rt.app.load_context import Surroundings
 from rt.config.tables import Table, dotted, in_unit, validate
-from rt.core.angle import CRANK_SIGNALS
+from rt.core.angle import CRANK_SIGNALS, AngleSource
 from rt.core.block import Plot
 from rt.core.errors import InputError, listing, located
 from rt.core.ports import Array, Output
 from rt.core.shipped import DBC_FOLDER
 from rt.core.units import check_unit
+from rt.crank.detection import DetectedAngle
 from rt.crank.edges import ColumnFeed, EdgeFeed, FrameFeed, Level, Packing
+from rt.crank.levels import Levels
 from rt.crank.mechanics import MOST_CYLINDERS, NEEDED_FACTS, Mechanics
 from rt.crank.phase import SYNC_STATES
 from rt.crank.sensors import Sensor
@@ -26,7 +29,10 @@ from rt.io.can.database import Message, load_database
 from rt.io.serial import edge_stream
 
 Edge = Literal["rising", "falling", "row"]
-_COLUMN_KEYS = ("edge", "cam_column", "cam_edge", "threshold")
+DETECT = "detect"
+_STAND_IN = "60-2"  # until the wheel is detected
+_LEVEL_KEYS = ("threshold", "hysteresis", "cam_threshold", "cam_hysteresis")
+_COLUMN_KEYS = ("edge", "cam_column", "cam_edge", *_LEVEL_KEYS)
 
 
 class SensorTable(Table):
@@ -44,6 +50,9 @@ class CrankTable(Table):
     cam_column: str | None = None
     cam_edge: Edge | None = None
     threshold: float = 0.5
+    hysteresis: float | None = None
+    cam_threshold: float | None = None
+    cam_hysteresis: float | None = None
     message: str | None = None
     bus: str | None = None
     port: str | None = None
@@ -52,6 +61,12 @@ class CrankTable(Table):
     tooth_errors: str | None = None
     learn_when_zero: str | None = None
     sensors: Mapping[str, SensorTable] = {}
+    early_speed: bool = True
+
+    @property
+    def cam_levels(self) -> Levels:
+        threshold = self.threshold if self.cam_threshold is None else self.cam_threshold
+        return Levels(threshold, self.cam_hysteresis or 0.0)
 
 
 @dataclass(frozen=True)
@@ -63,17 +78,33 @@ class Crank:
     signals: Mapping[str, Output[Any]]
     watches: Sequence[str]
     channel: int
+    table: CrankTable
     settings: Settings
     feed: Callable[[], EdgeFeed]
 
-    def source(self) -> ToothAngle:
-        return ToothAngle(self.settings, self.feed())
+    def source(self) -> AngleSource:
+        feed, settings = self.feed(), self.settings
+        if self.table.wheel != DETECT:
+            return ToothAngle(settings, feed)
+
+        def build(wheel: Wheel) -> ToothAngle:
+            errors = np.zeros(len(wheel.angles))
+            return ToothAngle(replace(settings, wheel=wheel, tooth_errors=errors), feed)
+
+        return DetectedAngle(feed, settings.origin, build)
+
+    def check_armed(self) -> None:
+        if self.table.wheel == DETECT:
+            raise InputError(
+                f'crank.wheel: an armed run needs the wheel by name, not "{DETECT}"; a run without '
+                "--arm says which it is"
+            )
 
 
 def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
     table = validate(CrankTable, given, "crank")
     with located("crank.wheel"):
-        wheel = parse_wheel(_wheel_value(table.wheel))
+        wheel = parse_wheel(_STAND_IN if table.wheel == DETECT else _wheel_value(table.wheel))
     facts = surroundings.facts
     with located("crank"):
         _check_keys(table, set(given))
@@ -107,6 +138,8 @@ def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
         tooth_errors=_tooth_errors(table, wheel, surroundings),
         learns=table.learn_when_zero is not None,
         sensors=[Sensor(name, each.scale, each.offset) for name, each in table.sensors.items()],
+        early_speed=table.early_speed,
+        first_release=surroundings.first_rules,
     )
     watches = [table.learn_when_zero] if table.learn_when_zero else []
     channel = 0
@@ -115,7 +148,7 @@ def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
         channel = edge_stream.CHANNEL
     elif table.message:
         channel = surroundings.message(table.message, table.bus)[0].channel
-    return Crank(signals, watches, channel, settings, feed)
+    return Crank(signals, watches, channel, table, settings, feed)
 
 
 def _wheel_value(given: object) -> str | int | list[float]:
@@ -129,6 +162,12 @@ def _check_keys(table: CrankTable, keys: set[str]) -> None:
         raise InputError("say where the teeth come from, with column, message or port")
     if table.port and table.baudrate <= 0:
         raise InputError("baudrate must be above zero")
+    for key in _LEVEL_KEYS:
+        value = getattr(table, key) or 0.0
+        if not math.isfinite(value) or (value < 0.0 and "hysteresis" in key):
+            raise InputError(f"{key} must be a finite number{', 0 or more' * ('hyst' in key)}")
+    if table.wheel == DETECT and table.tooth_errors:
+        raise InputError("tooth_errors are those of one wheel, so give the wheel by name")
     if table.column and table.column == table.cam_column:
         raise InputError("column and cam_column are the same")
     if table.column:
@@ -152,11 +191,12 @@ def _check_keys(table: CrankTable, keys: set[str]) -> None:
 def _column_feed(
     table: CrankTable, surroundings: Surroundings
 ) -> tuple[Callable[[], EdgeFeed], list[str]]:
-    crank = Level(surroundings.column(table.column or ""), table.edge, table.threshold)
+    index = surroundings.column(table.column or "")
+    crank = Level(index, table.edge, table.threshold, table.hysteresis or 0.0)
     cam = None
     if table.cam_column is not None:
         edge = table.cam_edge or table.edge
-        cam = Level(surroundings.column(table.cam_column), edge, table.threshold)
+        cam = Level(surroundings.column(table.cam_column), edge, *table.cam_levels)
     sensors = [surroundings.column(sensor.column or "") for sensor in table.sensors.values()]
     units = [sensor.unit or "1" for sensor in table.sensors.values()]
     return partial(ColumnFeed, crank, cam, sensors), units

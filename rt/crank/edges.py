@@ -57,38 +57,75 @@ class EdgeFeed(ABC):
 
 @dataclass(frozen=True)
 class Level:
-    """A column's sample index, and the edge that counts: "rising", "falling" or "row"."""
+    """A column's sample index, and the edge that counts: "rising", "falling" or "row".
+
+    With `hysteresis`, the value must pass the threshold by half of it, each way.
+    """
 
     index: int
     edge: str
     threshold: float
+    hysteresis: float = 0.0
+
+
+class Comparator:
+    """Finds one column's edges. With hysteresis and `interpolates`, an edge's time is where the
+    value last crossed the threshold, between two samples."""
+
+    def __init__(self, level: Level, *, interpolates: bool) -> None:
+        self._every_row, self._falling = level.edge == "row", level.edge == "falling"
+        self._threshold, self._margin = level.threshold, 0.5 * level.hysteresis
+        self._interpolates = interpolates and level.hysteresis > 0.0
+        self._armed = False  # a log that begins after an edge has not seen it
+        self._before = 0  # how many samples in a row were short of the threshold
+        self._time = self._crossed = 0
+        self._excess = 0.0
+
+    def add(self, time: int, value: float) -> int | None:
+        """Takes a sample that is not NaN, and gives the time of the edge that it completes."""
+        if self._every_row:
+            return time
+        excess = value - self._threshold
+        if (excess > 0.0) == self._falling:
+            self._armed = self._armed or abs(excess) >= self._margin
+            self._before += 1
+            self._time, self._excess = time, excess
+            return None
+        if self._before:
+            self._crossed = time
+            # A log with a row only at each change has nothing between its rows.
+            if self._interpolates and self._before > 1:
+                self._crossed -= round((time - self._time) * excess / (excess - self._excess))
+            self._before = 0
+        if not self._armed or abs(excess) < self._margin:
+            return None
+        self._armed = False
+        return self._crossed if self._interpolates else time
 
 
 class ColumnFeed(EdgeFeed):
-    """A logic analyser's columns, with a row at each change or at every sample."""
+    """A logic analyser's or an oscilloscope's columns, with a row at each change or sample."""
 
     def __init__(self, crank: Level, cam: Level | None, sensors: Sequence[int]) -> None:
         super().__init__(len(sensors))
-        self._crank, self._cam = crank, cam or Level(-1, "rising", 0.0)
-        self._crank_was = self._cam_was = True  # a log that begins after an edge has not seen it
+        cam = cam or Level(-1, "rising", 0.0)
+        self._crank_index, self._cam_index = crank.index, cam.index
+        self._crank = Comparator(crank, interpolates=True)
+        # A cam's edge that was dated back might fall before teeth that have been handed on.
+        self._cam = Comparator(cam, interpolates=False)
         self._trace_of = dict(zip(sensors, self.traces, strict=True))
 
     def read(self, now: int, frames: Packed, samples: Packed) -> None:
         # A log may end anywhere within a tick, and that is no stall.
         self.clock = SAMPLE_STRUCT.unpack_from(samples, -SAMPLE_STRUCT.size)[0] if samples else now
-        crank, cam, edges = self._crank, self._cam, self.runs[-1]
-        falling, every_row = crank.edge == "falling", crank.edge == "row"
+        crank, add, edges = self._crank_index, self._crank.add, self.runs[-1]
         for time, value, index, _ in SAMPLE_STRUCT.iter_unpack(samples):
-            if index == crank.index and value == value:
-                active = (value > crank.threshold) != falling
-                if every_row or (active and not self._crank_was):
-                    edges.append(time)
-                self._crank_was = active
-            elif index == cam.index and value == value:
-                active = (value > cam.threshold) != (cam.edge == "falling")
-                if cam.edge == "row" or (active and not self._cam_was):
-                    self.cam_edges.append(time)
-                self._cam_was = active
+            if index == crank:
+                if value == value and (edge := add(time, value)) is not None:
+                    edges.append(edge)
+            elif index == self._cam_index:
+                if value == value and (edge := self._cam.add(time, value)) is not None:
+                    self.cam_edges.append(edge)
             elif trace := self._trace_of.get(index):
                 trace.times.append(time)
                 trace.values.append(value)

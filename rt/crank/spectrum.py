@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from rt.core.ports import Array
+from rt.crank.cam import apart
 from rt.crank.mechanics import SAMPLES, cycle_phasors
-from rt.crank.phase import apart
 from rt.crank.teeth import Samples
 from rt.crank.wheel import Wheel
 

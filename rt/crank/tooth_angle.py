@@ -16,15 +16,19 @@ from rt.core.rows import Packed, Times
 from rt.core.store import NEVER
 from rt.crank import wheel_file
 from rt.crank.edges import ColumnFeed, EdgeFeed
+from rt.crank.first_speed import FirstSpeed
+from rt.crank.identify import Survey, describe_edges, survey_edges
 from rt.crank.learning import WheelLearner
 from rt.crank.mechanics import SAMPLES, Mechanics
 from rt.crank.phase import FIRING, NONE, Phase
 from rt.crank.sensors import Sensor, SensorQueue
 from rt.crank.spectrum import CycleCollector, OrderSpectrum
 from rt.crank.teeth import Samples, Teeth, ToothDecoder
-from rt.crank.wheel import Wheel, describe_edges
+from rt.crank.wheel import Wheel
 
 _EDGES_KEPT = 4000  # to describe a wheel that does not fit
+_COARSE = 30  # teeth; the decoder can follow a wheel of no more on the edges of another
+_SURVEYED_TURNS = (12, 60)
 _SYNC_PERIOD = 100_000_000  # ns between two records of an unchanged `crank_sync`
 
 
@@ -41,6 +45,8 @@ class Settings:
     tooth_errors: Array
     learns: bool
     sensors: Sequence[Sensor]
+    early_speed: bool = True
+    first_release: bool = False
 
 
 class ToothAngle(AngleSource):
@@ -52,24 +58,44 @@ class ToothAngle(AngleSource):
         self._decoder.set_errors(settings.tooth_errors)
         self._learned = bool(settings.tooth_errors.any())
         self._state = self._decoder.state
-        self._phase = Phase(wheel, settings.cylinders, mechanics, settings.gap_to_tdc, settings.cam)
+        old = settings.first_release
+        self._phase = Phase(
+            wheel,
+            settings.cylinders,
+            mechanics,
+            settings.gap_to_tdc,
+            settings.cam,
+            first_release=old,
+        )
+        early = settings.early_speed and self._state.gaps and not old
+        self._first_speed = FirstSpeed(self._state) if early else None
+        coarse = len(wheel.angles) <= _COARSE and not old
+        self._surveys = [turns * len(wheel.angles) for turns in _SURVEYED_TURNS if coarse]
+        self._coarse, self._refused = coarse, False
         self._decoder.align(self._phase.origin)
         self._origin = self._phase.origin
-        self._learner = WheelLearner(wheel, mechanics) if settings.learns and mechanics else None
+        learns = settings.learns and wheel.repeats == 1
+        self._learner = WheelLearner(wheel, mechanics) if learns and mechanics else None
         self._queue = SensorQueue(settings.sensors, feed.traces) if settings.sensors else None
         self._cycles = CycleCollector()
         self._spectrum = OrderSpectrum(wheel)
         self._unsynced_edges = deque[int](maxlen=_EDGES_KEPT)
+        self._cam_edges = deque[int](maxlen=_EDGES_KEPT)
+        self._cam_edges_kept = self._stalls = 0
         self._edges = self._teeth = self._epoch = 0
         self._last_tooth: tuple[int, float] | None = None
         self._told_sync, self._told_at = -1, 0
 
     def advance(self, now: int, frames: Packed, samples: Packed, speed: float) -> Motion | None:
+        self._feed.read(now, frames, samples)
+        return self.follow(now)
+
+    def follow(self, now: int) -> Motion | None:
+        """Takes what the feed has read."""
         feed, state = self._feed, self._state
-        feed.read(now, frames, samples)
-        if not feed.runs[0] and len(feed.runs) == 1 and not self._overdue():
+        if not feed.runs[0] and len(feed.runs) == 1 and feed.clock <= self._deadline():
             return None
-        self._decode()
+        early = self._decode()
         teeth, new = self._decoder.take()
         if state.epoch != self._epoch:
             self._epoch = state.epoch
@@ -77,16 +103,17 @@ class ToothAngle(AngleSource):
         if not len(teeth):
             if not state.synced:
                 feed.cam_edges.clear()
+                self._cam_edges_kept = 0
                 if self._queue:
                     self._queue.clear()
-            return None
+            return Motion(0, 0, scalars=self._speeds(early, teeth, now)) if early else None
         self._teeth += len(teeth)
         sync = self._phase.sync if state.synced else NONE
         arrays = self._name(new, known=self._phase.sync >= FIRING)
         firings, cycles = self._count_events(new)
         self._study(teeth, new)
 
-        scalars = {"engine_speed": (self._local(teeth["time"], now), teeth["speed"])}
+        scalars = self._speeds(early, teeth, now)
         if sync != self._told_sync or now >= self._told_at + _SYNC_PERIOD:
             self._told_sync, self._told_at = sync, now
             scalars["crank_sync"] = (np.array([now]), np.array([float(sync)]))
@@ -101,7 +128,7 @@ class ToothAngle(AngleSource):
         return Motion(firings, cycles, times, arrays, scalars)
 
     def next_due(self) -> int:
-        return self._feed.due(self._state.deadline if self._state.synced else NEVER - 1)
+        return self._feed.due(self._deadline())
 
     def dropped(self) -> Mapping[str, int]:
         state = self._state
@@ -130,7 +157,16 @@ class ToothAngle(AngleSource):
             "timer_wraps": self._feed.counts["timer wraps"],
             "charts": self._spectrum.charts(),
         }
+        if self._phase.cam.teeth:
+            found["cam_teeth"] = self._phase.cam.teeth
         warnings = [fault] if (fault := self._misfit()) else self._phase.warnings()
+        if self._coarse and not fault and self._settings.wheel.repeats == 1:
+            survey = self._survey()
+            if len(survey.choices) > 1:
+                name, origin = self._settings.wheel.name, self._settings.origin
+                warnings.append(
+                    f"{name} is not the only wheel that fits {origin}: {survey.describe()}"
+                )
         if self._learner:
             found["cycles_learned"] = self._learner.cycles
             if not self._learner.ready:
@@ -154,27 +190,74 @@ class ToothAngle(AngleSource):
             return f"there is no edge in {origin}{cure * isinstance(self._feed, ColumnFeed)}"
         # A wrong wheel can pass for a moment, but it does not last.
         turns = self._teeth / len(wheel.angles)
-        if state.syncs and (state.sync_losses < 3 or turns > 2 * state.sync_losses):
+        lasted = state.syncs and (state.sync_losses < 3 or turns > 2 * state.sync_losses)
+        if lasted and not self._refused and not (self._coarse and self._is_another_wheel()):
             return ""
-        seen = describe_edges(list(self._unsynced_edges), wheel)
+        seen = describe_edges(list(self._unsynced_edges), wheel, list(self._cam_edges))
         return f"{wheel.name} does not fit {origin}: {seen}"
 
-    def _overdue(self) -> bool:
-        return bool(self._state.synced and self._feed.clock > self._state.deadline)
+    def _is_another_wheel(self) -> bool:
+        return self._survey().contradicts(self._settings.wheel)
 
-    def _decode(self) -> None:
-        divider = self._settings.wheel.divider
-        for place, edges in enumerate(self._feed.runs):
-            if place:
+    def _survey(self) -> Survey:
+        return survey_edges(list(self._unsynced_edges), list(self._cam_edges))
+
+    def _deadline(self) -> int:
+        if self._state.synced:
+            return int(self._state.deadline)
+        return min(self._first_speed.deadline if self._first_speed else NEVER, NEVER - 1)
+
+    def _decode(self) -> list[tuple[int, float]]:
+        """Returns the speeds that came before sync, with their times."""
+        feed, state, divider = self._feed, self._state, self._settings.wheel.divider
+        if self._surveys and self._teeth >= self._surveys[0]:
+            del self._surveys[0]
+            self._refused = self._refused or self._is_another_wheel()
+        keeps = self._teeth < _EDGES_KEPT or not state.synced
+        if keeps:
+            self._cam_edges.extend(feed.cam_edges[self._cam_edges_kept :])
+        self._cam_edges_kept = len(feed.cam_edges)
+        first, early = self._first_speed, []
+        for place, edges in enumerate(feed.runs):
+            if place or self._refused:
                 self._decoder.interrupt(stall=False)
+            if first and first.searching and not self._refused:
+                if place:
+                    early += first.withdraw(edges[0] if edges else feed.clock)
+                    first.restart()
+                early += first.add(edges)
             skipped = -self._edges % divider
             self._edges += len(edges)
-            self._decoder.feed(edges if divider == 1 else edges[skipped::divider])
-            if self._teeth < _EDGES_KEPT or not self._state.synced:
+            if not self._refused:
+                self._decoder.feed(edges if divider == 1 else edges[skipped::divider])
+            if keeps or not state.synced:
                 self._unsynced_edges.extend(edges)
-        self._feed.runs = [[]]
-        if self._overdue():
+        feed.runs = [[]]
+        if state.synced and feed.clock > state.deadline:
             self._decoder.interrupt(stall=True)
+        if first and (first.searching or state.stalls != self._stalls):
+            early += self._tend_first_speed(first)
+        return early
+
+    def _tend_first_speed(self, first: FirstSpeed) -> list[tuple[int, float]]:
+        """It serves a start from rest. After a loss of sync the teeth are suspect."""
+        state, overdue = self._state, self._feed.clock > first.deadline
+        stalled, self._stalls = state.stalls != self._stalls, state.stalls
+        withdrawn = first.withdraw(first.deadline) if overdue and not state.synced else []
+        if state.synced:
+            first.stop()
+        elif stalled or overdue:
+            first.restart()
+        return withdrawn
+
+    def _speeds(
+        self, early: list[tuple[int, float]], teeth: Teeth, now: int
+    ) -> dict[str, tuple[Times, Array]]:
+        times, speeds = teeth["time"], teeth["speed"]
+        if early := [each for each in early if not len(times) or each[0] < times[0]]:
+            times = np.concatenate([[time for time, _ in early], times])
+            speeds = np.concatenate([[speed for _, speed in early], speeds])
+        return {"engine_speed": (self._local(times, now), speeds)}
 
     def _local(self, times: Times, now: int) -> Times:
         offset = self._feed.offset
@@ -197,6 +280,7 @@ class ToothAngle(AngleSource):
         phase = self._phase
         if self._feed.cam_edges:
             self._place_cam_edges(teeth)
+        self._cam_edges_kept = len(self._feed.cam_edges)
         self._last_tooth = teeth["time"].item(-1), teeth["angle"].item(-1)
         for first, speeds in self._cycles.add(new):
             self._spectrum.add_cycle(speeds, self._origin + 6.0 * first)

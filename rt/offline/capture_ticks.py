@@ -29,7 +29,8 @@ def open_captures(paths: Sequence[Path]) -> list[Capture]:
 
 
 def units_from_tables(app: App, sources: Sequence[Capture]) -> list[str]:
-    """Overrides that give an input the unit of its column, where nothing else gives it one."""
+    """Overrides that give an input the unit of its column, where nothing else gives it one,
+    and that settle what [crank] leaves to a tooth log."""
     overrides = []
     for each in app.sources:
         column = each.table.column
@@ -38,7 +39,17 @@ def units_from_tables(app: App, sources: Sequence[Capture]) -> list[str]:
             units = (table.columns[column] for table in tables)
             if unit := next((unit for unit in units if _is_known(unit)), ""):
                 overrides.append(f"{dotted('inputs', each.name, 'unit')}='{unit}'")
-    return overrides
+    return overrides + _settings_from_tooth_log(app, sources)
+
+
+def _settings_from_tooth_log(app: App, sources: Sequence[Capture]) -> list[str]:
+    column = app.crank.table.column if app.crank else None
+    logs = [each for each in sources if isinstance(each, TableSource) and column in each.columns]
+    if not logs:
+        return []
+    from rt.app.tooth_log import settings_from_log
+
+    return settings_from_log(app.crank.table, logs[0])
 
 
 def _is_known(unit: str) -> bool:

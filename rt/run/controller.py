@@ -23,6 +23,8 @@ class Controller:
     """One that is not `armed` sends nothing, and so never trips."""
 
     def __init__(self, app: App, *, armed: bool) -> None:
+        if armed and app.crank:
+            app.crank.check_armed()
         self.app = app
         self.now = -app.step
         """The time of the last tick."""

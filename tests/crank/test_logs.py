@@ -6,8 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rt.app.load import load_app
+from rt.core.errors import InputError
 from rt.crank.wheel import parse_wheel
 from rt.record.open_run import open_run
+from rt.run.controller import Controller
 from tests.crank.wheels import firing, time_of, tooth_angles
 
 APP = 'step = "5 ms"\n[crank]\nwheel = "36-2-1"\ncolumn = "Channel 0"\n'
@@ -71,6 +74,7 @@ def test_a_column_that_never_crosses_the_threshold_is_told_the_cure(crankloop):
     [
         ('message = "CrankEdges"', "cannot go with column"),
         ('edge = "up"', "crank.edge"),
+        ("hysteresis = -1", "0 or more"),
         ('cam_colum = "x"', "cam_column"),
         ('gap_to_tdc = "3 ms"', "crank.gap_to_tdc"),
         ("gap_to_tdc = nan", "crank.gap_to_tdc"),
@@ -88,3 +92,51 @@ def test_a_mistake_in_the_table_is_one_sentence(crankloop, line, told):
     outcome = crankloop("check", "app.toml")
     assert outcome.status == 2
     assert told in " ".join(outcome.err.split())
+
+
+def write_voltage(turns=5, noise=0.03):
+    """An inductive sensor about 3 V whose swing triples; it falls through that at each tooth."""
+    angles = tooth_angles(parse_wheel("36-2-1"), turns)
+    edges, times = time_of(angles, 600) / 1e9, np.arange(0.03, 0.1 * turns - 0.01, 1e-4)
+    wave = -np.sin(2 * np.pi * np.interp(times, edges, np.arange(len(edges))))
+    volts = 3 + (0.3 + 1.2 * times) * wave + np.random.default_rng(1).normal(0, noise, len(times))
+    np.savetxt(
+        "log.csv", np.c_[times, volts], "%.5f", ",", header="Time [s],Channel 0", comments=""
+    )
+    return "log.csv"
+
+
+@pytest.mark.parametrize("keys", ["", "threshold = 3", "threshold = 3\nhysteresis = 0.25"])
+def test_a_noisy_voltage_is_read_with_hysteresis(crankloop, keys):
+    outcome = replay(crankloop, write_voltage(), f'{APP}edge = "falling"\n{keys}\n')
+    assert outcome.status == 0 and ("was read with" in outcome.err) == ("hysteresis" not in keys)
+    assert signal("engine_speed")[1][-60:] == pytest.approx(600, abs=0.5)
+    assert json.loads(Path("run/summary.json").read_text())["crank"]["glitches"] == 0
+    assert crankloop("replay", "run").status == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "wheel", "cam", "rpm"),
+    [
+        ("vq40-cranking.csv", '"3x12-2"', "6 teeth", 240),
+        ("nb2-cranking.csv", "[0, 70, 180, 250]", "3 teeth", 937),
+    ],
+)
+def test_real_wheels_that_repeat_are_named_by_their_cams(
+    crankloop, shared_data, name, wheel, cam, rpm
+):
+    log = shared_data / "crank" / name
+    told = " ".join(crankloop("inspect", log).out.split())
+    assert f"wheel = {wheel}" in told and f"Cam in 'cam': {cam} in each cycle" in told
+    app = 'step = "10 ms"\n[crank]\nwheel = "detect"\ncolumn = "crank"\ngap_to_tdc = 60\n'
+    refused = replay(crankloop, log, app)
+    assert refused.status == 2 and f"or wheel = {wheel}" in " ".join(refused.err.split())
+    assert replay(crankloop, log, app + 'cam_column = "cam"\n').status == 0
+    assert signal("engine_speed")[1][-1] == pytest.approx(rpm, abs=1)
+    assert signal("crank_sync")[1][-1] == 3
+
+
+def test_an_armed_run_needs_the_wheel_by_name(tmp_path):
+    (path := tmp_path / "app.toml").write_text(APP.replace("36-2-1", "detect"))
+    with pytest.raises(InputError, match="needs the wheel by name"):
+        Controller(load_app(path), armed=True)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from rt.core.errors import InputError
-from rt.crank.wheel import describe_edges, parse_wheel
+from rt.crank.identify import describe_edges
+from rt.crank.wheel import parse_wheel
 from tests.crank.wheels import angle_errors, decode, faults, firing, time_of, tooth_angles
 
 WHEELS = ["60-2", "36-1", "36-2", "36-2-1", "36-2-2-2", "24-1", [0, 70, 180, 200, 290]]

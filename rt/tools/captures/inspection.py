@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from rt.app.tooth_log import describe_log
 from rt.core.errors import listing
 from rt.io.can.database import Database, Message
 from rt.io.captures import TableSource
@@ -161,6 +162,7 @@ class CaptureInspection:
 
 
 def table_lines(table: TableSource, progress: Callable[[float], None]) -> Iterator[str]:
+    about_teeth = list(describe_log(table))  # first, since a table reports on its latest pass
     names = list(table.columns)
     counts, valid, sums = np.zeros((3, len(names)))
     lows, highs = np.full((2, len(names)), np.nan)
@@ -185,3 +187,4 @@ def table_lines(table: TableSource, progress: Callable[[float], None]) -> Iterat
         spacing = _duration(table.spacing(name) if counts[n] > 1 else None)
         rows.append([name, table.columns[name], f"{counts[n]:,.0f}", spacing, *figures])
     yield from _aligned(rows, left=(0, 1))
+    yield from about_teeth
