@@ -12,6 +12,7 @@ from hil.plants.crank_train import CAM, Build, CrankTrain, Wheel
 from rt.app.load import load_app
 from rt.core.rows import split_rows
 from rt.core.samples import SAMPLE
+from rt.fit.fitting import Fitted, fit_app
 from rt.run.controller import Controller
 
 RIGID = {"shaft_frequency": 3000.0}
@@ -41,6 +42,8 @@ class ToothLog:
     firings: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
     torque_curve: np.ndarray = field(default_factory=lambda: np.empty(0))
     tooth_errors: np.ndarray = field(default_factory=lambda: np.empty(0))
+    fuel: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Rows of seconds, the fuel for a stroke, and any shares of it."""
 
     def imep(self, cycles: int) -> np.ndarray:
         """Each cylinder's true mean over its last firings."""
@@ -57,7 +60,7 @@ def simulate(
     imep: float | Callable[[float], float],
     cycles: int,
     *,
-    shares: Sequence[float] = (),
+    shares: Sequence[float] | Callable[[float], Sequence[float]] = (),
     misfires: Mapping[int, Sequence[int]] | None = None,
     scatter: float = 0.01,
     curve_cycles: int = 20,
@@ -65,12 +68,13 @@ def simulate(
 ) -> ToothLog:
     """`imep` is roughly what is wanted, in bar; it and `rpm` may depend on the cycle's number.
 
-    `shares` scale each cylinder's fuel. `misfires` names the cylinders that fail in each cycle.
+    `shares`, which scale each cylinder's fuel, may too. `misfires` names the cylinders that fail in
+    each cycle.
     """
     train = CrankTrain(build, wheel, scatter=scatter, seed=seed)
     model, count = train.model, len(train.cylinders)
     swept = build.displacement / count
-    edges, firings, seen = [], [], [0] * count
+    edges, firings, fuel, seen = [], [], [], [0] * count
     cycle, started = -12.0, False
     while cycle < cycles:
         speed, load = (each(max(cycle, 0)) if callable(each) else each for each in (rpm, imep))
@@ -80,8 +84,10 @@ def simulate(
         model.trapped_mass = 0.9 * swept * model.intake_pressure / (287 * 320)
         model.friction_torque = 1.2e5 * build.displacement / (4 * math.pi)
         model.expected_torque = (load - 1.5) / 1.2 * model.friction_torque
+        present = shares(max(cycle, 0)) if callable(shares) else shares
+        before = model.time
         for number, cylinder in enumerate(train.cylinders, 1):
-            share = shares[number - 1] if len(shares) else 1.0
+            share = present[number - 1] if len(present) else 1.0
             cylinder.fuel = share * load * 1e5 * swept / (0.45 * 42.7e6)
             cylinder.injection_angle = math.radians(-5 - speed / 350)
             cylinder.misfire_chance = number in (misfires or {}).get(cylinder.firings - 12, ())
@@ -97,6 +103,7 @@ def simulate(
             seen = [cylinder.firings for cylinder in train.cylinders]
             continue
         edges += new
+        fuel.append([before - began, cylinder.fuel / share, *present])
         for place, cylinder in enumerate(train.cylinders):
             if cylinder.firings > seen[place]:
                 seen[place] = cylinder.firings
@@ -107,7 +114,19 @@ def simulate(
     times = np.round((seconds - began) * 1e7).astype(np.int64).clip(0) * 100
     curve = train.take_torque_curve()
     teeth, cam = times[kinds != CAM], times[kinds == CAM]
-    return ToothLog(teeth, cam, np.array(firings), curve, train.tooth_errors)
+    return ToothLog(teeth, cam, np.array(firings), curve, train.tooth_errors, np.array(fuel))
+
+
+def load_keys(build: Build) -> str:
+    """The keys of [engine] that declare the first inertia behind the flywheel, and the wheel."""
+    keys = 'wheel_position = "nose"\n' * build.wheel_on_nose
+    if not build.driven:
+        return keys + "load_inertia = 0\n"
+    load = build.driven[0]
+    return keys + (
+        f"load_inertia = {load.inertia}\ncoupling_frequency = {load.frequency}\n"
+        f"coupling_damping = {load.damping}\n"
+    )
 
 
 def engine_table(build: Build, *, shaft: bool = False) -> str:
@@ -120,11 +139,13 @@ def engine_table(build: Build, *, shaft: bool = False) -> str:
     )
 
 
-def app_text(build: Build, crank: str = "", block: str = "", *, shaft: bool = False) -> str:
-    """`crank` and `block` are more lines for those tables; the wheel is a 60-2 with a cam."""
+def app_text(
+    build: Build, crank: str = "", block: str = "", *, shaft: bool = False, engine: str = ""
+) -> str:
+    """`crank`, `block` and `engine` are more lines for those tables. The wheel is a 60-2."""
     crank = crank or 'wheel = "60-2"\ncam_column = "cam"\ngap_to_tdc = "114 deg"'
     return (
-        f'step = "20 ms"\n{engine_table(build, shaft=shaft)}'
+        f'step = "20 ms"\n{engine_table(build, shaft=shaft)}{engine}'
         f'[crank]\ncolumn = "crank"\nedge = "row"\n{crank}\n'
         f'[blocks.torque]\ntype = "crank.torque_observer"\n{block}\n'
     )
@@ -223,3 +244,36 @@ def learn_wheel(build: Build, wheel: Wheel, seed: int = 1) -> str:
 def curve_error(estimate: np.ndarray, truth: np.ndarray) -> float:
     """RMS of the difference over RMS of the truth, both less their means."""
     return float(np.std(estimate - truth) / np.std(truth))
+
+
+def fit_trial(build: Build, wheel: Wheel, rpm: float, imep: float, text: str, **settings) -> Fitted:
+    """Runs an injection-offset trial, of 16 cycles for each cylinder, and fits the app to its log.
+
+    `wired` gives the cylinder whose offset each column holds.
+    """
+    count = len(build.firing_order)
+    wired = settings.pop("wired", range(1, count + 1))
+
+    def shares(cycle: float) -> np.ndarray:
+        return 1 + np.where(np.arange(count) == cycle // 16 % count, 0.15, -0.15 / (count - 1))
+
+    log = simulate(build, wheel, rpm, imep, settings.pop("cycles", 128), shares=shares, **settings)
+    names = ["fuel", *(f"injection_offset_{number}" for number in range(1, count + 1))]
+    rows = [(time / 1e9, "1,") for time in log.teeth] + [(time / 1e9, ",1") for time in log.cam]
+    rows = [(time, cells + "," * len(names)) for time, cells in rows]
+    for row in log.fuel:
+        rows.append((row[0], ",," + ",".join(map(str, [row[1], *(row[1 + n] - 1 for n in wired)]))))
+    lines = [f"{time:.8f},{cells}\n" for time, cells in sorted(rows)]
+    units = ["kg", *"1" * count]
+    inputs = (
+        f'{n} = {{ column = "{n}", unit = "{u}" }}\n' for n, u in zip(names, units, strict=True)
+    )
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "log.csv").write_text(f"time,crank,cam,{','.join(names)}\n" + "".join(lines))
+        (folder / "app.toml").write_text(f"{text}[inputs]\n{''.join(inputs)}")
+        return fit_app(folder / "app.toml", [folder / "log.csv"], folder)
+
+
+def fitted_keys(fitted: Fitted) -> str:
+    return "".join(f"{key} = {v}\n" for (_, key), v in fitted.findings["torque"].changes.items())

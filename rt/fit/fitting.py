@@ -13,13 +13,13 @@ from rt.core.errors import InputError, listing, located
 from rt.core.task import TaskPlan
 from rt.fit.airpath import fitter as air_path
 from rt.fit.control import noise
-from rt.fit.crank import exhaust_delay
+from rt.fit.crank import coupling, exhaust_delay
 from rt.fit.exhaust import brick_temperature, catalyst
 from rt.fit.job import Finding, Fitter, Job
 from rt.fit.recordings import Replays, read_run
 from rt.offline.capture_ticks import open_captures, units_from_tables
 
-FITTERS: Sequence[Fitter] = (air_path, brick_temperature, catalyst, exhaust_delay, noise)
+FITTERS: Sequence[Fitter] = (air_path, brick_temperature, catalyst, coupling, exhaust_delay, noise)
 
 
 @dataclass(frozen=True)

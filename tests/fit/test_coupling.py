@@ -1,0 +1,31 @@
+import pytest
+
+from benchmarks.crank_rig import app_text, fit_trial
+from hil.plants.crank_train import Build, Wheel
+from hil.plants.driveline import Coupled
+
+DYNO = Build(driven=(Coupled(0.5, 17.0),))
+
+
+def finding(build, **settings):
+    fitted = fit_trial(build, Wheel(), 1500, 5, app_text(build), **{"cycles": 44, **settings})
+    return fitted.findings["torque"]
+
+
+def test_an_offset_trial_shows_the_coupling():
+    changes = finding(DYNO).changes
+    assert changes["engine", "coupling_frequency"] == pytest.approx(17.0, rel=0.03)
+    assert changes["engine", "load_inertia"] == pytest.approx(0.5, rel=0.2)
+
+
+def test_an_engine_without_a_coupling_is_given_none():
+    assert finding(Build()).changes == {("engine", "load_inertia"): 0}
+
+
+def test_offsets_on_the_wrong_cylinders_are_a_misfit():
+    found = finding(Build(), wired=(3, 1, 4, 2), cycles=28)
+    assert "unexplained" in found.misfit and not found.changes
+
+
+def test_a_log_without_a_step_fits_nothing():
+    assert "Nothing was fitted" in finding(DYNO, cycles=4).notes[0]
