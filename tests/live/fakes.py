@@ -30,6 +30,7 @@ START = 1_000_000 * MS
 class FakeProcess:
     def __init__(self, target):
         self.target, self.exitcode, self.resumed = target, None, False
+        self.joined = False
 
     def is_alive(self):
         return self.exitcode is None
@@ -39,6 +40,7 @@ class FakeProcess:
             self.exitcode = -9
 
     def join(self):
+        self.joined = True
         if self.is_alive():
             self.exitcode = 0
 

@@ -117,6 +117,7 @@ def test_gateways_that_never_end_are_killed_and_the_run_fails(watch, beats, wait
         beat = watch.words.__setitem__
         watch.host.meanwhile.append(lambda: beat(sh.GATEWAY_BEAT, watch.host.time))
     assert (watch.end_gateway(), len(watch.gateways)) == (waits, 2)
+    assert [(each.exitcode, each.joined) for each in watch.gateways] == [(-9, True)] * 2
     assert watch.failed_checks() == ["The final safe values were sent"]
 
 
@@ -129,6 +130,7 @@ def test_a_run_that_never_started_gets_no_second_gateway(watch):
     watch.helpers.abort()
     assert len(watch.gateways) == 1 and not watch.recorder.is_alive() and watch.recorder.resumed
     assert watch.shared.events.collect() == [{"abort": True}]
+    assert watch.words[sh.ENDED] and watch.shared.bell_listener.recv(9)
 
 
 @pytest.mark.parametrize("status", [0, 1])
@@ -140,7 +142,7 @@ def test_the_recorders_status_tells_whether_the_folder_is_finished(watch, status
 def test_the_start_ends_with_a_helpers_word_or_with_its_death(watch):
     watch.shared.requests.post(ready=True)
     watch.helpers.await_services()
-    assert not watch.words[sh.MAY_OPEN]
+    assert not (watch.words[sh.MAY_OPEN] or watch.shared.requests.collect())
     watch.shared.faults.post(error="no such port")
     with pytest.raises(InputError, match="no such port"):
         watch.helpers.open_ports()
@@ -156,4 +158,4 @@ def test_a_start_that_hangs_is_given_up_3_s_after_a_stop(watch):
     )
     with pytest.raises(KeyboardInterrupt):
         watch.helpers.open_ports()
-    assert (watch.host.time - START) // MS == 3500
+    assert watch.host.time - START == 3500.5 * MS  # it looks every half millisecond

@@ -7,6 +7,7 @@ one collects once, and runs only the tests that reach the changed line, the like
 import gc
 import importlib
 import inspect
+import io
 import os
 import resource
 import shutil
@@ -15,7 +16,7 @@ import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import reduce
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -37,11 +38,21 @@ def run(mutants, tests, killers, report):
     in_bodies = [mutant for mutant in mutants if mutant.function]
     if in_bodies and _in_fork(lambda tell: _pytest(tests, _InBodies(in_bodies, killers, report))):
         raise SystemExit("the tests fail without any change")
-    for library in ("asammdf", "can", "cantools", "numpy", "pydantic", "typer"):
-        importlib.import_module(library)  # once, and not in every fork
-    for mutant in mutants:
-        if not mutant.function:
-            report(mutant, _in_fork(_AtImport(mutant, tests, killers.get(mutant.change)).run))
+    if at_import := [mutant for mutant in mutants if not mutant.function]:
+        _import_libraries(tests)
+    for mutant in at_import:
+        report(mutant, _in_fork(_AtImport(mutant, tests, killers.get(mutant.change)).run))
+
+
+def _import_libraries(tests):
+    """Once, and not in every fork. The project's own modules are forgotten again."""
+    before = set(sys.modules)
+    with redirect_stdout(io.StringIO()):
+        _pytest([*tests, "--collect-only"], _Plugin())
+    for name in sys.modules.keys() - before:
+        if name.split(".")[0] in ("rt", "hil", "tests") and not name.endswith("._kernels"):
+            del sys.modules[name]
+    gc.freeze()
 
 
 def _in_fork(work):

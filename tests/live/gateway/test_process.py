@@ -10,12 +10,16 @@ from unittest.mock import Mock
 
 import pytest
 
+from rt.core.supervisor import State
+from rt.io.can.frames import FRAME_STRUCT, SENT, pack_frame
 from rt.live.gateway import process
+from rt.live.gateway.delivery import Outgoing
 from rt.live.gateway.port import Inbox
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS
 from tests.live.bench import SAFE
 from tests.live.fakes import START
+from tests.live.gateway.test_gateway import XCP
 
 
 @pytest.mark.parametrize(("cpus", "its_own"), [({0, 1, 2}, {0, 1}), (set(), set())])
@@ -100,3 +104,90 @@ def test_the_last_commands_get_20_ms_and_the_last_frame_5_ms(rig):
     rig.after(20 * MS, rig.adapter.release)
     assert rig.end() == (20 + 2 * 10 + 1 + 5) * MS
     assert rig.values == [SAFE] * 3 and rig.port.counts[sh.STALE] == 1
+
+
+def test_a_second_takeover_does_not_wait_for_the_period_of_the_first(make_rig):
+    rig = make_rig("plain", "messages.Command.period=1 s")
+    for holds in (1, 2):
+        rig.idle(MS)
+        rig.run(80 * MS)
+        assert rig.values == [SAFE] * holds
+        rig.words[sh.HOLDS_SEEN] = rig.words[sh.HOLDS]
+
+
+def test_a_command_from_before_the_takeover_holds_up_none_from_after_it(rig):
+    rig.command(1)
+    rig.words[sh.HOLDS] = rig.words[sh.HOLDS_SEEN] = 1
+    rig.command(2, took=79 * MS)
+    rig.idle(2 * MS)
+    assert rig.values == [2]
+    assert FRAME_STRUCT.unpack(rig.shared.sent_frames.read())[2] == SENT
+
+
+def test_another_fault_at_the_watchdogs_limit_is_not_called_a_hang(rig):
+    rig.run(74 * MS)
+    rig.port.unplug()
+    rig.run(MS)
+    assert "was lost" in rig.trips[0] and not rig.notices
+
+
+def test_each_sleep_of_over_half_a_second_trips_once(rig):
+    for _ in range(2):
+        rig.host.asleep += 500 * MS + 1
+        for _ in range(2):
+            rig.idle(MS)
+            rig.words[sh.HOLDS_SEEN] = rig.words[sh.HOLDS]
+    assert len(rig.trips) == 2
+
+
+def test_a_hung_loop_is_interrupted_just_after_its_time(make_rig):
+    rig = make_rig(duration=MS, armed=False)
+    rig.run(rig.app.live.hung_after + 2 * MS)
+    assert not rig.host.signals
+    rig.host.time += 1 - MS
+    rig.gateway.turn()
+    assert rig.host.signals == ["interrupt"]
+
+
+@pytest.mark.parametrize(("late", "values"), [(0, [2]), (1, [])])
+def test_a_services_frame_expires_after_a_second(make_rig, late, values):
+    rig = make_rig(services=[XCP])
+    rig.shared.service_output.write(pack_frame(0, 0x7E1, b"\2"))
+    rig.gateway.turn()
+    rig.host.time += 1000 * MS + late
+    rig.host.run_threads()
+    assert rig.values == values
+
+
+def test_without_arm_it_ends_at_once(make_rig):
+    assert make_rig(armed=False).end() == 5 * MS
+
+
+def test_it_gives_up_2_s_and_200_ms_into_a_jam_and_counts_what_is_left(make_rig):
+    rig = make_rig("plain", "messages.Command.period=50 ms")
+    rig.adapter.mode = "full"
+    rig.after(1999 * MS, lambda: setattr(rig.port, "failure", "bus-off"))
+    assert rig.end() == 2205 * MS and "(bus-off)" in rig.notices[0]
+    assert rig.port.counts[sh.STALE] == 40  # one was handed over every 50 ms
+
+
+def test_the_loops_safe_frames_do_not_stand_for_the_gateways_three(make_rig):
+    rig = make_rig("silent")
+    rig.words[sh.STATE] = State.STOPPED
+    rig.control(SAFE, 50 * MS)
+    rig.end()
+    assert rig.port.counts[sh.SENT_BY_GATEWAY] == 3
+
+
+@pytest.mark.parametrize(("mode", "lasts", "sent"), [("ok", 1, 1), ("full", 200, 0)])
+def test_a_carried_device_is_closed_while_its_bus_can_still_send(make_rig, mode, lasts, sent):
+    rig = make_rig(armed=False)
+    rig.adapter.mode, rig.port.device.carrier = mode, True
+    request = Outgoing(pack_frame(0, 0x7E0, b"\1"), START + 1000 * MS)
+    rig.port.end = lambda: rig.gateway._senders[0].carried_frame(request)
+    assert (rig.end(), len(rig.recorded)) == ((lasts + 5) * MS, sent)
+
+
+def test_a_replacement_waits_for_no_device_but_the_buses(rig):
+    rig.port.start, rig.port.device.listed_under = lambda: None, "instruments"
+    assert rig.gateway.open_ports() and rig.host.time == START
