@@ -159,7 +159,7 @@ def test_an_interface_that_stays_bus_off_is_never_called_connected(run, cable, t
     assert (status, recording.bus["connected"]) == (1, False)
     assert "WERE NOT SENT" in text
     # vxcan, unlike a controller, echoes the frames that it drops before we learn of the loss.
-    assert 0 <= recording.bus["sent"] - len(heard("200")) <= 2
+    assert abs(recording.bus["sent"] - len(heard("200"))) <= 2
 
 
 def test_an_interface_that_goes_away_is_connected_only_when_it_is_back(run, vcan, tmp_path):
@@ -185,6 +185,16 @@ def test_a_jam_trips_the_run_and_safe_values_that_it_holds_up_are_reported(run, 
     status, text = running.ended(signal.SIGINT)
     assert (status, "WERE NOT SENT" in text) == (1, True), text
     assert heard("200")[-1].data == LEVEL
+
+
+def test_final_safe_values_that_only_reach_the_kernels_queue_are_reported(run, cable, tmp_path):
+    running, heard = controlling(run, *cable)
+    shell(f"tc qdisc replace dev {cable[0].name} root handle 1: tbf rate 8bit burst 32 limit 9999")
+    time.sleep(0.1)
+    status, text = running.ended(signal.SIGINT)
+    assert (status, "WERE NOT SENT" in text, "full transmit" in text) == (1, True, False), text
+    assert heard("200")[-1].data == LEVEL
+    assert Recording(tmp_path).bus["sent"] == len(heard("200"))
 
 
 def test_a_killed_loop_leaves_the_safe_values_on_the_wire(run, vcan):

@@ -73,12 +73,17 @@ def test_the_kernels_refusal_of_can_fd_is_no_full_queue(vcan, opened):
         opened(vcan).send(0x200, FD, bytes(12))
 
 
-def test_a_full_queue_is_no_loss(cable, opened):
+def test_a_full_queue_is_a_backlog_and_no_loss(cable, opened):
     adapter = opened(cable[0])
+    assert adapter.send(0x200, 0, b"")
+    until(lambda: not adapter.has_backlog())
     cable[0].jam()
     taken = [adapter.send(0x200, 0, b"") for _ in range(20)]
     assert taken[:10] == [True] * 10
     assert taken[-5:] == [False] * 5
+    assert adapter.has_backlog()
+    drain(adapter)
+    assert len(adapter.replies) <= 3  # the first, and the two that a jam still lets through
 
 
 def test_frames_that_overflow_the_buffer_are_counted_exactly(vcan, opened):

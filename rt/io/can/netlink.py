@@ -12,7 +12,7 @@ _ATTRIBUTE = struct.Struct("=HH")  # length, type
 _GET_LINK, _ERROR_REPLY, _REQUEST, _LINK_GROUP = 18, 2, 1, 1
 _MTU, _LINK_INFO, _KIND, _KINDS_DATA = 4, 18, 1, 2
 _BIT_TIMING, _STATE, _MODE, _RESTART_MS, _DATA_BIT_TIMING = 1, 4, 5, 6, 9
-_UP, _RUNNING, _CARRIER = 0x1, 0x40, 0x10000
+_UP, _RUNNING, _CARRIER, _ECHO = 0x1, 0x40, 0x10000, 0x40000
 _LOOPBACK_MODE, _LISTEN_ONLY_MODE = 0x1, 0x2
 _BUS_OFF_STATE = 3
 _FD_MTU = 72
@@ -23,6 +23,7 @@ class Link(NamedTuple):
     up: bool = True
     running: bool = True  # without a carrier the kernel drops frames, and says nothing
     fd: bool = False
+    echoes: bool = True  # its driver does, once a frame has left; else the kernel does, on queueing
     has_controller: bool = False  # a virtual interface has none, and so none of what follows
     bitrate: int | None = None
     data_bitrate: int | None = None
@@ -62,6 +63,7 @@ def parse_link(reply: bytes) -> Link:
         up=bool(flags & _UP),
         running=bool(flags & _RUNNING and flags & _CARRIER),
         fd=int.from_bytes(attributes.get(_MTU, b""), sys.byteorder) >= _FD_MTU,
+        echoes=bool(flags & _ECHO),
         has_controller=has_controller,
         bitrate=rate(_BIT_TIMING),
         data_bitrate=rate(_DATA_BIT_TIMING),

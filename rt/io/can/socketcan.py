@@ -5,9 +5,11 @@ frames, and it takes a frame of any program on this computer for our own.
 """
 
 import errno
+import math
 import select
 import socket
 import struct
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -21,14 +23,17 @@ from rt.io.can.slcan import RawFrame
 from rt.io.sending import Confirmation, Echo, FrameRefused
 
 # Python's socket module lacks some of these, and all of them away from Linux.
-_SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_RXQ_OVFL = 33, 35, 40
+_SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_RXQ_OVFL, _SO_MEMINFO = 33, 35, 40, 55
 _SOL_CAN_RAW, _ERROR_FILTER, _RECEIVE_OWN = 101, 2, 4
 _MSG_DONTWAIT, _MSG_CONFIRM = 0x40, 0x800
 # The kernel charges a frame about 800 bytes, and doubles this figure: some 20,000 frames.
 _RECEIVE_BUFFER_BYTES = 8 << 20
+_LEAST_BYTES_PER_FRAME = 512
+_QUEUE_POLL_S = 0.002
 
 _HEAD = struct.Struct("=IBBxx")  # identifier with its flags, length, CAN FD's flags
 _TIMESPEC, _COUNT = struct.Struct("@ll"), struct.Struct("=I")
+_MEMORY_USE = struct.Struct("=3I")  # bytes: waiting to be read, their limit, waiting to be sent
 _CLASSIC_SIZE, _FD_SIZE, _ANCILLARY_SIZE = 16, 72, 128
 _EXTENDED_BIT, _ID_MASK = 1 << 31, (1 << 29) - 1
 _BRS_BIT, _ESI_BIT = 1, 2
@@ -63,6 +68,8 @@ class SocketCanAdapter(Adapter):
         self._name, self._watch, self._keeps_error_frames = bus.channel, watch, error_frames
         self._sources: list[Any] = [self._socket, watch] if watch else [self._socket]
         self._let_through: set[tuple[int, bool]] = set()
+        self._echoes_early = bool(watch and not watch.read().echoes)
+        self._early_echoes: deque[Echo] = deque()
         set_option = self._socket.setsockopt
         try:
             set_option(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
@@ -80,13 +87,18 @@ class SocketCanAdapter(Adapter):
             raise self._failure
         frames: list[RawFrame] = []
         try:
-            ready = select.select(self._sources, [], [], WAIT_S)[0]
+            wait = _QUEUE_POLL_S if self._early_echoes else WAIT_S
+            ready = select.select(self._sources, [], [], wait)[0]
             if self.outage or self._watch in ready:
                 self._follow_link()
             if self._socket in ready:
                 with suppress(BlockingIOError):
                     for _ in range(LARGEST_BATCH):
                         self._read_frame(frames)
+            if self.outage:
+                self._early_echoes.clear()  # the kernel throws its queue away
+            elif self._early_echoes:
+                self._release_echoes()
         except OSError as error:
             self._failure = error  # raised by the next call, so that these frames are kept
         return frames
@@ -119,7 +131,8 @@ class SocketCanAdapter(Adapter):
             flags |= FD | BRS * bool(fd_bits & _BRS_BIT) | ESI * bool(fd_bits & _ESI_BIT)
         data = bytes(length) if flags & REMOTE else packet[_HEAD.size : _HEAD.size + length]
         if origin & _MSG_CONFIRM:
-            self.replies.append(Echo(frame_id, flags & ~ESI, data))
+            echo = Echo(frame_id, flags & ~ESI, data)
+            (self._early_echoes if self._echoes_early else self.replies).append(echo)
             return
         if flags & ERROR and frame_id & BUS_OFF_CLASS:
             self._set_outage(BusOff())  # the link's own news of it may be a second late
@@ -144,6 +157,24 @@ class SocketCanAdapter(Adapter):
                 raise FrameRefused(reason) from error
             raise
         return True
+
+    def has_backlog(self) -> bool:
+        return self._queued_bytes() > 0
+
+    def _queued_bytes(self) -> int:
+        try:
+            usage = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMORY_USE.size)
+        except OSError as error:
+            if error.errno != errno.ENOPROTOOPT:
+                raise
+            return 0  # a kernel before 4.12 cannot tell
+        return int(_MEMORY_USE.unpack(usage)[2])
+
+    def _release_echoes(self) -> None:
+        """Confirms the frames that cannot be in the kernel's queue any more."""
+        most_queued = math.ceil(self._queued_bytes() / _LEAST_BYTES_PER_FRAME)
+        while len(self._early_echoes) > most_queued:
+            self.replies.append(self._early_echoes.popleft())
 
     def _let_echo_through(self, frame_id: int, extended: bool) -> None:
         self._let_through.add((frame_id, extended))
