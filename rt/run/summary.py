@@ -9,6 +9,7 @@ from rt.app.app import App
 from rt.core.block import Plot
 from rt.core.failures import describe
 from rt.core.limits import check_nesting
+from rt.core.misfit import misfit_warnings
 from rt.core.summary import Summary, merge_summary
 from rt.core.supervisor import State
 from rt.core.task import Task, TaskPlan
@@ -135,6 +136,7 @@ def _warnings(controller: Controller) -> Iterator[str]:
             yield f"the guard '{task.name}' was blind, first at {time / 1e9:.3f} s: {cause}"
         elif plan.guard and task.state.times_stale:
             yield f"the guard '{task.name}' was blind for a while: {task.track.stale_cause}"
+        yield from misfit_warnings(task.name, task.block)
     if controller.supervisor.state is not State.DISARMED:
         for name, signal in controller.outlets.never_valid():
             yield f"{name} only ever had its safe value, since '{signal}' was never valid"
