@@ -10,7 +10,7 @@ from rt.app.block_table import Node, is_open
 from rt.config.quantities import read_number
 from rt.core.errors import InputError, located, suggest
 from rt.core.port_copy import Link
-from rt.core.ports import ANY, Output
+from rt.core.ports import ANY, Output, SideInput
 from rt.core.rates import ANGLE_RATES
 from rt.core.units import Conversion, conversion
 
@@ -26,6 +26,10 @@ class _Writer:
 def bridge(source: str, target: str) -> Conversion:
     """The conversion between two units, where an empty one is unknown and converts to any."""
     return conversion(source, target) if source and target else Conversion()
+
+
+def _is_aside(node: Node, port: str) -> bool:
+    return isinstance(node.inputs[port], SideInput) and port not in node.table.wire
 
 
 class Wiring:
@@ -46,8 +50,12 @@ class Wiring:
         self.source_units = {**inputs, **{name: port.unit for name, port in crank.items()}}
         self._kept_units = {name: port.unit for name, port in crank.items()}
         self._settling: set[tuple[str, str]] = set()
+        self._passed_over: set[tuple[str, str]] = set()
         for node in nodes:
             for port in node.inputs:
+                if _is_aside(node, port):
+                    self._join_aside(node, port)
+                    continue
                 self._check_joined(node, port)
         self._settle_inputs(inputs)
 
@@ -148,7 +156,8 @@ class Wiring:
     def _add_outputs(self) -> None:
         # Whoever renamed some outputs of a second block need not also rename its minor ones.
         renamed = [n for n in self.nodes if n.table.wire.keys() & n.outputs.keys()]
-        read = {name for n in self.nodes for port in n.inputs for name in n.signals(port)}
+        ports = [(n, port) for n in self.nodes for port in n.inputs if not _is_aside(n, port)]
+        read = {name for n, port in ports for name in n.signals(port)}
         for node in [*(n for n in self.nodes if n not in renamed), *renamed]:
             for port, declared in node.outputs.items():
                 names = node.signals(port)
@@ -160,7 +169,22 @@ class Wiring:
 
     def _joined(self, node: Node, port: str) -> tuple[str, ...]:
         signals = node.signals(port)
-        return signals if signals[0] in self._writers else ()
+        is_there = signals[0] in self._writers and (node.name, port) not in self._passed_over
+        return signals if is_there else ()
+
+    def _join_aside(self, node: Node, port: str) -> None:
+        declared = node.inputs[port]
+        assert isinstance(declared, SideInput)
+        try:
+            if declared.beside:
+                feeder = self._writers[node.signals(declared.beside)[0]].node
+                if not (feeder and port in feeder.outputs):
+                    raise KeyError(port)
+                node.wire[port] = feeder.wire[port]
+            for signal in node.signals(port):
+                bridge(self.unit(signal), declared.unit)
+        except (KeyError, InputError):
+            self._passed_over.add((node.name, port))
 
     def _check_joined(self, node: Node, port: str) -> None:
         declared, signals = node.inputs[port], node.signals(port)
@@ -192,7 +216,7 @@ class Wiring:
             for node in self.nodes
             for port in node.inputs
             for signal in self._joined(node, port)
-            if signal in inputs
+            if signal in inputs and not _is_aside(node, port)
         ]
         for signal, node, port in readers:
             if not is_open(unit := node.ports[port].unit):

@@ -73,6 +73,27 @@ class Input(Declaration[Value]):
         self.plausible = plausible
 
 
+class SideInput(Input[Value]):
+    """An optional input that must not change what an app means without it.
+
+    Unless the app wires it, it passes over a signal of its name that does not suit it, and leaves
+    that signal's unit alone. With `beside`, it reads the output of its name on whichever block
+    feeds that other input, as an estimate's status must come from the same estimator.
+    """
+
+    def __init__(
+        self,
+        unit: str,
+        doc: str,
+        *,
+        per: Per | None = None,
+        delayed: bool = False,
+        beside: str = "",
+    ) -> None:
+        self.unit, self.doc, self.per, self.delayed, self.beside = unit, doc, per, delayed, beside
+        self.optional, self.plausible = True, UNBOUNDED
+
+
 class Output(Declaration[Value]):
     """A signal that the block writes, in `unit`. It keeps its value until it is written again.
 
