@@ -10,6 +10,8 @@ from collections.abc import Iterator
 
 from hil._plants import ffi, lib
 from hil.plant import Plant, PlantInput
+from hil.plants.dead_time import DeadTime
+from hil.plants.storage_laws import LAWS, StorageLaw
 from rt.core.declarations import Param
 from rt.core.ports import Output
 
@@ -22,7 +24,7 @@ FLOW_PER_POWER = 1.1e-6  # kg/s per W at the wheels
 AIR_LAMBDA = 8.0  # stands for plain air
 SENSOR_TOP = 4.0
 PURGE_LAMBDA, PURGE_GAS = 0.93, 0.035  # after a cut-off, for this many kg of exhaust
-FRONT_LAG, REAR_LAG = 0.06, 0.08  # s
+GAS_DENSITY = 0.44  # kg/m^3
 THERMOCOUPLE_SLICE = 8
 
 
@@ -55,6 +57,16 @@ class Catalyst(Plant):
     capacity = Output("mol/m^3", "true oxygen storage capacity")
 
     age = Param("green", doc="of the catalyst", choices=tuple(AGES))
+    storage_law = Param(
+        "reversible", doc="how the brick stores oxygen", choices=("reversible", *LAWS)
+    )
+    activity = Param(1.0, "1", "factor on the rates of storing and release", low=0.01, high=100)
+    dither = Param(0.01, "1", "amplitude of the engine's lambda at 1.1 Hz", low=0, high=0.1)
+    upstream_lag = Param(0.06, "s", "of the front sensor", low=1e-3)
+    downstream_lag = Param(0.08, "s", "of the rear sensors", low=1e-3)
+    upstream_delay = Param(0.0, "s", "dead time of the front sensor", low=0, high=5)
+    downstream_delay = Param(0.0, "s", "dead time of the rear sensors", low=0, high=5)
+    pipe_volume = Param(0.0, "m^3", "that the gas crosses to the rear sensors", low=0, high=0.1)
     start_temperature = Param(750.0, "K", "of the brick; 298 K is a cold start", low=230)
     noise = Param(0.002, "1", "standard deviation of a wideband reading", low=0)
     offset = Param(0.001, "1", "standard deviation of each wideband sensor's fixed offset", low=0)
@@ -70,7 +82,12 @@ class Catalyst(Plant):
         brick.ceria, brick.activity = AGES[self.age]
         brick.oxidised = [chance.uniform(0.2, 0.9)] * lib.HIL_BRICK_SLICES
         brick.temperature = [self.start_temperature] * lib.HIL_BRICK_SLICES
+        brick.activity *= self.activity
         self.capacity = brick.ceria
+        self._law: StorageLaw | None = None
+        if self.storage_law in LAWS:
+            self._law = LAWS[self.storage_law](brick.ceria, brick.activity, brick.oxidised[0])
+        self._to_front, self._to_rear = DeadTime(1.0), DeadTime(1.0)
         self.speed = 0.0 if math.isnan(self.vehicle_speed) else self.vehicle_speed
         self._gas_temperature = min(self.start_temperature, 650.0)
         self._flow = self._film_flow = IDLE_FLOW
@@ -85,11 +102,18 @@ class Catalyst(Plant):
         lib.hil_brick_step(brick, dt, self._flow, self._gas_temperature, mixture)
         oxygen, monoxide, dioxide = brick.oxygen, brick.monoxide, brick.dioxide
         outlet = (2 * (oxygen + dioxide) + monoxide) / (2 * (monoxide + dioxide))
+        self.storage, flow = brick.mean_oxidised, max(self._flow, 1e-6)
+        if self._law:  # the brick then only gives the temperature
+            heat = brick.temperature[THERMOCOUPLE_SLICE]
+            outlet = 1 + self._law.step(dt, flow, heat, min(mixture, SENSOR_TOP) - 1)
+            self.storage = self._law.share
         self.downstream_lambda = min(outlet, SENSOR_TOP)
-        self.storage = brick.mean_oxidised
 
-        self._front -= (min(mixture, SENSOR_TOP) - self._front) * math.expm1(-dt / FRONT_LAG)
-        self._rear -= (self.downstream_lambda - self._rear) * math.expm1(-dt / REAR_LAG)
+        transit = min(self.pipe_volume * GAS_DENSITY / flow, 5.0)
+        front = self._to_front.step(dt, min(mixture, SENSOR_TOP), self.upstream_delay)
+        rear = self._to_rear.step(dt, self.downstream_lambda, self.downstream_delay + transit)
+        self._front -= (front - self._front) * math.expm1(-dt / self.upstream_lag)
+        self._rear -= (rear - self._rear) * math.expm1(-dt / self.downstream_lag)
         self.upstream_sensor = self._front + gauss(self._offsets[0], self.noise)
         self.downstream_sensor = self._rear + gauss(self._offsets[1], self.noise)
         self.switching_voltage = gauss(0.45 - 0.4 * math.tanh((self._rear - 1) / 0.0015), 0.005)
@@ -123,6 +147,6 @@ class Catalyst(Plant):
             return AIR_LAMBDA
         self._purge -= self._flow * dt
         film = 0.06 * (self._flow - self._film_flow) / max(self._flow, self._film_flow, IDLE_FLOW)
-        dither = 0.01 * math.sin(2 * math.pi * 1.1 * self._elapsed)
+        dither = self.dither * math.sin(2 * math.pi * 1.1 * self._elapsed)
         aim = PURGE_LAMBDA if self._purge > 0 else 0.92 if power > 45e3 else 1.0
         return aim + self._wander + film + dither

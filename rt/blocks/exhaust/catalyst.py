@@ -11,9 +11,18 @@ from rt.blocks.exhaust.storage import Brick
 from rt.core.block import Block, Plot
 from rt.core.declarations import FileParam, Param
 from rt.core.errors import InputError
+from rt.core.misfit import ResidualWatch
 from rt.core.ports import Input, Output
 
-STATES = ("tracking", "cold", "fuel_cut", "no_flow", "no_rear_sensor", "bad_input")
+STATES = ("tracking", "cold", "fuel_cut", "no_flow", "no_rear_sensor", "bad_input", "misfit")
+SOURCES = ("kinetics", "balance")
+_MISFIT = float(STATES.index("misfit"))
+_UNKNOWN_CAPACITY = 1.0  # deviation of its logarithm
+_UNEXPLAINED = (
+    "no storage law explains the rear sensor, so the verdict was withheld; check that the lambda "
+    "sensors are not swapped, the flow's unit, and the exhaust for leaks"
+)
+_DEAF = "the rear sensor did not show a long fuel cut-off, so it may be dead or stuck"
 VERDICTS = ("undecided", "green", "mid_life", "worn")
 _USUAL = Brick()
 _NEAR_ONE = (0.88, 1.12)  # a fuel cut-off leaves this range
@@ -30,7 +39,8 @@ class Catalyst(Block):
     """The paper's extended Kalman filter on three cells and the capacity.
 
     It also tracks both rate constants and both sensors' offsets, which would otherwise pass for a
-    change of capacity. The run folder gets `catalyst.json`, for `resume_from` on the next drive.
+    change of capacity. Where the paper's kinetics do not fit the brick, the capacity comes from its
+    oxygen balance instead. The run folder gets `catalyst.json`, for the next `resume_from`.
     """
 
     upstream_lambda = Input("1", "wideband, before the catalyst")
@@ -44,6 +54,7 @@ class Catalyst(Block):
     predicted_lambda = Output("1", "the rear sensor's reading, foreseen one step ahead")
     ageing = Output("1", "once the estimate is clearly in one class", values=VERDICTS)
     catalyst_status = Output("1", "the capacity is learned only while tracking", values=STATES)
+    capacity_source = Output("1", "the method that gives the estimates", values=SOURCES)
 
     fresh_capacity = Param(_USUAL.capacity, "mol/m^3", "of a green catalyst", low=1e-3)
     first_capacity = Param(
@@ -69,6 +80,16 @@ class Catalyst(Block):
         math.inf, "1", "how far from 1 the rear sensor resolves lambda, if it switches", low=1e-5
     )
     lowest_temperature = Param(600.0, "K", "below it the model is not trusted", low=250)
+    storage_model = Param(
+        "detect",
+        doc="'detect' takes the balance where the kinetics do not fit",
+        choices=("detect", *SOURCES),
+        live=False,
+    )
+    upstream_lag = Param(None, "s", "of the front sensor; by default measured", low=0, high=2)
+    downstream_lag = Param(None, "s", "of the rear sensor; by default measured", low=0, high=2)
+    upstream_delay = Param(0.0, "s", "of the front reading, after the flow's", low=0, high=2)
+    downstream_delay = Param(None, "s", "the same of the rear; by default measured", low=0, high=2)
 
     default_rate = "10 ms"
     plots = (
@@ -86,12 +107,18 @@ class Catalyst(Block):
         return Brick(capacity=self.fresh_capacity, **{name: getattr(self, name) for name in names})
 
     def start(self) -> None:
-        self.kernel = ffi.new("cl_catalyst *")
-        self._results = self.kernel.results
+        monitor = self.monitor = ffi.new("cl_catalyst_monitor *")
+        self.kernel = ffi.addressof(monitor, "kinetics")
+        self._results = memoryview(ffi.buffer(monitor.results)).cast("d")
+        self.watch = ResidualWatch(30.0, _UNEXPLAINED, limit=2.5)
         self.retune()
-        lib.cl_catalyst_start(self.kernel, self.first_capacity or self.fresh_capacity)
+        guess = self.first_capacity or self.fresh_capacity
+        lib.cl_catalyst_start(self.kernel, guess)
+        lib.cl_catalyst_monitor_start(monitor, guess, _UNKNOWN_CAPACITY)
         if self.resume_from:
-            read_memory(self.resume_from).restore(self.kernel)
+            read_memory(self.resume_from).restore_monitor(monitor)
+        if self.storage_model != "detect":
+            monitor.source, monitor.fixed = SOURCES.index(self.storage_model), True
 
     def retune(self) -> None:
         if self.worn_below >= self.mid_life_below:
@@ -102,14 +129,19 @@ class Catalyst(Block):
         settings.class_limits = [self.mid_life_below, self.worn_below]
         for name in _SETTINGS:
             setattr(settings, name, getattr(self, name))
+        timing = self.upstream_lag, self.downstream_lag, self.upstream_delay, self.downstream_delay
+        self.monitor.sensors.given = [math.nan if each is None else each for each in timing]
+
+    def _follow_first_rules(self) -> None:
+        self.monitor.kinetics_alone = True
 
     def resume(self, gap: float) -> None:
         unknown = math.nan
-        lib.cl_catalyst_step(self.kernel, gap, unknown, unknown, unknown, unknown)
+        lib.cl_catalyst_monitor_step(self.monitor, gap, unknown, unknown, unknown, unknown)
 
     def step(self, dt: float) -> None:
-        lib.cl_catalyst_step(
-            self.kernel,
+        lib.cl_catalyst_monitor_step(
+            self.monitor,
             dt,
             self.exhaust_flow,
             self.catalyst_temperature,
@@ -124,21 +156,55 @@ class Catalyst(Block):
             self.predicted_lambda,
             self.ageing,
             self.catalyst_status,
-        ) = self._results
+            self.capacity_source,
+            residual,
+            seconds,
+        ) = self._results.tolist()
+        watch = self.watch
+        if seconds:
+            if self.monitor.rear_is_deaf:
+                watch.declare(_DEAF, seconds)
+            else:
+                watch.cause = watch.cause if watch.misfit else _UNEXPLAINED
+                watch.add(residual, seconds)
+        if watch.misfit:
+            self.storage_capacity_std *= watch.widening
+            self.oxygen_storage_std = min(self.oxygen_storage_std * watch.widening, 0.5)
+            self.ageing, self.catalyst_status = 0.0, _MISFIT
 
     def results(self) -> Mapping[str, Any]:
-        _, _, capacity, std, _, verdict, _ = self._results
+        capacity, std, verdict = self.storage_capacity, self.storage_capacity_std, self.ageing
         if not capacity > 0:
             return {}
-        rows = [
+        rows: list[list[Any]] = [
             ["Quantity", "Value"],
             ["Capacity (mol/m³)", f"{capacity:.1f} ± {std:.1f}"],
             ["Share of a fresh catalyst's", f"{capacity / self.fresh_capacity:.0%}"],
             ["Verdict", VERDICTS[int(verdict)]],
         ]
-        spent = zip(STATES, self.kernel.seconds, strict=True)
+        rows.append(["Method", SOURCES[self.monitor.source]])
+        sensors = self.monitor.sensors
+        if sensors.edges or sensors.compensates:
+            used = sensors.used
+            between = round(used.rear_delay - used.front_delay, 2) + 0.0  # never "-0.00"
+            rows += [
+                ["Lags of the sensors (s)", f"{used.front_lag:.2f}, {used.rear_lag:.2f}"],
+                ["Delay between them (s)", f"{between:.2f}"],
+            ]
+        spent = zip(STATES, [*self.kernel.seconds, self.watch.misfit_seconds], strict=True)
         rows += [[f"Time with status {name} (s)", round(time, 1)] for name, time in spent if time]
-        return {"tables": [{"title": "Catalyst", "rows": rows}]}
+        found: dict[str, Any] = {"tables": [{"title": "Catalyst", "rows": rows}]}
+        if self.monitor.source and not (self.monitor.fixed or self.watch.misfit_seconds):
+            found["warnings"] = [
+                "the catalyst's kinetics do not fit this brick, so its capacity comes from the "
+                "oxygen balance, which is less exact; `crankloop fit` on a fresh catalyst's log "
+                "finds what suits it"
+            ]
+        return found
 
     def files(self) -> Mapping[str, str]:
-        return {"catalyst.json": Memory.of(self.kernel).text()}
+        memory = Memory.of(self.kernel)
+        if self.monitor.source or self.watch.misfit:
+            source = SOURCES[self.monitor.source]
+            memory = memory.with_capacity(self.storage_capacity, self.storage_capacity_std, source)
+        return {"catalyst.json": memory.text()}

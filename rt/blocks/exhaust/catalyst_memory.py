@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rt._kernels import lib
+from rt._kernels import ffi, lib
 from rt.blocks.exhaust.storage import CELLS
 from rt.core.errors import InputError, located
 from rt.core.limits import load_json
@@ -18,12 +18,14 @@ FORMAT = 1
 NAMES = ("log_capacity", "log_uptake_factor", "log_release_factor", "front_offset", "rear_offset")
 BETWEEN_DRIVES = np.array([0.03, 0.1, 0.1, 5e-4, 5e-4])
 """How far each may have moved while nobody watched. The stored oxygen is not kept at all."""
+UNLEARNED = np.array([0.3, 0.3, 0.002, 0.002])
 
 
 @dataclass(frozen=True)
 class Memory:
     states: Array
     covariance: Array
+    source: str = "kinetics"
 
     @classmethod
     def of(cls, kernel: Any) -> "Memory":
@@ -36,6 +38,21 @@ class Memory:
             )
         return cls(np.array(list(leader.x)[CELLS:]), covariance)
 
+    def with_capacity(self, capacity: float, std: float, source: str) -> "Memory":
+        """For a capacity that is not the kinetics' own. What else they learned is dropped."""
+        if not capacity > 0:
+            return self
+        variances = [(std / capacity) ** 2, *UNLEARNED**2]
+        return Memory(np.array([math.log(capacity), 0, 0, 0, 0]), np.diag(variances), source)
+
+    def restore_monitor(self, monitor: Any) -> None:
+        self.restore(ffi.addressof(monitor, "kinetics"))
+        monitor.source = self.source == "balance"
+        monitor.resumed = not monitor.source
+        # The balance must be free to contradict a capacity that came from the kinetics.
+        doubt = math.sqrt(self.covariance[0, 0] + (0.1 if monitor.source else 1.0) ** 2)
+        lib.cl_catalyst_monitor_start(monitor, math.exp(self.states[0]), doubt)
+
     def restore(self, kernel: Any) -> None:
         covariance = self.covariance + np.diag(BETWEEN_DRIVES**2)
         lib.cl_catalyst_resume(kernel, self.states.tolist(), covariance.ravel().tolist())
@@ -43,6 +60,8 @@ class Memory:
     def text(self) -> str:
         states = dict(zip(NAMES, self.states.tolist(), strict=True))
         saved = {"format": FORMAT, "states": states, "covariance": self.covariance.tolist()}
+        if self.source != "kinetics":
+            saved["source"] = self.source
         return json.dumps(saved, indent=1) + "\n"
 
 
@@ -62,4 +81,4 @@ def read_memory(path: Path) -> Memory:
         sane = np.all(np.abs(states) < 20) and math.isfinite(covariance.sum())
         if not sane or np.linalg.eigvalsh(covariance)[0] < -1e-12:
             raise InputError("its estimate is damaged")
-        return Memory(states, covariance)
+        return Memory(states, covariance, str(saved.get("source", "kinetics")))

@@ -1,5 +1,9 @@
-"""The catalyst's constants: the three-cell model, without the filter, against the rear sensor."""
+"""The catalyst: its sensors' timing, then the constants of its kinetics, or else the balance.
 
+The constants are fitted with the three-cell model, without the filter, against the rear sensor.
+"""
+
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,8 +14,9 @@ from scipy.optimize import least_squares
 from rt.blocks.exhaust.storage import LAMBDA_RANGE, LEAST_FLOW, Brick, Drive, simulate
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
+from rt.fit.exhaust.catalyst_trial import STEP, Log, Trial, find_timing
 from rt.fit.exhaust.storage_study import HALF_FULL, storage_noise
-from rt.fit.job import Finding, Job, Recording, Score, no_extra_inputs
+from rt.fit.job import Finding, Job, Score, no_extra_inputs
 
 block_types = ("exhaust.catalyst",)
 extra_inputs = no_extra_inputs
@@ -41,14 +46,12 @@ class _Stretch(NamedTuple):
     held_out: NDArray[np.bool_]
 
 
-def _stretches(job: Job, recording: Recording, task: TaskPlan, block: Any) -> list[_Stretch]:
-    """The parts of a recording without a gap."""
-    times = np.arange(0, recording.duration, _STEP)
-    ports = ("exhaust_flow", "catalyst_temperature", "upstream_lambda", "downstream_lambda")
-    flow, temperature, upstream, downstream = (
-        series.interpolated(times) if series else np.full(len(times), np.nan)
-        for series in (recording.port(task, port) for port in ports)
-    )
+def _stretches(log: Log, block: Any) -> list[_Stretch]:
+    """The parts of a log without a gap."""
+    merged = round(_STEP / STEP)
+    rows = log.inputs[: len(log.inputs) // merged * merged].reshape(-1, merged, 4).mean(axis=1)
+    flow, temperature, upstream, downstream = rows.T.copy()
+    times = np.arange(len(rows)) * _STEP
     known = np.isfinite(flow + upstream) & (temperature > 200)
     cut = upstream > _CUT_LAMBDA
     recovering = np.zeros(len(times), dtype=bool)
@@ -59,7 +62,7 @@ def _stretches(job: Job, recording: Recording, task: TaskPlan, block: Any) -> li
             upstream[span], recovering[span] = upstream[span.stop], True
     telling = (downstream > LAMBDA_RANGE[0]) & (downstream < _CUT_LAMBDA) & ~cut & ~recovering
     telling &= (flow > LEAST_FLOW) & (temperature >= block.lowest_temperature)
-    held_out = times >= job.held_out_from(recording)
+    held_out = times >= log.held_out_from
     edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
     stretches = []
     for start, end in edges[np.diff(edges)[:, 0] > _SETTLING_STEPS]:
@@ -116,10 +119,53 @@ def _filtered_capacity(job: Job, task: TaskPlan, prior: float) -> float:
 
 def fit(job: Job, task: TaskPlan) -> Finding:
     block: Any = task.build()
-    stretches = [part for each in job.recordings for part in _stretches(job, each, task, block)]
+    logs = [Log.of(job, recording, task) for recording in job.recordings]
+    stretches = [part for log in logs for part in _stretches(log, block)]
     if sum((each.telling & ~each.held_out).sum() for each in stretches) * _STEP < _LEAST_DATA:
         needed = f"{_LEAST_DATA:g} s with a warm catalyst, fuel and both lambda sensors"
         return Finding(notes=[f"The constants stay as they were: the fit needs {needed}."])
+    allowed = logs if job.until is None else [log.fitted_part() for log in logs]
+    timing, timing_note = find_timing(allowed, block)
+    aligned = Trial.run(logs, block, timing).aligned
+    stretches = [part for log in aligned for part in _stretches(log, block)]
+
+    finding = Finding()
+    if block.storage_model != "balance" and any(each.telling.any() for each in stretches):
+        finding = _fit_kinetics(job, task, block, stretches)
+    constants = {key[-1]: value for key, value in finding.changes.items()}
+    trial = Trial.run(allowed, block, timing | constants)
+    if trial.misfit:
+        return Finding(misfit=trial.misfit)
+    if trial.by_balance:
+        finding = _take_balance(task, block, logs, timing, trial)
+    finding.notes.insert(0, timing_note)
+    finding.changes |= {("blocks", task.name, key): value for key, value in timing.items()}
+    if found := finding.changes.get(("blocks", task.name, "first_capacity")):
+        if found > block.fresh_capacity * math.exp(trial.doubt):
+            finding.changes["blocks", task.name, "fresh_capacity"] = found
+            finding.notes.append("That is more than fresh_capacity, which is raised to it.")
+        else:
+            finding.notes.append("If the logs are of a green catalyst, it is also fresh_capacity.")
+    return finding
+
+
+def _take_balance(
+    task: TaskPlan, block: Any, logs: list[Log], timing: dict[str, float], trial: Trial
+) -> Finding:
+    finding = Finding({("blocks", task.name, "storage_model"): "balance"})
+    finding.notes.append("The kinetics do not describe this brick, so storage_model is 'balance'.")
+    before = Trial.run(logs, block, {"storage_model": "kinetics"}).held_out_error
+    after = Trial.run(logs, block, timing | {"storage_model": "balance"}).held_out_error
+    finding.scores.append(Score("rear lambda as foreseen, RMS", "%", 100 * before, 100 * after))
+    if trial.doubt < _DETERMINED / 2:
+        finding.changes["blocks", task.name, "first_capacity"] = float(f"{trial.capacity:.3g}")
+        finding.notes.append(f"first_capacity is fitted to within {trial.doubt:.0%}.")
+    else:
+        finding.notes.append("The logs never empty the brick, so its capacity is left as it was.")
+    return finding
+
+
+def _fit_kinetics(job: Job, task: TaskPlan, block: Any, stretches: list[_Stretch]) -> Finding:
     prior = replace(block.brick(), capacity=block.first_capacity or block.fresh_capacity)
     problem = _Problem(stretches, prior, block.downstream_range)
     first = ~problem.held_out
@@ -141,7 +187,7 @@ def fit(job: Job, task: TaskPlan) -> Finding:
         before, after = (problem.held_out_error(free, each) for each in (0 * point, point))
         finding.scores.append(Score("rear lambda without the filter, RMS", "%", before, after))
         if after >= before:
-            finding.notes.append("The fit is no better on the rest, so nothing is changed.")
+            finding.notes.append("The fit is no better on the rest, so the constants stay.")
             return finding
         if job.until is None:
             point, doubts = problem.solve(free, slice(None), point, block.lambda_noise / 2)
@@ -150,8 +196,6 @@ def fit(job: Job, task: TaskPlan) -> Finding:
         key = "first_capacity" if name == "capacity" else name
         finding.changes["blocks", task.name, key] = float(f"{getattr(brick, name):.3g}")
         finding.notes.append(f"{key} is fitted to within {doubt * _DOUBTS[name]:.0%}.")
-    if "capacity" in free:
-        finding.notes.append("If the logs are of a green catalyst, that is also fresh_capacity.")
     longest = max((each.drive for each in stretches), key=lambda drive: len(drive.flow))
     for cell, noise in enumerate(storage_noise(brick, longest), start=1):
         finding.changes["blocks", task.name, f"storage_noise_{cell}"] = float(f"{noise:.2g}")
