@@ -113,6 +113,12 @@ typedef struct {
     double uncertainty; /* standard deviation of a cylinder's share of the mean */
     double delay;
     unsigned changes;
+
+    /* Sums over `heard` quarters, which the caller may clear: of the observer's harmonics before
+     * they are averaged, and of the variance that one cycle leaves in them. */
+    cl_afr_phasor heard_harmonics[CL_AFR_HARMONICS];
+    double heard_variances[CL_AFR_HARMONICS];
+    unsigned heard;
 } cl_afr;
 
 /* Both observers start from a steady reading, and advance over `count` finite readings.

@@ -132,6 +132,9 @@ static void take_in(cl_afr *self, double rise) {
         }
         double steady = cycle_variance(self, k, rise), leak = square(LEAK * self->unrest * (k + 1));
         variance[k] = steady + leak;
+        self->heard_harmonics[k].re += news[k].re + self->average[k].re;
+        self->heard_harmonics[k].im += news[k].im + self->average[k].im;
+        self->heard_variances[k] += variance[k];
         if (self->weight[k] == 0.0) self->jitter[k] = steady;
         /* A real harmonic has the longer tails. */
         double degrees = 2 * (k + 1) == cylinders ? 0.6 : 1.0;
@@ -139,6 +142,7 @@ static void take_in(cl_afr *self, double rise) {
         self->jitter[k] += 0.02 * (fmin(power(news[k]), 4.0 * self->jitter[k]) - self->jitter[k]);
         self->jitter[k] = fmax(self->jitter[k], 0.2 * steady);
     }
+    self->heard++;
     for (int k = 0; k < cylinders / 2; k++) {
         double fresh = 0.25 / variance[k], kept = 1.0 - 0.25 / self->average_cycles;
         self->weight[k] = self->weight[k] * kept + fresh;

@@ -8,15 +8,29 @@ import numpy as np
 
 from rt._kernels import ffi, lib
 from rt.blocks.crank import afr_design
+from rt.blocks.crank.afr_sensor import Belief, Sensor, SensorCheck
 from rt.core.block import Block, Plot
 from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError
 from rt.core.lookup import Axis, Map
-from rt.core.ports import Input, Output
+from rt.core.misfit import MISFIT, SETTLING, TRACKING, ResidualWatch, status_output
+from rt.core.ports import Array, Input, Output, SideInput
 from rt.crank.mechanics import MOST_CYLINDERS, firing_slots
 
 _MANIFOLD_SHARE = 1.1  # of the displacement, where the volume is not given
 _PIPE_SHARE = 0.3
+
+_CHECK_EVERY = 8  # quarters of a cycle
+_TOLERANCE = 0.25  # relative error of the first harmonic that a fitted model may have
+_FOLLOWED_ERROR = 0.15  # the same, RMS, of a sensor that was found while running
+# Probabilities. A standing offset tells little, so less is asked of it.
+_REFUTED, _FOUND = 0.12, 0.8
+_UNTRIED_REFUTED, _SUSPECT = 0.3, 0.62
+_SLOWED = (
+    "the cylinders do not answer the fuel that was moved between them, so their ratios were "
+    "withheld; the oxygen sensor has probably slowed, or the delay or the firing order is wrong: "
+    "run `crankloop fit` on an injection-offset trial"
+)
 
 
 def _over_speed_and_flow(value: float) -> Map:
@@ -28,7 +42,8 @@ class AfrObserver(Block):
     """Estimates each cylinder's equivalence ratio from one oxygen sensor behind the turbine.
 
     A wrong delay puts an imbalance on the wrong cylinder, so have `crankloop fit` find the volumes
-    and the dead time from an injection-offset trial before balancing from it.
+    and the dead time from an injection-offset trial before balancing from it. Where it can see the
+    fuel that is moved between cylinders, it notices a sensor that has slowed, and follows it.
     """
 
     default_rate = "crank"
@@ -45,10 +60,17 @@ class AfrObserver(Block):
     fuel = Input("kg", "per stroke; keeps a step of load from passing for imbalance", optional=True)
     exhaust_pressure = Input("Pa", "before the turbine; replaces `pressure_ratio`", optional=True)
     exhaust_temperature = Input("K", "before the turbine; replaces `heating`", optional=True)
+    injection_offset: SideInput[Array] = SideInput(
+        "1", "share of `fuel` that the ECU adds in a trial", per="cylinder", delayed=True
+    )
+    fuel_trim: SideInput[Array] = SideInput(
+        "1", "the same from this app, where there is no offset", per="cylinder", delayed=True
+    )
 
     equivalence_ratio = Output("1", "fuel over what the trapped air can burn", per="cylinder")
     afr_uncertainty = Output("1", "standard deviation of a cylinder's share of their mean")
     exhaust_delay = Output("s", "from the manifold to the sensor, without its lags")
+    afr_status = status_output()
 
     method = Param("nonlinear", "1", "the observer", choices=["nonlinear", "kalman"], live=False)
     exhaust_volume = Param(
@@ -81,6 +103,7 @@ class AfrObserver(Block):
         0.08, "1", "with more `afr_uncertainty` the ratios are NaN", low=0.0, high=1.0
     )
     lowest_speed = Param(400.0, "rpm", "below it the outputs are NaN", low=30.0, high=5e3)
+    follow_sensor = Param(True, doc="check the sensor against the fuel that is moved", live=False)
 
     cylinders: Fact[int] = Fact()
     displacement: Fact[float] = Fact()
@@ -96,6 +119,11 @@ class AfrObserver(Block):
         self._unknown = np.full(self.cylinders, math.nan)
         self._last = self._unknown
         self._changes = 0
+        self._heard = np.frombuffer(ffi.buffer(self.chain.heard_harmonics), complex)
+        self._heard_variances = np.frombuffer(ffi.buffer(self.chain.heard_variances))
+        self._order = np.argsort(self._slots)
+        self._declared: tuple[object, ...] = ()
+        self.watch = ResidualWatch(math.inf, _SLOWED)
         self.retune()
 
     def retune(self) -> None:
@@ -105,9 +133,21 @@ class AfrObserver(Block):
         chain.pipe_volume = _PIPE_SHARE * self.displacement if given is None else given
         chain.dispersion = self.dispersion
         chain.slowest, chain.average_cycles = self.lowest_speed, self.average_cycles
-        chain.first_lag, chain.second_lag = self.first_lag, self.second_lag
+        declared = self.first_lag, self.second_lag, self.dead_time, given, self.exhaust_volume
+        if declared != self._declared:
+            self._declared, self.sensor, self._sensor_error = declared, Sensor(), 0.0
+            self._check, self._doubted = SensorCheck(self.cylinders, _TOLERANCE), False
+        self._set_lags()
         chain.sensor_noise, chain.sensor_period = self.sensor_noise, self.sensor_period
         chain.heating, chain.stoichiometric_ratio = self.heating, self.stoichiometric_ratio
+
+    def _set_lags(self) -> None:
+        lags = [self.first_lag, self.second_lag]
+        lags[lags.index(max(lags))] *= self.sensor.lag_factor
+        self.chain.first_lag, self.chain.second_lag = lags
+
+    def _follow_first_rules(self) -> None:
+        self.follow_sensor = False
 
     def resume(self, gap: float) -> None:
         self.chain.samples = 0
@@ -123,7 +163,7 @@ class AfrObserver(Block):
         chain.intake_temperature = self.intake_temperature
         chain.intake_burned_fraction = self.burned_gas_rate
         chain.exhaust_pressure, chain.exhaust_temperature = pressure, self.exhaust_temperature
-        chain.dead_time, chain.fuel = self.dead_time(speed, flow), self.fuel
+        chain.dead_time, chain.fuel = self.dead_time(speed, flow) + self.sensor.delay, self.fuel
         lib.cl_afr_advance(
             chain,
             ffi.from_buffer("double[]", self.crank_speed),
@@ -131,13 +171,51 @@ class AfrObserver(Block):
             ffi.from_buffer("double[]", self.fast_oxygen),
             count,
         )
+        if chain.heard >= _CHECK_EVERY:
+            self._check_sensor(120.0 / speed, flow)
         if chain.changes != self._changes:
             self._changes = chain.changes
             self.afr_uncertainty, self.exhaust_delay = chain.uncertainty, chain.delay
-            if self.afr_uncertainty <= self.most_uncertainty:
+            if self._sensor_error:
+                self.afr_uncertainty = math.hypot(self.afr_uncertainty, self._sensor_error)
+            if self.afr_uncertainty <= self.most_uncertainty and not self._doubted:
                 self.equivalence_ratio = self._last = self._ratios[self._slots]
+                self.afr_status = TRACKING
             else:
                 self.equivalence_ratio = self._unknown.copy()
+                self.afr_status = MISFIT if self._doubted else SETTLING
+
+    def _check_sensor(self, cycle: float, flow: float) -> None:
+        count, harmonics = self.chain.heard, self.cylinders // 2
+        seen = self._heard[:harmonics] / count
+        noise = self._heard_variances[:harmonics] / count / 2
+        self._heard[:] = self._heard_variances[:] = self.chain.heard = 0
+        offsets = math.isfinite(self.injection_offset.sum())
+        moved = self.injection_offset if offsets else self.fuel_trim
+        usable = np.abs(moved).max() < 1.0 and 0.0 < cycle < 5.0 and 0.0 < flow < math.inf
+        if not (self.follow_sensor and harmonics and usable and np.isfinite(seen + noise).all()):
+            return
+        check, lag = self._check, max(self.first_lag, self.second_lag)
+        waves, point = check.harmonics(moved[self._order]), (cycle, flow)
+        belief = check.update(seen, noise, waves, point, lag, self.sensor, blind_offsets=offsets)
+        if belief:
+            self._believe(belief)
+        self.watch.judge(self._doubted, cycle * count / 4)
+
+    def _believe(self, belief: Belief) -> None:
+        tried, following = self._check.experiments > 0, self.sensor != Sensor()
+        self._doubted = belief.in_use < (_REFUTED if tried else _UNTRIED_REFUTED)
+        rival = belief.near_best > max(belief.in_use, _REFUTED)
+        better = following and belief.near_best > _FOUND and belief.best_is_off > _FOLLOWED_ERROR
+        if tried and ((self._doubted and rival) or better):
+            self.sensor, self._doubted = belief.best, False
+            self._set_lags()
+            self.chain.samples = 0
+        suspect = not tried and belief.in_use < _SUSPECT
+        self._sensor_error = belief.error if self._doubted or suspect else 0.0
+        if self.sensor != Sensor():
+            spread = float(np.std(self.equivalence_ratio) / np.mean(self.equivalence_ratio))
+            self._sensor_error = math.hypot(belief.error, _FOLLOWED_ERROR * np.nan_to_num(spread))
 
     def results(self) -> Mapping[str, Any]:
         warnings, found = [], dict[str, Any]()
@@ -146,11 +224,19 @@ class AfrObserver(Block):
                 "pipe_volume or exhaust_volume is a guess, so an imbalance may be put on the wrong "
                 "cylinder; `crankloop fit` finds them from an injection-offset trial"
             )
-        if self._last is self._unknown:
+        if self.sensor != Sensor():
+            lag = max(self.chain.first_lag, self.chain.second_lag)
+            found["sensor"] = {"lag": round(lag, 4), "added_delay": round(self.sensor.delay, 4)}
+            warnings.append(
+                f"the oxygen sensor answers as if its lag were {1e3 * lag:.0f} ms and its dead "
+                f"time {1e3 * self.sensor.delay:+.0f} ms from the one given; the observer "
+                "followed it, and `crankloop fit` on an injection-offset trial is more exact"
+            )
+        if self._last is self._unknown and not self._doubted:
             warnings.append(
                 "there never was an estimate: it takes crank_angle, a live fast_oxygen, the air "
                 "path's signals, and an afr_uncertainty below most_uncertainty"
             )
-        else:
+        elif not self._doubted:
             found["equivalence_ratio"] = self._last.round(4).tolist()
         return found | ({"warnings": warnings} if warnings else {})

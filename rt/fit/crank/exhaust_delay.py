@@ -21,7 +21,12 @@ _USUAL_ERROR = 0.02  # of a share in one step
 _LOST = 0.2  # the error that stands for no estimate
 _WORST = 0.5  # share of the offsets that a fit may leave unexplained
 # Each step must stand alone, so the observer forgets quickly, and never withholds a result.
-_TRIAL_SETTINGS = {"method": "kalman", "average_cycles": 2.0, "most_uncertainty": 1.0}
+_TRIAL_SETTINGS = {
+    "method": "kalman",
+    "average_cycles": 2.0,
+    "most_uncertainty": 1.0,
+    "follow_sensor": False,
+}
 
 
 def extra_inputs(app: App, reference: str | None) -> dict[str, dict[str, str]]:
@@ -55,11 +60,8 @@ def fit(job: Job, task: TaskPlan) -> Finding:
     offsets = np.concatenate([step.change for trial in usable for step in trial.steps])
     if (left := _rms(model.errors(final, usable)) / _rms(offsets)) > _WORST:
         return Finding(
-            notes=[
-                f"Nothing was fitted: the best delay leaves {left:.0%} of the offsets unexplained. "
-                "Check the firing order, the cylinders' numbers and the sensor's lags, or run the "
-                "trial at a lower speed."
-            ]
+            misfit=f"the best delay leaves {left:.0%} of the offsets unexplained; check the firing "
+            "order, the cylinders' numbers and the sensor's lags, or run the trial at a lower speed"
         )
 
     values = {name: float(f"{value:.4g}") for name, value in model.named(final).items()}

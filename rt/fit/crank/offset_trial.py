@@ -65,7 +65,7 @@ def find_trial(recording: Recording, task: TaskPlan, cylinders: int) -> OffsetTr
     times = angle.times[: len(angle.times) // SAMPLES * SAMPLES].reshape(-1, SAMPLES)
     ends, columns = times[:, -1], {}
     for name, port in AfrObserver.declared(Input).items():
-        if series := recording.port(task, name):
+        if port.per != "cylinder" and (series := recording.port(task, name)):
             values = series.held(times.ravel()).reshape(times.shape)
             columns[name] = values if port.per else values.mean(axis=1)
 
