@@ -57,10 +57,11 @@ def paper_loop(name: str, kp: float, ki: float) -> Loop:
     return step
 
 
-def observer_loop(kp: float, ki: float, **settings) -> Loop:
+def observer_loop(kp: float, ki: float, **told) -> Loop:
     # What a user would know of the valve: each figure is 10% to 25% off the plant's.
-    observer = BackPressureObserver(stroke_time=11.0, valve_lag=0.25, play=0.016, filling_time=0.5)
-    control = BackPressureControl(kp=kp, ki=ki, stroke_time=11.0, **settings)
+    known = {"stroke_time": 11.0, "valve_lag": 0.25, "play": 0.016, "filling_time": 0.5}
+    observer = BackPressureObserver(**known | told)
+    control = BackPressureControl(kp=kp, ki=ki, stroke_time=11.0)
     lead = DeadBand(low=0.0, high=1.0)
     for block in (observer, control, lead):
         block.start()
@@ -71,13 +72,14 @@ def observer_loop(kp: float, ki: float, **settings) -> Loop:
         observer.step(PERIOD)
         if np.isnan(observer.coming_pressure_std):
             return command
-        for name in ("coming_pressure", "coming_pressure_std", "valve_gain"):
+        for name in ("coming_pressure", "coming_pressure_std", "valve_gain", "pressure_status"):
             setattr(control, name, getattr(observer, name))
         control.step(PERIOD)
         lead.command, lead.present_play = control.valve_demand, observer.valve_play
         lead.step(PERIOD)
         return lead.compensated_command
 
+    step.observer = observer
     return step
 
 
@@ -95,12 +97,15 @@ class Trial(NamedTuple):
     turns: float
 
 
-def trial(controller: Loop, seed: int, seconds: float = 120.0, **settings) -> Trial:
+def trial(controller: Loop, seed: int, seconds: float = 120.0, note=None, **settings) -> Trial:
+    """`note` is called with the plant once the controller has had each reading."""
     plant = ExhaustStack(seed=seed, **settings)
     plant.start()
     rows = []
     for _ in range(round(seconds / PERIOD)):
         command = controller(plant.left_sensor, plant.left_command)
+        if note:
+            note(plant)
         plant.step(PERIOD / 2)  # the bus's delay
         plant.left_command = command
         plant.step(PERIOD / 2)

@@ -4,50 +4,58 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from rt.blocks.control.filters import NoiseMeter, ShiftDetector
+from rt._kernels import ffi, lib
+from rt.blocks.control.filters import NoiseMeter
 from rt.blocks.control.pi import PiLaw
+from rt.blocks.exhaust.first_valve_filter import FirstValveFilter
 from rt.core.block import Block, Plot
 from rt.core.declarations import Param
 from rt.core.errors import InputError
-from rt.core.ports import Array, Input, Output
-from rt.estimation import ExtendedKalmanFilter, Model
+from rt.core.misfit import MISFIT, ResidualWatch, status_output
+from rt.core.ports import Input, Output, SideInput
 
-PRESSURE, SETTLED, GAIN, PLAY = range(4)
-FIRST_GAIN, FIRST_GAIN_DOUBT, MOST_GAIN = 0.5, 2.0, 40.0
-GAIN_GROWTH = 15.0
-"""A butterfly valve bites harder as it shuts: by about this much gain over a whole stroke."""
-GAIN_WANDER = 8.0  # standard deviation that a whole stroke adds
-LEAST_PLAY, PLAY_DOUBT = 1e-4, 0.006  # of the stroke
-TURN_DOUBT = 0.002  # of the stroke, on each turn
-
-
-def _transition(x: Array, u: Array) -> Array:
-    """u: how far the disc shuts, the share of the play that is crossed towards shut, and the share
-    by which the pressure catches up."""
-    pressure, settled, gain, play = x.tolist()
-    closing, _, filled = u.tolist()
-    settled *= math.exp((gain + GAIN_GROWTH * closing / 2) * closing)
-    pressure += (settled - pressure) * filled
-    return np.array([pressure, settled, gain + GAIN_GROWTH * closing, play])
+_MEAN_OVER = 1.0  # s of innovations, in which the noise shrinks and a wrong model does not
+_UNEXPLAINED = (
+    "the pressure moves in a way that the valve does not explain, so the loop did not shut it "
+    "further; look for a load that swings, or raise process_noise"
+)
+_STUCK = (
+    "the pressure does not answer the valve, so the loop did not shut it further; the valve may "
+    "be stuck, or its drive may not get the command"
+)
+_ROUGHLY_KNOWN = 3  # samples of the noise
+_CLEARLY_SHUT = 0.5  # of the stroke, by when any valve has begun to bite
+_LEAST_RISE = 0.15  # share of the pressure, over that
 
 
-def _transition_jacobian(x: Array, u: Array) -> Array:
-    _, settled, gain, _ = x.tolist()
-    closing, crossed, filled = u.tolist()
-    rise = math.exp((gain + GAIN_GROWTH * closing / 2) * closing)
-    F = np.eye(4)
-    F[SETTLED, SETTLED:] = rise, settled * rise * closing, -settled * rise * gain * crossed
-    F[PRESSURE] += (F[SETTLED] - F[PRESSURE]) * filled
-    return F
+class ValveBank:
+    """The filters of cl_valve.h."""
+
+    def __init__(self, play: float) -> None:
+        self.kernel: Any = ffi.new("cl_valve *")
+        lib.cl_valve_start(self.kernel, play)
+
+    @property
+    def load_changed(self) -> bool:
+        return bool(self.kernel.load_changed)
+
+    def restart(self, reading: float, noise: float, command: float) -> None:
+        lib.cl_valve_restart(self.kernel, reading, noise, command)
+
+    def step(self, dt: float, reading: float, noise: float, command: float, rescale: bool) -> None:
+        lib.cl_valve_step(self.kernel, dt, reading, noise, command, rescale)
+
+    def estimate(self, command: float) -> tuple[float, ...]:
+        found = self.kernel
+        pressures = found.pressure, found.pressure_deviation, found.coming, found.coming_deviation
+        return *pressures, found.gain, found.play
 
 
 class BackPressureObserver(Block):
     """A Kalman filter that foresees what the valve does, and so smooths hard without lag.
 
-    It learns the valve's gain and play as it goes, and opens on a run of one-sided innovations,
-    as when the engine's load changes.
+    It learns the valve's gain, play, stroke time and dead time as it goes, and opens on a run of
+    one-sided innovations, as when the engine's load changes. The method is in cl_valve.h.
     """
 
     back_pressure = Input("Pa", "gauge, unfiltered")
@@ -58,6 +66,7 @@ class BackPressureObserver(Block):
     coming_pressure_std = Output("Pa", "its standard deviation")
     valve_gain = Output("1", "relative rise of the pressure for a whole stroke of closing")
     valve_play = Output("1", "the dead-band as learned, for `control.dead_band`")
+    pressure_status = status_output()
 
     stroke_time = Param(10.0, "s", "of the valve at full speed", low=1e-3)
     valve_lag = Param(0.3, "s", "of its drive", low=1e-3)
@@ -65,6 +74,14 @@ class BackPressureObserver(Block):
     filling_time = Param(0.5, "s", "by which the pressure follows the valve", low=1e-3)
     process_noise = Param(0.002, "1", "relative wander of the pressure in 1 s", low=0)
     measurement_noise = Param(None, "Pa", "of a sample; by default measured", low=1e-6)
+    dead_time = Param(0.0, "s", "before the drive follows its command", low=0, high=2)
+    timing_doubt = Param(
+        0.3,
+        "1",
+        "relative, of these times; with less the first approach is quicker",
+        low=0.05,
+        high=1,
+    )
 
     default_rate = "sample"
     every_sample = True
@@ -79,26 +96,43 @@ class BackPressureObserver(Block):
     )
 
     def start(self) -> None:
-        sees = np.eye(1, 4)
-        model = Model(
-            _transition, lambda x, u: x[:1], _transition_jacobian, lambda x, u: sees, inputs=3
-        )
-        self._filter = ExtendedKalmanFilter(
-            model,
-            Q=np.zeros((4, 4)),
-            R=np.ones((1, 1)),
-            x=[0.0, 0.0, FIRST_GAIN, max(self.play, LEAST_PLAY)],
-            P=np.eye(4) * PLAY_DOUBT**2,
-            low=[-math.inf, -math.inf, 0.0, LEAST_PLAY],
-            high=[math.inf, math.inf, MOST_GAIN, 0.5],
-        )
+        self._bank = ValveBank(self.play)
+        self._filter: ValveBank | FirstValveFilter = self._bank
         self._meter = NoiseMeter()
-        self._detector = ShiftDetector()
+        self.watch = ResidualWatch(8.0, _UNEXPLAINED, limit=2.0)
         self._changes_of_load = 0
         self._afresh = True
+        self._declared: tuple[float, ...] = ()
+        self.retune()
+
+    def _follow_first_rules(self) -> None:
+        self._filter = FirstValveFilter(self)
+
+    def retune(self) -> None:
+        kernel = self._bank.kernel
+        kernel.lag, kernel.process_noise = self.valve_lag, self.process_noise
+        times = self.stroke_time, self.dead_time, self.filling_time
+        if (*times, self.timing_doubt) != self._declared:
+            kernel.declared, kernel.timing_doubt = times, self.timing_doubt
+            self._declared = *times, self.timing_doubt
+            lib.cl_valve_plan(kernel)
 
     def results(self) -> Mapping[str, Any]:
-        return {"changes_of_load": self._changes_of_load}
+        found: dict[str, Any] = {"changes_of_load": self._changes_of_load}
+        if self._bank.kernel.stored:
+            learned, _ = self.learned_timing()
+            found["learned"] = {name: round(time, 2) for name, time in learned.items()}
+        return found
+
+    def learned_timing(self) -> tuple[dict[str, float], float]:
+        """The times by their parameters' names, and the relative deviation of the stroke time."""
+        kernel = self._bank.kernel
+        names = "stroke_time", "dead_time", "filling_time"
+        weights = [math.exp(each.score + each.prior) for each in kernel.filters]
+        offs = [each.timing.stroke_time / kernel.learned.stroke_time - 1 for each in kernel.filters]
+        variance = sum(weight * off * off for weight, off in zip(weights, offs, strict=True))
+        doubt = math.sqrt(variance / sum(weights))
+        return {name: getattr(kernel.learned, name) for name in names}, doubt
 
     def resume(self, gap: float) -> None:
         self._afresh = True
@@ -111,60 +145,43 @@ class BackPressureObserver(Block):
         self._meter.add(self.back_pressure)
         known = self.measurement_noise is not None or self._meter.count >= NoiseMeter.NEEDED
         noise = (self.measurement_noise or 0.0) ** 2 or max(self._meter.variance, 1.0)
-        kalman = self._filter
-        x, P = kalman.x, kalman.P
         if self._afresh or not self._meter.count:
-            self._begin(command, noise)
+            self._afresh = False
+            self._filter.restart(self.back_pressure, noise, command)
+            self._summed = self._count = self._span = 0.0
+            self._widest = command, math.nan
         else:
-            closing, crossed = self._move_valve(command, dt)
-            scale = x[SETTLED] ** 2 + noise
-            doubt = (x[GAIN] * TURN_DOUBT) ** 2 * abs(crossed)
-            kalman.Q[SETTLED, SETTLED] = scale * (self.process_noise**2 * dt + doubt)
-            kalman.Q[GAIN, GAIN] = GAIN_WANDER**2 * abs(closing)
-            P[:GAIN, :GAIN] *= 1.0 if known else max(1.0, noise / kalman.R[0, 0])
-            kalman.R[0, 0] = noise
-            kalman.step(
-                self.back_pressure, (closing, crossed, -math.expm1(-dt / self.filling_time))
-            )
-            innovation = kalman.innovation[0]
-            if self._detector.alarmed(innovation / math.sqrt(kalman.innovation_variance[0])):
-                P[:GAIN, :GAIN] += noise + innovation**2
-                self._changes_of_load += 1
-        self._publish(command, known)
+            self._filter.step(dt, self.back_pressure, noise, command, not known)
+            self._changes_of_load += self._filter.load_changed
+        estimate = self._filter.estimate(command)
+        self.filtered_pressure, std, self.coming_pressure, coming_std = estimate[:4]
+        self.valve_gain, self.valve_play = estimate[4:]
+        if known and self._filter is self._bank:
+            self._watch(dt, std)
+        widening = self.watch.widening if known else math.nan
+        if not known and self._meter.count >= _ROUGHLY_KNOWN and self._filter is self._bank:
+            widening = math.sqrt(NoiseMeter.NEEDED / self._meter.count)
+        self.filtered_pressure_std, self.coming_pressure_std = std * widening, coming_std * widening
+        self.pressure_status = self.watch.status
 
-    def _begin(self, command: float, noise: float) -> None:
-        self._afresh = False
-        self._drive, self._slack = command, 0.0
-        x, P = self._filter.x, self._filter.P
-        x[:PLAY] = self.back_pressure, self.back_pressure, FIRST_GAIN + GAIN_GROWTH * (1 - command)
-        P[:] = np.diag([0.0, 0.0, FIRST_GAIN_DOUBT**2, P[PLAY, PLAY]])
-        P[:GAIN, :GAIN] = self._filter.R[0, 0] = noise
-
-    def _through_play(self, shutting: float) -> tuple[float, float]:
-        """How far the disc shuts when the drive does, and the share of the play that is crossed."""
-        play = float(self._filter.x[PLAY])
-        crossed = min(max(shutting / play, -0.5 - self._slack), 0.5 - self._slack)
-        return shutting - crossed * play, crossed
-
-    def _move_valve(self, command: float, dt: float) -> tuple[float, float]:
-        reach = dt / self.stroke_time
-        wanted = (command - self._drive) * math.expm1(-dt / self.valve_lag)
-        shutting = min(max(wanted, -reach), reach)
-        closing, crossed = self._through_play(shutting)
-        self._drive -= shutting
-        self._slack += crossed
-        return closing, crossed
-
-    def _publish(self, command: float, noise_known: bool) -> None:
-        x, P = self._filter.x, self._filter.P
-        ahead = np.array([*self._through_play(self._drive - command), 1.0])
-        slopes = _transition_jacobian(x, ahead)[SETTLED]
-        _, self.coming_pressure, gain, self.valve_play = _transition(x, ahead).tolist()
-        self.filtered_pressure, self.valve_gain = float(x[PRESSURE]), max(gain, 0.0)
-        self.filtered_pressure_std = self.coming_pressure_std = math.nan
-        if noise_known:
-            self.filtered_pressure_std = math.sqrt(P[PRESSURE, PRESSURE])
-            self.coming_pressure_std = math.sqrt(max(slopes @ P @ slopes, 0.0))
+    def _watch(self, dt: float, std: float) -> None:
+        kernel, pressure = self._bank.kernel, self.filtered_pressure
+        drive = kernel.filters[kernel.leader].drive
+        if drive >= self._widest[0] - 0.02 or math.isnan(self._widest[1]):
+            self._widest = max(drive, self._widest[0]), pressure
+        self._summed += kernel.residual
+        self._count += 1
+        self._span += dt
+        if self._span < _MEAN_OVER:
+            return
+        opening, before = self._widest
+        unmoved = abs(pressure - before) < _LEAST_RISE * pressure + 2 * std
+        if opening - drive > _CLEARLY_SHUT and pressure > 3 * std and unmoved:
+            self.watch.declare(_STUCK, self._span)
+        else:
+            self.watch.cause = self.watch.cause if self.watch.misfit else _UNEXPLAINED
+            self.watch.add(self._summed / math.sqrt(self._count), self._span)
+        self._summed = self._count = self._span = 0.0
 
 
 class BackPressureControl(Block):
@@ -177,6 +194,9 @@ class BackPressureControl(Block):
     coming_pressure = Input("Pa", "from the observer")
     coming_pressure_std = Input("Pa", "from the observer")
     valve_gain = Input("1", "from the observer")
+    pressure_status: SideInput[float] = SideInput(
+        "1", "from the observer; during a misfit the valve only opens", beside="coming_pressure"
+    )
     valve_demand = Output("1", "opening; pass it through `control.dead_band`")
     resting = Output("1", "whether the loop has let go", values=("no", "yes"))
 
@@ -190,11 +210,16 @@ class BackPressureControl(Block):
     default_rate = "100 ms"
     plots = (Plot("Back-pressure", "mmH2O", ["pressure_setpoint"]),)
     LEAST_GAIN = 2.0
+    SMALL_DOUBT, SMALL_CAUTION = 0.04, 0.45
+    _wary_of_small_doubts = False
+
+    def _follow_first_rules(self) -> None:
+        self._wary_of_small_doubts = True
 
     def start(self) -> None:
         self._law = PiLaw()
         self._law.integral = self._demand = 1.0
-        self._rests = False
+        self._rests, self._heading = False, 0.0
 
     def take_over(self) -> None:
         self.start()
@@ -206,15 +231,24 @@ class BackPressureControl(Block):
         error = math.log(max(self.coming_pressure / target, 0.01))
         doubt = self.coming_pressure_std / target
         self._rests = abs(error) < self.tolerance * (1 if self._rests else 0.2)
+        # Turning round costs the play, so it takes an error that is surely beyond the tolerance.
+        turns = error * self._heading < 0 and not self._wary_of_small_doubts
+        self._rests |= turns and abs(error) < self.tolerance + min(doubt, self.tolerance)
         self.resting = float(self._rests)
         # Shutting too far costs a turn through the play, so only what is sure is put right.
-        sure = math.copysign(
-            max(abs(error) - self.caution * max(doubt - self.tolerance / 2, 0), 0), error
-        )
+        # A small doubt does little harm in shutting, and a large one must not prevent opening.
+        margin = max(doubt - self.tolerance / 2, 0)
+        if not self._wary_of_small_doubts:
+            small = min(margin, self.SMALL_DOUBT)
+            margin = margin - (1 - self.SMALL_CAUTION) * small if error < 0 else small
+        sure = math.copysign(max(abs(error) - self.caution * margin, 0), error)
         if not self._rests:
             dt = min(dt, 0.5)
             reach = dt / self.stroke_time
             low = max(self._demand - reach, min(self.least_opening, self._demand + reach))
+            if self.pressure_status == MISFIT:
+                low = self._demand
+            self._heading = sure or self._heading
             stroke = sure / max(self.valve_gain, self.LEAST_GAIN)
             high = min(self._demand + reach, 1.0)
             self._demand = self._law.advance(stroke, dt, self.kp, self.ki, low, high)

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
 from rt.estimation import KalmanFilter
+from rt.fit.exhaust.valve_timing import add_valve_timing
 from rt.fit.job import Finding, Job, Recording, Score, no_extra_inputs
 
 block_types = ("control.kalman", "exhaust.back_pressure_observer")
@@ -82,6 +83,13 @@ def _gather(job: Job, task: TaskPlan, block: Any, part: str) -> _Samples:
 
 
 def fit(job: Job, task: TaskPlan) -> Finding:
+    finding = _fit_noises(job, task)
+    if task.type == "exhaust.back_pressure_observer":
+        add_valve_timing(finding, job, task)
+    return finding
+
+
+def _fit_noises(job: Job, task: TaskPlan) -> Finding:
     block: Any = task.build()
     is_observer = "valve_command" in block.ports
     first, rest = (_gather(job, task, block, part) for part in ("first", "rest"))

@@ -1,15 +1,21 @@
 import math
+import tomllib
 
 import numpy as np
 import pytest
 
 from benchmarks.accuracy.back_pressure import loop, mean_trial, trial
+from benchmarks.accuracy.back_pressure_family import WRONG, closed_loop
+from hil import run_scenario
 from hil.plants.exhaust_stack import ExhaustStack
+from rt.app.load import load_app
 from rt.blocks.control.dead_band import DeadBand
 from rt.blocks.control.filters import Kalman, MovingAverage
 from rt.blocks.control.limit import Limit
-from rt.blocks.exhaust.back_pressure import BackPressureObserver
+from rt.blocks.exhaust.back_pressure import BackPressureControl, BackPressureObserver
 from rt.core.errors import Trip
+from rt.core.misfit import MISFIT
+from rt.core.shipped import EXAMPLES_FOLDER
 
 
 def through(block, values, reads="measurement", writes="filtered"):
@@ -90,3 +96,45 @@ def test_the_observers_deviation_is_honest_while_the_valve_moves():
             error = observer.filtered_pressure - plant.left_pressure
             scores.append(error / observer.filtered_pressure_std)
     assert 0.6 < np.sqrt(np.nanmean(np.square(scores))) < 1.4
+
+
+@pytest.mark.parametrize("wrong", ["a stroke 50% slower", "both 50% longer"])
+def test_the_overshoot_is_under_a_tenth_with_the_timing_half_wrong(wrong):
+    assert max(closed_loop(seed, *WRONG[wrong])[0].overshoot for seed in range(3)) < 0.1
+
+
+def test_a_stuck_valve_is_a_misfit():
+    controller = loop("observer")
+    trial(controller, 0, 30, stroke_time=1e6)
+    assert controller.observer.watch.misfit and "stuck" in controller.observer.watch.warning()
+
+
+@pytest.mark.parametrize(("pressure", "moves"), [(3000.0, 0), (9000.0, 1)])
+def test_during_a_misfit_the_loop_may_open_the_valve_but_not_shut_it(pressure, moves):
+    control = BackPressureControl()
+    control.start()
+    control.pressure_setpoint, control.coming_pressure_std, control.valve_gain = 6000.0, 30.0, 8.0
+    before = through(control, [3000] * 30, "coming_pressure", "valve_demand")[-1]
+    control.pressure_status, control.coming_pressure = MISFIT, pressure
+    control.step(0.1)
+    assert np.sign(control.valve_demand - before) == moves
+
+
+def test_each_loop_reads_the_status_of_its_own_observer():
+    tasks = {task.name: task for task in load_app(EXAMPLES_FOLDER / "back_pressure.toml").tasks}
+    found = [
+        {x.signals for x in (*loop.reads, *observer.writes) if x.port == "pressure_status"}
+        for loop, observer in (
+            (tasks[f"{x}_loop"], tasks[f"{x}_observer"]) for x in ("left", "right")
+        )
+    ]
+    assert len(found[0]) == len(found[1]) == 1 and found[0] != found[1]
+
+
+def test_a_slow_valve_trips_nothing_and_its_stroke_time_is_fitted(crankloop, tmp_path):
+    changes = ["plant.stroke_time=16.5", "duration=25 s", "checks=[]"]
+    assert not run_scenario("back_pressure_step", changes, out="run").summary["trips"]
+    outcome = crankloop("fit", EXAMPLES_FOLDER / "back_pressure.toml", "run", "--out", "new.toml")
+    assert outcome.status == 0
+    fitted = tomllib.loads((tmp_path / "new.toml").read_text())["blocks"]["left_observer"]
+    assert float(str(fitted["stroke_time"]).removesuffix(" s")) == pytest.approx(16.5, rel=0.15)
