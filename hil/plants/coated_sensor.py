@@ -32,13 +32,18 @@ class CoatedSensor(Plant):
     noise = Param(1.0, "Hz", "standard deviation of a reading", low=0)
     spike_share = Param(0.05, "1", "share of readings that a bubble spoils", low=0, high=1)
     spike_size = Param(60.0, "Hz", "largest spike; the smallest is a sixth of it", low=0)
+    slow_share = Param(0.0, "1", "of each analyte's shift that comes more slowly", low=0, high=1)
+    slow_factor = Param(5.0, "1", "on the time constant, for that share", low=1)
+    cell_lag = Param(0.0, "s", "with which the flow cell's content is exchanged", low=0)
+    drift_change = Param(0.0, "Hz/s^2", "by which the baseline curves")
 
     def extra_ports(self) -> Mapping[str, Port]:
         return {f"{name}_concentration": Output("ppb", "in the sample") for name in self.analytes}
 
     def start(self) -> None:
         self._random = random.Random(self.seed)
-        self._absorbed = dict.fromkeys(self.analytes, 0.0)
+        self._absorbed = {name: [0.0, 0.0] for name in self.analytes}
+        self._in_cell = 0.0
         self._elapsed = 0.0
         for name, analyte in self.analytes.items():
             setattr(self, f"{name}_concentration", analyte.concentration)
@@ -49,17 +54,29 @@ class CoatedSensor(Plant):
         self._elapsed += dt
         while self._elapsed >= self.readings * self.period - 1e-9:
             self.response = 0.0
+            slices = 12 if self.cell_lag else 1
+            for _ in range(slices):
+                self._soak(self.period / slices)
             for name, analyte in self.analytes.items():
-                lacking = self.exposed * analyte.concentration / 1000 - self._absorbed[name]
-                self._absorbed[name] -= lacking * math.expm1(-self.period / analyte.time_constant)
-                self.response += analyte.sensitivity * self._absorbed[name]
+                quick, slow = self._absorbed[name]
+                self.response += analyte.sensitivity * (quick + self.slow_share * (slow - quick))
             self._read()
+
+    def _soak(self, dt: float) -> None:
+        left = math.exp(-dt / self.cell_lag) if self.cell_lag else 0.0
+        self._in_cell = self.exposed + (self._in_cell - self.exposed) * left
+        for name, analyte in self.analytes.items():
+            sites = self._absorbed[name]
+            for index, factor in enumerate((1.0, self.slow_factor)):
+                lacking = self._in_cell * analyte.concentration / 1000 - sites[index]
+                sites[index] -= lacking * math.expm1(-dt / (factor * analyte.time_constant))
 
     def _read(self) -> None:
         error = self._random.gauss(0, self.noise)
         if self._random.random() < self.spike_share:
             error += self._random.choice((-1, 1)) * self._random.uniform(1 / 6, 1) * self.spike_size
         baseline = self.resonance + self.drift * self.readings * self.period
+        baseline += self.drift_change * (self.readings * self.period) ** 2 / 2
         self.frequency = baseline + self.response + error
         self.exposed = float(self.sample_valve >= 0.5)
         self.readings += 1

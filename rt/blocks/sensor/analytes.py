@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rt.blocks.sensor.coatings import COATINGS, Analyte
+from rt.blocks.sensor.convergence import Convergence
 from rt.blocks.sensor.mixture import likeliest_mixture, mixture_names
 from rt.blocks.sensor.sorption import Estimate, Sorption
 from rt.core.block import Block, Plot
@@ -21,6 +22,8 @@ MOST_ANALYTES = 7
 _LEAST_SENSITIVITY = 0.01  # Hz/ppm; "109 Hz" alone converts to a millionth of what was meant
 STATES = ("baseline", "settling", "ready", "misfit", "inseparable", "flushing")
 BASELINE, SETTLING, READY, MISFIT, INSEPARABLE, FLUSHING = map(float, range(len(STATES)))
+_CREEPING, _CONTRADICTED = 3.0, 6.0  # deviations by which an estimate has moved
+_HARMLESS = 0.1  # of the allowed error; no smaller movement counts
 
 
 class Analytes(Block):
@@ -62,7 +65,9 @@ class Analytes(Block):
         low=1e-3,
         live=False,
     )
-    tolerance = Param(0.1, "1", "ready once two standard deviations are within this share", low=0)
+    tolerance = Param(
+        0.1, "1", "ready once it moves by less, and 2 deviations are within it", low=0
+    )
     resolution = Param(20.0, "ppb", "or within this, for an analyte that is absent", low=0)
 
     default_rate = "sample"
@@ -121,6 +126,10 @@ class Analytes(Block):
         self._exposed = False
         self._exposures: deque[dict[str, Any]] = deque(maxlen=1000)
         self.status, self.ready = BASELINE, 0.0
+        self._waits_until_still = True
+
+    def _follow_first_rules(self) -> None:
+        self._waits_until_still = self._sorption.tries_rival_shapes = False
 
     def resume(self, gap: float) -> None:
         self._gap += gap
@@ -151,6 +160,7 @@ class Analytes(Block):
             unseen = dt if after_gap else 0.0
             if exposed:
                 self._sorption.expose(self._time, unseen)
+                self._convergence, self._creeps = Convergence(), False
                 self._exposures.append({"start": self._time})
             else:
                 self._sorption.flush(self._time, unseen)
@@ -169,6 +179,10 @@ class Analytes(Block):
     def _publish(self, estimate: Estimate | None) -> None:
         unknown = np.full(len(self._known), math.nan)
         amounts, stds = self._concentrations(estimate) if estimate else (unknown, unknown)
+        allowed = np.maximum(self.tolerance * amounts, self.resolution)
+        still = True
+        if self._waits_until_still and np.isfinite(amounts + stds).all():
+            still, stds = self._judge_movement(amounts, stds, allowed)
         for index, name in enumerate(self._known):
             setattr(self, f"{name}_concentration", float(amounts[index]))
             setattr(self, f"{name}_concentration_std", float(stds[index]))
@@ -186,13 +200,26 @@ class Analytes(Block):
             covariance = estimate.covariance * np.outer(self._ppb_per_hz, self._ppb_per_hz)
             number, self.mixture_probability = likeliest_mixture(amounts, covariance)
             self.mixture = float(number)
-            good = (2 * stds <= np.maximum(self.tolerance * amounts, self.resolution)).all()
-            self.status = MISFIT if estimate.misfit else READY if good else SETTLING
+            good = still and (2 * stds <= allowed).all()
+            self.status = MISFIT if estimate.misfit or self._creeps else READY if good else SETTLING
         self.ready = float(self.status == READY)
         exposure = self._exposures[-1]
         exposure |= {"live": (amounts, stds), "status": self.status, "mixture": self.mixture}
         if self.ready:
             exposure.setdefault("ready", self._time - self._changed)
+
+    def _judge_movement(self, amounts: Array, stds: Array, allowed: Array) -> tuple[bool, Array]:
+        """Whether the estimates stand still, and their deviations with the movement in them."""
+        moved = self._convergence.add(self._time - self._changed, amounts, stds, 2 * allowed)
+        known = np.isfinite(moved.recent)
+        matters = moved.recent > _HARMLESS * allowed
+        creeping = known & matters & (moved.surprise > _CREEPING)
+        contradicted = moved.contradiction > _CONTRADICTED
+        self._creeps = bool((contradicted & (matters | self._creeps)).any())
+        if self._creeps:
+            stds = stds * np.maximum(moved.contradiction, 1.0)
+        still = (moved.recent <= allowed).all() and not creeping.any()
+        return bool(still), np.where(creeping, np.hypot(stds, moved.recent), stds)
 
     def results(self) -> Mapping[str, Any]:
         mixtures = mixture_names(list(self._known))
@@ -225,7 +252,8 @@ class Analytes(Block):
             elif exposure["status"] == MISFIT:
                 yield (
                     "the sensor's response does not fit the analytes, so their concentrations "
-                    "cannot be trusted; check the time constants and when 'exposed' rises"
+                    "cannot be trusted; check the time constants and when 'exposed' rises, and "
+                    "look for a slower process that is not listed"
                 )
             else:
                 for name, amount, std in zip(self._known, *exposure["live"], strict=True):

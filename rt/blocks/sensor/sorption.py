@@ -9,11 +9,12 @@ linearised at its newest estimate instead of its first guess.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rt.blocks.sensor.history import History
+from rt.blocks.sensor.rival_shapes import Fit, doubt_from_rivals, rival_shapes
 from rt.blocks.sensor.robust import DIFFUSE, OPEN_READINGS, RobustFit, robust_fit
 from rt.core.ports import Array
 
@@ -22,6 +23,8 @@ LEAST_DOUBT = 0.1
 WIDE_DOUBT = 0.4
 """In asking whether the spikes just after an onset are rather a wrong time constant."""
 DESORPTION_DOUBT = 0.05
+HARMLESS = 0.05
+"""Share of the shifts by which another shape may move them, and be no misfit."""
 LONGEST_LOG_STEP = 0.7
 PASSES = 6
 LEVEL, DRIFT, ONSET = range(3)
@@ -81,6 +84,7 @@ class Sorption:
         self.onset: float | None = None
         """When the present exposure began, or the one being flushed out."""
         self.estimate: Estimate | None = None
+        self.tries_rival_shapes = True
 
     @property
     def outliers(self) -> int:
@@ -145,7 +149,27 @@ class Sorption:
         if fit.noise > 0:
             self._second_opinion(rows, design, values, variances, fit)
             self.estimate = self._report(rows, design, bent, found, fit)
+            if self.tries_rival_shapes and not self._flush:
+                self.estimate = self._try_rivals(self.estimate, rows, design, values, variances)
         return self.estimate
+
+    def _try_rivals(
+        self, estimate: Estimate, rows: Array, design: Array, values: Array, variances: Array
+    ) -> Estimate:
+        if self.onset is None or not np.isfinite(estimate.covariance).all():
+            return estimate
+        kept = np.ones(len(rows), dtype=bool)
+        kept[len(rows) - len(self._rejected) :] = ~self._rejected
+        times, variances = rows[kept, 0], variances.copy()
+        if not self._finds:
+            variances[self._log] = (self._doubts / self._noise) ** 2
+        fit = Fit(design[kept], values[kept], rows[kept, 2], variances, estimate.noise)
+        ages = np.where(times >= self.onset, times - self.onset, np.nan)
+        rivals = rival_shapes(times, ages, estimate.shifts, estimate.time_constants)
+        added, certain = doubt_from_rivals(fit, rivals, self._shift)
+        matters = math.sqrt(added.trace()) > HARMLESS * np.abs(estimate.shifts).sum() + fit.noise
+        misfit = estimate.misfit or (certain and matters)
+        return replace(estimate, covariance=estimate.covariance + added, misfit=bool(misfit))
 
     def _fit(self, rows: Array, design: Array, values: Array, variances: Array) -> RobustFit:
         open_rows = self._history.open_count
