@@ -14,8 +14,6 @@ from hil.plant import Plant, PlantInput
 from rt.core.declarations import Param
 from rt.core.ports import Output, Port
 
-PASSAGE, CORE, CORNERS = 0.05, 0.83, 0.12  # shares of the volume
-CORNER_EXCHANGE = 0.3  # of the sample flow
 CENTREBURST_WIDTH = 0.1122  # of a scan
 SLICES = 40  # of a scan
 
@@ -57,6 +55,9 @@ class GasCell(Plant):
     first_scan = Param("forward", doc="its direction", choices=("forward", "backward"))
     noise = Param(math.sqrt(1.5), "ppm", "standard deviation of a reading", low=0)
     earlier_scans = Param(5, "1", "how far `earlier_inlet` lies back", whole=True, low=0)
+    passage = Param(0.05, "1", "share of the volume before the core", low=1e-3, high=0.4)
+    corners = Param(0.12, "1", "share behind the mirrors", low=1e-3, high=0.4)
+    corner_exchange = Param(0.3, "1", "their trade with the core, over the sample flow", low=0)
 
     def extra_ports(self) -> Mapping[str, Port]:
         docs = {
@@ -110,9 +111,10 @@ class GasCell(Plant):
     def _scan(self) -> list[float]:
         span = self.scan_period / SLICES
         swept = max(self.flow, 0.0) / 60e3 * self.temperature / 273.15 * span / self.volume
-        into_passage = -math.expm1(-swept / PASSAGE)
-        into_core = -math.expm1(-swept / CORE)
-        into_corners = -math.expm1(-swept * CORNER_EXCHANGE / CORNERS)
+        core = round(1 - self.passage - self.corners, 12)
+        into_passage = -math.expm1(-swept / self.passage)
+        into_core = -math.expm1(-swept / core)
+        into_corners = -math.expm1(-swept * self.corner_exchange / self.corners)
         seen = [0.0] * self.gases
         time = self._taken * self.scan_period
         for weight in self._weights if self._forward else reversed(self._weights):
@@ -122,18 +124,21 @@ class GasCell(Plant):
                 for gas in self._gases:
                     gas.points.append(self._set_point(gas.points[-1]))
             for index, gas in enumerate(self._gases):
-                before = PASSAGE * gas.passage + CORE * gas.core + CORNERS * gas.corners
+                before = self._in_beam(gas, core)
                 passage = gas.passage
                 gas.passage += (self._dose(gas, time - span / 2) - passage) * into_passage
                 traded = (gas.core - gas.corners) * into_corners
                 gas.core += ((passage + gas.passage) / 2 - gas.core) * into_core
-                gas.core -= traded * CORNERS / CORE
+                gas.core -= traded * self.corners / core
                 gas.corners += traded
-                after = PASSAGE * gas.passage + CORE * gas.core + CORNERS * gas.corners
+                after = self._in_beam(gas, core)
                 seen[index] += weight * (before + after) / 2
         for gas in self._gases:
             gas.inlets.append(self._dose(gas, time))
         return seen
+
+    def _in_beam(self, gas: _Gas, core: float) -> float:
+        return self.passage * gas.passage + core * gas.core + self.corners * gas.corners
 
     def _publish(self, seen: list[float]) -> None:
         for number, (gas, level) in enumerate(zip(self._gases, seen, strict=True), start=1):

@@ -5,8 +5,13 @@ from collections import deque
 
 from rt.core.block import Block, Plot
 from rt.core.declarations import Param
+from rt.core.misfit import ResidualWatch, status_output
 from rt.core.ports import ANY, Input, Output
 
+_TOO_STIFF = (
+    "the signal moves faster than process_noise allows, so the filter trails it; raise that, set "
+    "adaptive = true, or run `crankloop fit`"
+)
 _PLOTS = (Plot("{block}: measured and filtered", "", ["measurement", "filtered"]),)
 
 
@@ -93,6 +98,7 @@ class Kalman(Block):
     measurement = Input(ANY, "the noisy signal")
     filtered = Output("like measurement", "the estimate")
     filtered_std = Output("like measurement", "its standard deviation")
+    filter_status = status_output()
     measurement_noise = Param(
         None, "like measurement", "√R, the noise of one sample; by default measured", low=0
     )
@@ -107,6 +113,7 @@ class Kalman(Block):
     default_rate = "sample"
     plots = _PLOTS
     USUAL_RATIO = 0.04
+    LAG_SHARE = 0.1
 
     def start(self) -> None:
         self._meter = NoiseMeter()
@@ -114,7 +121,12 @@ class Kalman(Block):
         self._level = math.nan
         self._spread = math.inf  # the variance over R, so that R may change under it
         self._spacing = math.inf
-        self._gap = 0.0
+        self._gap = self._lag = 0.0
+        self.watch = ResidualWatch(math.inf, _TOO_STIFF, limit=2.6)
+        self._watches = True
+
+    def _follow_first_rules(self) -> None:
+        self._watches = False
 
     def resume(self, gap: float) -> None:
         self._gap += gap
@@ -139,6 +151,18 @@ class Kalman(Block):
             self._level, self._spread = self.measurement, 1.0
         self.filtered = self._level
         self.filtered_std = math.sqrt(self._spread * variance) if known else math.nan
+        if self._watches and known and 0 < expected < math.inf and dt > 0:
+            self._watch(innovation, expected, dt)
+        self.filter_status = self.watch.status
+
+    def _watch(self, innovation: float, expected: float, dt: float) -> None:
+        """A filter that is too stiff trails the signal by the mean of its innovations."""
+        share = self.LAG_SHARE
+        self._lag += (innovation - self._lag) * share
+        self.watch.memory = min(self.watch.memory, 2 * dt / share)
+        self.watch.add(self._lag / (expected * math.sqrt(share / (2 - share))), dt)
+        if self.watch.misfit:
+            self.filtered_std = math.hypot(self.filtered_std * self.watch.widening, self._lag)
 
     def _growth(self, dt: float, variance: float) -> float:
         """Q over R, for this step."""

@@ -9,14 +9,21 @@ from rt.blocks.exhaust.scan_clock import ScanClock
 from rt.core.block import Block, Plot
 from rt.core.declarations import Param
 from rt.core.errors import InputError
+from rt.core.misfit import ResidualWatch
 from rt.core.ports import Input, Output, Port
 
-STATES = ("starting", "tracking", "no_flow")
-STARTING, TRACKING, NO_FLOW = map(float, range(len(STATES)))
+STATES = ("starting", "tracking", "no_flow", "misfit")
+STARTING, TRACKING, NO_FLOW, MISFIT = map(float, range(len(STATES)))
 WARM_UP_SCANS = 6
 LONGEST_COAST = 12  # lost scans; after more the filters start afresh
 LEAST_TURNOVER = 1e-3  # of the cell's content, in one scan
 LEAST_FLOW_SHARE = 0.03  # of the usual flow; below it a flow meter reads mostly its own zero
+WATCHED_SCANS = 20
+BELOW_ZERO = (
+    "the inlet comes out below zero, so the cell is quicker than declared; check cell_volume, "
+    "cell_temperature, cell_pressure and the flow's unit"
+)
+TOO_LIVELY = "the readings move more than inlet_noise and reading_noise allow; raise them"
 MOST_SPECIES = 10
 RESULTS = {
     "inlet_concentration": "at the inlet, at the end of this scan",
@@ -104,6 +111,11 @@ class Ftir(Block):
         self._afresh = True
         self._last_flow = self._usual_flow = self._gap = 0.0
         self._believed = self._clock.log_odds
+        self.watch = ResidualWatch(math.inf, BELOW_ZERO, limit=1.5)
+        self._watches = True
+
+    def _follow_first_rules(self) -> None:
+        self._watches = False
 
     def resume(self, gap: float) -> None:
         self._gap += gap
@@ -147,7 +159,8 @@ class Ftir(Block):
         self._publish(readings, TRACKING if self._tracked >= WARM_UP_SCANS else STARTING)
 
     def _publish(self, readings: list[float], status: float) -> None:
-        self.ftir_status = status
+        widening, undershoot = self.watch.widening, 0.0
+        self.ftir_status = MISFIT if self.watch.misfit and status == TRACKING else status
         log_odds = self._clock.log_odds
         sure = abs(log_odds) > 5
         self.scan_direction = float((log_odds > 0) != (self._scan % 2 == 0)) if sure else 2.0
@@ -163,5 +176,17 @@ class Ftir(Block):
                     values[1] = values[3] = math.nan
                 if self._scan < self._smooths_from:
                     values[2] = values[3] = math.nan
+                if values[1] > 0:  # an analyser's zero may be off, so a reading may be negative
+                    undershoot = max(undershoot, (min(readings[index], 0) - values[0]) / values[1])
+                values[1], values[3] = values[1] * widening, values[3] * widening
             for name, value in zip(RESULTS, values, strict=True):
                 setattr(self, prefix + name, value)
+        if status == TRACKING and self._watches:
+            self._watch_scan(undershoot, self._filter.residual)
+
+    def _watch_scan(self, undershoot: float, innovation: float) -> None:
+        watch, period = self.watch, self._clock.period
+        watch.memory = WATCHED_SCANS * period
+        if max(undershoot, innovation) > watch.limit:
+            watch.cause = BELOW_ZERO if undershoot > innovation else TOO_LIVELY
+        watch.add(max(undershoot, innovation), period)

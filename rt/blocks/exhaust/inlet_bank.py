@@ -6,6 +6,9 @@ from rt._kernels import ffi, lib
 
 
 class InletBank:
+    residual = 0.0
+    """It finds its own noises, so its innovations are always of the size that it expects."""
+
     def __init__(self, species: int, centreburst_weight: float, lag: int) -> None:
         self._banks = [ffi.new("cl_inlet_bank *") for _ in range(species)]
         self._memory = [ffi.new("double[]", lib.cl_inlet_memory_size(lag)) for _ in self._banks]

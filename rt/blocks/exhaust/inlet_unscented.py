@@ -19,6 +19,8 @@ class InletUnscented:
         self, species: int, centreburst_weight: float, inlet_noise: float, reading_noise: float
     ) -> None:
         self._species = ffi.new("size_t *", species)
+        self.residual = 0.0
+        """The RMS of the last scan's innovations, over their deviations."""
         self._weight = centreburst_weight
         self._reading_variance = reading_noise**2
         self._intensities = np.array([inlet_noise**2] * species + [FLOW_CHANGE])
@@ -45,7 +47,7 @@ class InletUnscented:
         self, readings: list[float], flow: float, turnover_per_flow: float, even: bool
     ) -> float:
         """Returns the log likelihood that even scans are forward, less that of the odd ones."""
-        likelihoods = []
+        likelihoods, residuals = [], []
         species = np.arange(len(readings))
         for each, forward in zip(self._filters, (even, not even), strict=True):
             # Equation (2): how a change of the inlet or of the flow reaches the cell in this scan.
@@ -60,6 +62,8 @@ class InletUnscented:
             each.step([*readings, flow], (turnover_per_flow, from_end))
             variance = each.innovation_variance
             likelihoods.append(-0.5 * np.nansum(each.innovation**2 / variance + np.log(variance)))
+            residuals.append(np.nansum(each.innovation[:-1] ** 2 / variance[:-1]) / len(readings))
+        self.residual = math.sqrt(min(residuals))
         return float(likelihoods[0] - likelihoods[1])
 
     def estimate(self, species: int, belief: float, mixing_doubt: float) -> list[float]:

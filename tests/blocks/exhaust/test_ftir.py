@@ -121,3 +121,17 @@ def test_the_models_match_scipys_discretisation():
     F, Q = (np.reshape(list(each[6]), (6, 6))[:5, :5] for each in (models.F, models.Q))
     np.testing.assert_allclose(F, both[5:, 5:].T, atol=1e-10)
     np.testing.assert_allclose(Q, F @ both[:5, 5:], atol=1e-10)
+
+
+@pytest.mark.parametrize(("declared", "status"), [(200e-6, "tracking"), (600e-6, "misfit")])
+def test_a_cell_declared_far_too_large_shows_as_an_inlet_below_zero(declared, status):
+    block = Ftir(cell_volume=declared)
+    estimate(record(80, 0, profile="wave", frequency=0.5, mean=50.0, spread=50.0), block)
+    assert block.ports["ftir_status"].values[int(block.ftir_status)] == status
+    assert ("cell_volume" in block.watch.warning()) == (status == "misfit")
+
+
+def test_the_papers_model_says_when_its_fixed_noises_are_too_small(scans):
+    block = Ftir(model="paper")
+    estimate(scans._replace(readings=scans.readings * 10), block)
+    assert block.watch.misfit and "inlet_noise" in block.watch.warning()
