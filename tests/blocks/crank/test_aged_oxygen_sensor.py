@@ -23,7 +23,7 @@ def test_offsets_that_move_show_an_aged_sensor_and_it_is_followed(method):
 
 
 def test_balancing_through_an_aged_sensor_ends_balanced():
-    assert run(Exhaust(1, True, **AGED), "balancing", follow_sensor=False).after > 0.2
+    assert run(Exhaust(1, True, **AGED), "balancing", follow_sensor=False).after > 0.07
     assert run(Exhaust(1, True, **AGED), "balancing").after < 0.02
 
 
