@@ -1,9 +1,11 @@
 """CAN databases: DBC, ARXML, KCD and SYM files, joined into one set of checked messages."""
 
+import gc
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -97,13 +99,26 @@ def _read_file(path: Path, first_rules: bool) -> tuple[list[Message], list[str]]
     """Its messages, and the warnings."""
     text = read_text(path, MAX_DATABASE_BYTES, code_pages=not first_rules).replace("\u00a0", " ")
     entry = CacheEntry(text, "first" if first_rules else "")
-    if cached := entry.load():
-        return cached
     notes: list[str] = []
-    messages = _read_text(path, text, first_rules, lambda note: notes.append(real_names(note)))
-    if messages:
-        entry.store(messages, notes)
+    with _without_collections():
+        if cached := entry.load():
+            return cached
+        messages = _read_text(path, text, first_rules, lambda note: notes.append(real_names(note)))
+        if messages:
+            entry.store(messages, notes)
     return messages, notes
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Searching a million new objects for garbage would take a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _read_text(

@@ -37,6 +37,7 @@ def _letters(names: list[str], meanings: Mapping[str, str]) -> str:
 
 
 class FrameCsv(_CsvLog):
+    header_size = 16_384
     mark = re.compile(
         r'^[ "]*time ?stamp[ "]*([,;\t|])[ "]*(?:arbitration_)?id[ "]*\1[ "]*extended\b.*',
         re.IGNORECASE | re.MULTILINE,
@@ -91,6 +92,7 @@ class VehicleSpyCsv(_CsvLog):
     """It has a row of names for each kind of network. In old files CAN's identifier is under PT."""
 
     format = "Vehicle Spy CSV"
+    header_size = 16_384
     mark = re.compile(r'^"?Line"?([,;\t]) ?"?Abs Time.*\b(Arb ID|PT)\b.*', re.MULTILINE)
 
     def _configure(self, head: str) -> None:

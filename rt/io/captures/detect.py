@@ -20,7 +20,6 @@ from rt.io.captures.tables.text_table import TextTable
 from rt.io.captures.text_log import Asc, Busmaster, Candump, CanKing, Memorator, Trc
 
 _MARKED = (FrameCsv, Trc, Asc, Busmaster, CanKing, Memorator, CanedgeCsv, ClLog, VehicleSpyCsv)
-_MARKED_BYTES = 16_384
 
 
 def open_source(path: Path | str, settings: Settings | None = None) -> FrameSource | TableSource:
@@ -78,11 +77,11 @@ def _open_text(path: Path, settings: Settings) -> FrameSource | TableSource:
     if lvm.MARK.match(head):
         return lvm.LvmTable(path, head, encoding, settings)
     for marked in _MARKED:
-        if marked.recognises(head[:_MARKED_BYTES]):
+        if marked.recognises(head[: marked.header_size]):
             return marked(path, head)
     # Rows of small numbers would pass for these, were it not for a bracket, a type or a direction.
     shaped = (Trc, Busmaster, CanKing, Memorator)
-    kinds = [Candump, Asc, *(kind for kind in shaped if kind.line.search(head[:_MARKED_BYTES]))]
+    kinds = [Candump, Asc, *(kind for kind in shaped if kind.line.search(head[: kind.header_size]))]
     logs = [kind(path, head) for kind in kinds]
     share, log = max(((log.share_read(lines), log) for log in logs), key=lambda pair: pair[0])
     if share >= 0.5:

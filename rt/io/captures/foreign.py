@@ -89,7 +89,7 @@ def refuse_binary_by_name(path: Path) -> None:
 
 def refuse_by_text(head: str) -> None:
     for pattern, what in _BY_TEXT.items():
-        if re.search(pattern, head[:8192], re.MULTILINE):
+        if re.search(pattern, head[:2048], re.MULTILINE):
             raise InputError(f"this is {what}")
 
 

@@ -55,6 +55,7 @@ class JoinedCaptures:
         self.channels: list[str] = []
         self._copies: Counter[str] = Counter()
         self._dated: dict[bool, Path] = {}
+        self._purpose = ""
         if len(self.sources) > 1:
             self.require_times("merging files")
 
@@ -85,8 +86,11 @@ class JoinedCaptures:
         return list(dict.fromkeys(warnings))
 
     def require_times(self, purpose: str) -> None:
+        """Whether a clock stands still shows in a pass, which then raises at its end."""
+        self._purpose = purpose
         for source in self.sources:
-            source.require_times(purpose)
+            if not source.stamped:
+                source.require_times(purpose)
 
     def channel_number(self, name: str) -> int:
         """The number that frames of this channel have, or will have."""
@@ -109,6 +113,8 @@ class JoinedCaptures:
                 frames["time"] += shift
             self._dated.setdefault(is_calendar_time(int(frames["time"][0])), source.path)
             yield frames
+        if self._purpose:
+            source.require_times(self._purpose)
 
 
 def _open_capture(path: Path, settings: SettingsByFile) -> FrameSource:

@@ -159,13 +159,15 @@ class FrameSource(Source, ABC):
 
     def chunks(self) -> Iterator[Frames]:
         """All frames, in time order. The arrays are the caller's to keep or change."""
-        repeats, last, timed = 0, b"", self.timed
+        repeats, last = 0, b""
         for frames in self._ordered(self._read(), "frames"):
-            if timed:
+            if self.span and self.span[0] != self.span[1]:
+                self.only_stamp = None  # which saves reading its start again
+            if self.stamped:
                 repeats += count_repeats(frames) + (frames[:1].tobytes() == last)
                 last = frames[-1:].tobytes()
             yield frames
-        if repeats:
+        if repeats and self.timed:
             self.warn(f"duplicate frames, equal in time and content, were kept: {repeats:,}")
 
     @abstractmethod

@@ -23,6 +23,7 @@ class TextLog(FrameSource):
     """Made from the file's first lines."""
 
     code: int
+    header_size = 4096  # how far into a file its marks are looked for
     mark: re.Pattern[str]  # in a header, shows the format for certain
     line: re.Pattern[str]  # a frame, for a file that has lost its header
 
@@ -147,6 +148,7 @@ class Candump(TextLog):
 class Asc(TextLog):
     format = "Vector ASC"
     code = lib.CL_LOG_ASC
+    header_size = 16_384
     mark = re.compile(r"^[ \t]*base +(hex|dec)\b|^[ \t]*Begin Triggerblock", re.I | re.M)
 
     def _configure(self, head: str) -> None:
@@ -161,6 +163,7 @@ class Asc(TextLog):
 class Trc(TextLog):
     format = "PEAK TRC"
     code = lib.CL_LOG_TRC
+    header_size = 16_384
     mark = re.compile(r"^;\$FILEVERSION", re.MULTILINE)
     line = re.compile(r"^ *\d+(\) +[\d.,]+ | +[\d.,]+ +(DT|FD|FB) )", re.MULTILINE)
 
