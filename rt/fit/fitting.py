@@ -17,7 +17,10 @@ from rt.fit.crank import coupling, exhaust_delay
 from rt.fit.exhaust import brick_temperature, catalyst
 from rt.fit.job import Finding, Fitter, Job
 from rt.fit.recordings import Replays, read_run
-from rt.offline.capture_ticks import open_captures, units_from_tables
+from rt.io.captures import SettingsByFile
+from rt.io.captures.joined import describe_times
+from rt.offline.capture_files import open_captures
+from rt.offline.capture_ticks import units_from_tables
 
 FITTERS: Sequence[Fitter] = (air_path, brick_temperature, catalyst, coupling, exhaust_delay, noise)
 
@@ -30,6 +33,7 @@ class Fitted:
     findings: Mapping[str, Finding]
     warnings: Sequence[str]
     dropped: Mapping[str, int]
+    time_axes: Sequence[str] = ()  # what was taken as each file's time
 
     @property
     def explains_nothing(self) -> bool:
@@ -43,6 +47,7 @@ def fit_app(
     *,
     overrides: Sequence[str] = (),
     channels: Mapping[str, str] | None = None,
+    settings: SettingsByFile | None = None,
     until: float | None = None,
     reference: str | None = None,
     progress: Callable[[float], None] = lambda share: None,
@@ -50,7 +55,7 @@ def fit_app(
     """`folder` is where the new file will stand. A capture may also be a run folder."""
     app = load_app(path, overrides)
     work = _match(app)
-    sources = open_captures([capture for capture in captures if not capture.is_dir()])
+    sources = open_captures([each for each in captures if not each.is_dir()], app, settings)
     added = units_from_tables(app, sources)
     for fitter in dict.fromkeys(fitter for fitter, _ in work if sources):
         for name, table in fitter.extra_inputs(app, reference).items():
@@ -67,7 +72,8 @@ def fit_app(
             finding = findings[task.name] = fitter.fit(job, task)
         changes = finding.changes | changes  # of two blocks that fit one fact, the first decides
     warnings = [*app.warnings, *replays.warnings]
-    return Fitted(rewrite(app, changes, folder), findings, warnings, replays.dropped)
+    text = rewrite(app, changes, folder)
+    return Fitted(text, findings, warnings, replays.dropped, describe_times(sources))
 
 
 def _match(app: App) -> list[tuple[Fitter, TaskPlan]]:

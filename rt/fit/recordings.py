@@ -11,7 +11,8 @@ from rt.core.errors import InputError, listing
 from rt.core.ports import Array
 from rt.core.rows import split_rows
 from rt.fit.job import Recording, Series
-from rt.offline.capture_ticks import Capture, Feed
+from rt.offline.capture_files import Capture
+from rt.offline.capture_ticks import Feed
 from rt.offline.replay import TICKS_BETWEEN_FLUSHES
 from rt.record.open_run import open_run
 from rt.run.controller import Controller

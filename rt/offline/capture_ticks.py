@@ -3,29 +3,20 @@
 import heapq
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from rt.app.app import App
 from rt.config.tables import dotted
 from rt.core.errors import InputError, listing, located, suggest
-from rt.core.units import Conversion, check_unit, conversion
-from rt.io.captures import FrameSource, TableSource, merge, open_source
+from rt.core.units import Conversion, gauge_unit, is_unit
+from rt.io.captures import FrameSource, TableSource, merge
+from rt.io.captures.joined import overlap_warnings
 from rt.io.captures.order import Records
+from rt.offline.capture_files import Capture, column_conversion
 from rt.offline.channel_map import ChannelMap, describe_content
 
-Capture = FrameSource | TableSource
-
 _YEAR_2001 = 10**18  # ns; an earlier stamp is taken to count from the start of its file
-
-
-def open_captures(paths: Sequence[Path]) -> list[Capture]:
-    sources = [open_source(path) for path in paths]
-    for source in sources:
-        if not source.timed:
-            raise source.refuse("it has no times, which a replay needs")
-    return sources
 
 
 def units_from_tables(app: App, sources: Sequence[Capture]) -> list[str]:
@@ -37,7 +28,7 @@ def units_from_tables(app: App, sources: Sequence[Capture]) -> list[str]:
         if column is not None and not app.column_units[column]:
             tables = (s for s in sources if isinstance(s, TableSource) and column in s.columns)
             units = (table.columns[column] for table in tables)
-            if unit := next((unit for unit in units if _is_known(unit)), ""):
+            if unit := next((u for u in units if u and is_unit(u) and not gauge_unit(u)), ""):
                 overrides.append(f"{dotted('inputs', each.name, 'unit')}='{unit}'")
     return overrides + _settings_from_tooth_log(app, sources)
 
@@ -45,19 +36,11 @@ def units_from_tables(app: App, sources: Sequence[Capture]) -> list[str]:
 def _settings_from_tooth_log(app: App, sources: Sequence[Capture]) -> list[str]:
     column = app.crank.table.column if app.crank else None
     logs = [each for each in sources if isinstance(each, TableSource) and column in each.columns]
-    if not logs:
+    if not (logs and app.crank):
         return []
     from rt.app.tooth_log import settings_from_log
 
     return settings_from_log(app.crank.table, logs[0])
-
-
-def _is_known(unit: str) -> bool:
-    try:
-        check_unit(unit)
-    except InputError:
-        return False
-    return bool(unit)
 
 
 class Feed:
@@ -114,7 +97,8 @@ class Feed:
 
     def warnings(self) -> list[str]:
         of_files = (warning for source in self.sources for warning in source.warnings)
-        return [*self._notes, *of_files, *self._channels.warnings()]
+        apart = overlap_warnings(self._shifts)
+        return [*self._notes, *apart, *of_files, *self._channels.warnings()]
 
     def _find_headings(self, table: TableSource) -> dict[str, str]:
         """The table's column for each of the app's, and without a capture for its CAN signals."""
@@ -159,15 +143,13 @@ class Feed:
         conversions = {}
         for name, column in self._headings[table].items():
             index = self.app.sample_indices[name]
-            stated, wanted = table.columns[column], self.app.column_units.get(name, "")
-            if stated and wanted and _is_known(stated):
-                with located(f"{table.path}: the column '{column}'"):
-                    conversions[index] = conversion(stated, wanted)
-            elif stated and wanted:
-                self._notes.append(
-                    f"{table.path}: the unit '{stated}' of the column '{column}' is not known, "
-                    f"and is taken to be '{wanted}'"
-                )
+            place = f"{table.path}: the column '{column}'"
+
+            def warn(text: str, place: str = place) -> None:
+                self._notes.append(f"{place}: {text}")
+
+            with located(place):
+                conversions[index] = column_conversion(self.app, name, table.columns[column], warn)
         return {index: each for index, each in conversions.items() if each != Conversion()}
 
     def _chunks(self, source: Capture) -> Iterator[Records]:
@@ -192,11 +174,15 @@ class Feed:
         if dated and undated:
             self._notes.append(
                 "some files have dates and some count from zero: both kinds are taken to start "
-                "at the same moment"
+                "at the same moment; --time-offset FILE=TIME moves one"
             )
         starts = {True: min(dated, default=0), False: min(undated, default=0)}
         shifts = {s: s.start_time - starts[firsts.get(s, 0) >= _YEAR_2001] for s in self.sources}
-        return starts[True], shifts
+        # The user's offsets come on top, and the earliest file still starts at 0.
+        shifts = {source: shift + source.offset for source, shift in shifts.items()}
+        first = min(time - s.start_time + shifts[s] for s, time in firsts.items())
+        start = starts[True] and starts[True] + first
+        return start, {source: shift - first for source, shift in shifts.items()}
 
     def _records(self, source: Capture) -> Iterator[Records]:
         for chunk in self._chunks(source):

@@ -2,14 +2,18 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rt.cli.options import AppFile, Overrides
+from rt.cli.options import AppFile, Overrides, with_file_settings
 from rt.core.errors import InputError, located
 
+if TYPE_CHECKING:
+    from rt.io.captures import SettingsByFile
 
+
+@with_file_settings()
 def fit(
     app: AppFile,
     captures: Annotated[
@@ -30,6 +34,8 @@ def fit(
         list[str] | None,
         typer.Option(metavar="CHANNEL=BUS", help="Which bus a channel of the captures was."),
     ] = None,
+    *,
+    settings: "SettingsByFile",
 ) -> None:
     """Fit the engine's maps to captures. It writes a new app file."""
     from rt.cli.terminal import console, print_dropped, print_table, progress, warn
@@ -53,6 +59,7 @@ def fit(
             out.parent,
             overrides=overrides or (),
             channels=dict(pair.rsplit("=", 1) for pair in channel or ()),
+            settings=settings,
             until=border,
             reference="" if reference == "none" else reference,
             progress=advance,
@@ -63,6 +70,8 @@ def fit(
         with replacing(page, [app, *captures, out]) as draft:
             draft.write_text(text, "utf-8")
 
+    for line in fitted.time_axes:
+        console.print(line)
     for warning in fitted.warnings:
         warn(warning)
     rows = []

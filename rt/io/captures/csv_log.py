@@ -65,7 +65,7 @@ class ClLog(_CsvLog):
     format = "CSS Electronics CL2000 log"
     mark = re.compile(
         r'^(?="?(?:Timestamp|Lost|Type|ID)"?([^\w"\n]))("?(Timestamp|Lost|Type)"?\1 ?)*"?ID"?\1 ?'
-        r'("?Length"?\1 ?)?"?Data"?(\1 ?"?\w*"?)*\r?$',
+        r'("?Length"?\1 ?)?"?Data"?(\1 ?"?\w*"?)*[ \t\r]*$',
         re.MULTILINE,
     )
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from rt.io.captures.detect import open_source
 from rt.io.captures.order import merge
 from rt.io.captures.settings import SettingsByFile
 from rt.io.captures.source import FrameSource, Source
+
+AnySource = TypeVar("AnySource", bound=Source)
 
 _MOST_CHANNELS = 256
 _YEAR_1990 = 20 * 365 * 86_400 * 10**9  # a time before it counts from a logger's start
@@ -26,7 +29,7 @@ def describe_times(sources: Iterable[Source]) -> list[str]:
     return list(dict.fromkeys(f"Time in {s.path}: {s.time_axis}" for s in sources if s.time_axis))
 
 
-def overlap_warnings(shifts: Mapping[Source, int]) -> list[str]:
+def overlap_warnings(shifts: Mapping[AnySource, int]) -> list[str]:
     """After a pass: where merged files leave a gap. `shifts` puts their times on one clock."""
     spans = sorted(
         (source.span[0] + shift, source.span[1] + shift, str(source.path))

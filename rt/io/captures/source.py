@@ -211,8 +211,6 @@ def folded(name: str) -> str:
 class TableSource(Source, ABC):
     """Numbers over time: a table of signals, or a tooth log."""
 
-    timed = True
-
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.columns = Columns()

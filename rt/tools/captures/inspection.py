@@ -11,6 +11,7 @@ from rt.core.errors import listing
 from rt.io.can.database import Database, Message
 from rt.io.captures import TableSource
 from rt.io.captures.joined import JoinedCaptures, is_calendar_time
+from rt.io.captures.source import Source
 from rt.tools.captures.choices import check_channels, counted
 from rt.tools.captures.survey import MAX_IDS, ChannelSummary, IdSummary, Survey
 
@@ -36,6 +37,12 @@ def _extent(first: int, last: int) -> str:
     else:
         start = f"{first / 1e9:.6f} s"
     return f"over {(last - first) / 1e9:.3f} s, from {start}"
+
+
+def _title(source: Source) -> Iterator[str]:
+    yield f"{source.path}: {source.format}"
+    if source.time_axis:
+        yield f"Time: {source.time_axis}"
 
 
 def _aligned(rows: Sequence[Sequence[str]], left: Sequence[int]) -> Iterator[str]:
@@ -88,9 +95,13 @@ class CaptureInspection:
 
     def lines(self) -> Iterator[str]:
         survey, ids = self._survey, self._survey.ids()
-        yield from (f"{source.path}: {source.format}" for source in self._captures.sources)
-        if not self._captures.sources[0].timed:
-            extent = "with no times, so rates, gaps and bus load are unknown"
+        for source in self._captures.sources:
+            yield from _title(source)
+        if not (source := self._captures.sources[0]).timed:
+            still = (
+                "" if source.only_stamp is None else f" (all are at {survey.first / 1e9:.15g} s)"
+            )
+            extent = f"with no times{still}, so rates, gaps and bus load are unknown"
         else:
             extent = _extent(survey.first, survey.last) if survey.frames else ""
         yield f"{counted(survey.frames, 'frame')} {extent}".rstrip()
@@ -176,8 +187,9 @@ def table_lines(table: TableSource, progress: Callable[[float], None]) -> Iterat
         np.fmax.at(highs, index, values)
         times = [times[0] if times else int(samples["time"][0]), int(samples["time"][-1])]
         progress(table.progress)
-    yield f"{table.path}: {table.format}"
-    extent = _extent(*(table.start_time + time for time in times)) if times else "with no values"
+    yield from _title(table)
+    shift = table.start_time + table.offset
+    extent = _extent(*(shift + time for time in times)) if times else "with no values"
     yield f"{counted(len(names), 'column')} {extent}\n"
     rows = [["Column", "Unit", "Values", "Spacing", "Lowest", "Mean", "Highest"]]
     for n, name in enumerate(names):

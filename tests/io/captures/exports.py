@@ -171,7 +171,9 @@ EXPORTS = {
     "Dewesoft": (
         "Data info\nFile name: C:\\run 3.dxd\nStart time: 3/4/2024 10:00:00.000\nSample rate: 2\n\n"
         "Events\nEvent Type\tEvent\tTime\tComment\n1\tstoring started\t0\t\n"
-        "2\tstoring stopped\t1.5\t\n\nData1\nTime (s)\tn (rpm)\tp (bar)\n" + rows("{t}\t{n}\t{p}"),
+        + "2\tnotice\t1.5\tlook here\n" * 8
+        + "\nData1\nTime (s)\tn (rpm)\tp (bar)\n"
+        + rows("{t}\t{n}\t{p}"),
         *USUAL,
     ),
     "catman": (CATMAN + rows("{n}\t{p}\t{t}", comma=True), *GERMAN),

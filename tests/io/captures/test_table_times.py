@@ -282,3 +282,9 @@ def test_random_damage_gives_samples_or_one_sentence(tmp_path, rounds=4, seed=5)
         (tmp_path / "a").write_bytes(b"".join(parts))
         read_whole += read_all(tmp_path / "a")
     assert read_whole > rounds * len(samples) / 2
+
+
+def test_a_row_of_totals_is_no_sample_wherever_the_time_stands(tmp_path):
+    text = "step,time,a\n1,0,5\n2,1,6\n3,2,7\nTotal,3,18\n"
+    source, columns = load(tmp_path / "a", text, "a")
+    assert columns == [([0, 1, 2], [5, 6, 7])] and source.dropped == {"rows of totals": 1}

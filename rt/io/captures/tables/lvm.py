@@ -56,6 +56,12 @@ def _number(cell: str) -> float | None:
         return None
 
 
+def _is_whole(cells: Row, previous: Row) -> bool:
+    """LabVIEW writes as many decimals in every row, so a last row with fewer is cut."""
+    own, other = (re.search(r"[.,]\d.*", "".join(row[-1:])) for row in (cells, previous))
+    return bool(own and other and (len(cells), len(own[0])) == (len(previous), len(other[0])))
+
+
 def _date(tags: dict[str, Row], place: int) -> int | None:
     midnight = date_readings(cell_at(tags.get("Date", []), place))[0]
     moment = parse_moment(cell_at(tags.get("Time", []), place))
@@ -93,7 +99,7 @@ class LvmTable(TableSource):
         """The rows in pieces, each with its segment's channels: a new list for a new segment."""
         tags: dict[str, Row] = {}
         channels: list[_Channel] = []
-        number, special = 0, False
+        number, special, previous = 0, False, list[str]()
         for block in read_lines(report):
             rows: list[tuple[int, Row]] = []
             text = decode_narrow(block, self._encoding).replace('"', "")
@@ -112,11 +118,11 @@ class LvmTable(TableSource):
                 elif tag[:1].isalpha() and _number(tag) is None:
                     if tag in _TAGS or tag == "X_Columns":
                         tags[tag] = [cell.strip() for cell in cells]
-                elif not text.endswith("\n"):
+                elif not text.endswith("\n") and not _is_whole(cells, previous):
                     report.warn(f"the file is cut in line {number}")
                     report.drop("last line, which is cut")
                 elif channels:
-                    rows.append((number, cells))
+                    rows.append((number, previous := cells))
             if rows:
                 yield channels, rows
         if channels:
@@ -128,7 +134,7 @@ class LvmTable(TableSource):
         has_x = cell_at(tags.get("X_Columns", []), 1).lower() != "no" and not self._step
         channels: dict[str, _Channel] = {}
         x_place = 0
-        while names and names[-1] in ("", "Comment"):
+        while names and names[-1].lower() in ("", "comment"):
             names.pop()
         for place, name in enumerate(names):
             if name == "X_Value":

@@ -132,6 +132,10 @@ def _data_test(rows: list[Row]) -> Callable[[Row], bool]:
     return lambda cells: starts_with_value(cells) or _values_in(cells[1:]) >= least
 
 
+def _has_text(cells: Row) -> bool:
+    return not all(is_value(cell) or is_missing(cell) for cell in cells[:_LEADING_CELLS])
+
+
 def _is_numbering(cells: Row) -> bool:
     """A row such as 1, 2, 3, which numbers the columns."""
     numbers = [cell for cell in cells if cell]
@@ -151,12 +155,16 @@ def find_data(rows: list[Row]) -> tuple[int, list[Row]]:
         raise InputError("the table has no rows of data")
     start, width = places[0], len(rows[places[-1]])
     above = max((len(cells) for cells in rows[:start]), default=0)
-    for n in range(start, places[:_LOOKALIKES][-1]):
+    # A list of events, as Dewesoft writes one, has texts where the data has none.
+    plain = not _has_text(rows[places[-1]])
+    alike = (n for n in places if not (plain and n < JUDGED_ROWS and _has_text(rows[n])))
+    firsts = {cells[0] for cells in rows[:start] if len(cells) > 1}
+    for n in range(start, max(islice(alike, _LOOKALIKES), default=start)):
         cells = rows[n]
         if len(cells) < 2 or _values_in(cells) or cells in rows[:n]:
             continue
         texts = sum(not is_missing(cell) for cell in cells)
-        if len(cells) > above or texts >= max(width, 2):
+        if len(cells) > above or (texts >= max(width, 2) and cells[0] not in firsts):
             start = next(later for later in places if later > n)
     following = [n for n in places[: _LOOKALIKES + 2] if n > start][:2]
     set_apart = len(following) == 2 and following[0] - start > following[1] - following[0]

@@ -24,8 +24,10 @@ from rt.io.captures.tables.headings import Column
 from rt.io.captures.tables.layout import Layout
 from rt.io.captures.tables.rows import BLANKS, Row, cell_at, join_quoted, split_line
 from rt.io.captures.tables.time_axis import SHARED_TIMES, Axis
+from rt.io.captures.tables.words import TOTALS
 
 MAX_DATES = 100_000
+_FOOTER_LINES = 12
 _EXACT_NS = 2**50  # up to here a float64 holds a time to better than 1 ns
 _LINES_AT_ONCE = 500  # when only the start of the file is wanted
 
@@ -98,13 +100,18 @@ class TextRows(TableSource):
 
     def _whole_blocks(self) -> Iterator[tuple[int, list[str]]]:
         """Without a last line that is cut, and with rows that repeat left blank."""
-        previous, layout = "", self._layout
+        previous, layout, time = "", self._layout, self._layout.axes[0].time
         for number, lines, ended in self._blocks(self):
             if not ended and self._is_cut(lines[0]):
                 self.warn(f"the file is cut in line {number}")
                 self.drop("last line, which is cut")
                 continue
-            for place, line in enumerate(lines if layout.axes[0].time else ()):
+            # Elsewhere than in the first column, the sum of the times would pass for one.
+            for place in range(len(lines))[-_FOOTER_LINES:] if time and time.place else ():
+                if TOTALS.match(lines[place]):
+                    _drop_row(self, "rows of totals", f"line {number + place} holds totals")
+                    lines[place] = ""
+            for place, line in enumerate(lines if time else ()):
                 if line == previous and line.strip(layout.separator + " \r"):
                     self.drop("duplicate rows")
                     lines[place] = ""

@@ -18,10 +18,14 @@ NAME_LABEL = re.compile(
 UNIT_LABEL = re.compile(
     r"(?i)\[?(v|y_|eng\.? ?)?units?(_label)?\]?:?|einheit(en)?:?|単位|单位|단위"
 )
+TOTALS = re.compile(
+    r"(?i)\W*(total|sum(me)?|mean|average|avg|mittelwert|minimum|maximum|std\W*dev\w*|合[计計]|平均値?)"
+    r"[.:\"]*(?=[,;|\t])"
+)
 
 _TIME_WORD = re.compile(
     r"time|zeit|temps|tiempo|tempo(?!m)|tijd|czas|elapsed|stamp|^dat(e|um)|время|[時时][間间刻]|日時"
-    r"|日期|시간|시각|^(t|ts|tid|secs?)\b",
+    r"|日期|시간|시각|^(t|ts|tid|secs?)\b|seconds$",
     re.IGNORECASE,
 )
 # Times that are not when a row was recorded.
