@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rt.app.block_types import Catalog
+from rt.app.earlier_defaults import with_earlier_defaults, without_later_ports
 from rt.app.engine import FACTS
 from rt.app.file_schema import BlockTable
 from rt.app.load_context import Surroundings
@@ -45,10 +46,13 @@ class Node:
             check_name(name, "block")
         with located(f"{self.place}.type"):
             self.cls = catalog.find(table.type)
+        self._given = with_earlier_defaults(table.type, table.others, surroundings.first_rules)
         self.settings = self._read_settings(lambda unit: None if is_open(unit) else unit)
         with located(self.place), as_input_error():
             self.ports = self._new_block().ports
             self._check_ports()
+        if surroundings.first_rules:
+            self.ports = without_later_ports(table.type, self.ports)
         self.inputs = {key: port for key, port in self.ports.items() if isinstance(port, Input)}
         self.outputs = {key: port for key, port in self.ports.items() if isinstance(port, Output)}
         self.wire = {port: port for port in self.ports} | table.wire
@@ -115,7 +119,7 @@ class Node:
             if key not in facts and not fact.optional:
                 raise InputError(f"{self.place}: the block needs the key '{key}' in [engine]")
             settings[key] = facts.get(key)
-        given = self.table.others
+        given = self._given
         for key in (key for key in given if key not in declared):
             raise InputError(f"{self.place}: {self._misplaced(key)}")
         settings |= read_settings(declared, given, self.place, self._surroundings.file, unit_of)

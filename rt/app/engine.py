@@ -7,13 +7,14 @@ from typing import Any
 from rt.config.quantities import read_param
 from rt.core.declarations import Param
 from rt.core.errors import InputError, located, suggest
-from rt.core.lookup import Axis, Map
+from rt.core.lookup import Axis, Curve, Map
 
 _EFFICIENCY = Map(
     Axis("speed", "rpm", (600, 1200, 2000, 3000, 4500), "engine_speed"),
     Axis("pressure", "Pa", (0.5e5, 1e5, 1.5e5, 2e5, 3e5), "intake_pressure"),
     [[0.9] * 5] * 5,
 )
+_VALVE = Curve(Axis("position", "1", (0.0, 1.0), "egr_position"), (0.0, 0.0))
 
 # The limits are wide: they are there to catch a number written without its unit.
 FACTS: dict[str, Param[Any]] = {
@@ -21,6 +22,7 @@ FACTS: dict[str, Param[Any]] = {
     "displacement": Param(None, "m^3", "swept volume of all cylinders", low=1e-6, high=0.45),
     "manifold_volume": Param(None, "m^3", "volume of the intake manifold", low=1e-6, high=0.45),
     "volumetric_efficiency": Param(_EFFICIENCY, "1", "at manifold density", low=0.01, high=2.0),
+    "egr_valve_area": Param(_VALVE, "m^2", "effective, over its position", low=0.0, high=0.1),
     "bore": Param(None, "m", "", low=0.005, high=1.0),
     "stroke": Param(None, "m", "", low=0.005, high=3.0),
     "rod_length": Param(None, "m", "between the centres of its eyes", low=0.005, high=5.0),
@@ -62,6 +64,12 @@ def read_engine(table: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(
                 f"engine.displacement: it is {facts['displacement'] * 1e3:.3g} L, "
                 f"but cylinders, bore and stroke give {swept * 1e3:.3g} L"
+            )
+    if valve := facts.get("egr_valve_area"):
+        areas = list(valve.values)
+        if areas != sorted(areas) or areas[0] == areas[-1]:
+            raise InputError(
+                "engine.egr_valve_area: it must rise with the position, and never fall"
             )
     if facts.get("rod_length", math.inf) <= facts.get("stroke", 0.0) / 2:
         raise InputError("engine.rod_length: it must be longer than half of the stroke")

@@ -1,10 +1,20 @@
 """The fuel for a torque demand, within what the trapped air can burn."""
 
-from rt.blocks.airpath.manifold import STOICHIOMETRIC_RATIO, ManifoldBlock, clip, gas_density
+import math
+
+from rt.blocks.airpath.manifold import (
+    STOICHIOMETRIC_RATIO,
+    ManifoldBlock,
+    clip,
+    gas_density,
+    lag_share,
+)
 from rt.blocks.airpath.setpoints import flat_map
 from rt.core.block import Plot
 from rt.core.declarations import Fact, Param
 from rt.core.ports import Input, Output
+
+_SLOPE_LAG = 0.05  # s
 
 
 class Fuel(ManifoldBlock):
@@ -12,6 +22,7 @@ class Fuel(ManifoldBlock):
 
     imep_demand = Input("Pa", "indicated mean effective pressure to deliver")
     burned_gas_rate = Input("1", "share of burned gas in the manifold")
+    efficiency_factor = Input("1", "what the observer has learned of the map", optional=True)
     fuel = Output("kg", "per stroke")
     fuel_demand = Output("kg", "per stroke, before the smoke limit")
     smoke_limit = Output("kg", "most fuel per stroke that the trapped air burns cleanly")
@@ -20,11 +31,15 @@ class Fuel(ManifoldBlock):
     indicated_efficiency = Param(flat_map(0.43), "1", "work over heat", low=0.1, high=0.7)
     heating_value = Param(42.6e6, "J/kg", "of the fuel", low=1e7, high=1.3e8)
     richest = Param(0.9, "1", "highest equivalence ratio", low=0.3, high=1.0)
+    foresight = Param(0.0, "s", "how far ahead a rising burned gas rate counts", low=0.0, high=1.0)
 
     plots = (
         Plot("IMEP", "bar", ("imep_demand", "plant.imep")),
         Plot("Fuel per stroke", "mg", ("fuel_demand", "smoke_limit", "fuel")),
     )
+
+    def start(self) -> None:
+        self._earlier = math.nan
 
     def step(self, dt: float) -> None:
         speed, pressure = self.engine_speed, self.intake_pressure
@@ -33,6 +48,18 @@ class Fuel(ManifoldBlock):
         self.fuel_demand = max(self.imep_demand, 0.0) * volume / (efficiency * self.heating_value)
         density = gas_density(pressure, self.intake_temperature)
         charge = self.volumetric_efficiency(speed, pressure) * volume * density
-        air = charge * clip(1.0 - self.burned_gas_rate, 0.0, 1.0)
+        if self.efficiency_factor > 0.0:
+            charge *= self.efficiency_factor
+        air = charge * clip(1.0 - self._burned_gas_ahead(dt), 0.0, 1.0)
         self.smoke_limit = self.richest * air / STOICHIOMETRIC_RATIO
         self.fuel = min(self.fuel_demand, self.smoke_limit) if speed > 0.0 else 0.0
+
+    def _burned_gas_ahead(self, dt: float) -> float:
+        """In a tip-in with the valve open, the estimate rises later than the truth."""
+        rate = self.burned_gas_rate
+        if not math.isfinite(self._earlier):
+            self._earlier = rate
+        self._earlier += lag_share(dt, _SLOPE_LAG) * (rate - self._earlier)
+        if not (self.foresight and rate > self._earlier):
+            return rate
+        return rate + self.foresight * (rate - self._earlier) / _SLOPE_LAG

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from rt._kernels import ffi, lib
-from rt.blocks.airpath.manifold import GAS_TEMPERATURES, SHARES, ManifoldBlock
+from rt.blocks.airpath.manifold import (
+    GAS_CONSTANT,
+    GAS_TEMPERATURES,
+    RUNNING_SPEED,
+    SHARES,
+    ManifoldBlock,
+    clip,
+)
 from rt.core.block import Plot
 from rt.core.declarations import Fact, Param
 from rt.core.lookup import Axis, Curve
@@ -13,6 +20,10 @@ from rt.core.ports import Input, Output
 
 _LINEAR_VALVE = Curve(Axis("position", "1", (0.0, 1.0), "egr_position"), (0.0, 1.0))
 _LONGEST_GAP = 1.0  # s without input, after which the filters start afresh
+_SEATED = 0.3  # s after the valve has shut, from which the efficiency is learned
+_FIRST_WEIGHT = 0.5  # s of data that the map itself is worth
+_CALM = 0.1  # share of the flow that goes to fill the manifold, at which learning is halved
+_FACTORS = (0.8, 1.2)
 
 
 class IsothermalObserver(ManifoldBlock):
@@ -26,11 +37,15 @@ class IsothermalObserver(ManifoldBlock):
     burned_gas_rate = Output("1", "share of burned gas in the manifold")
     aspirated_flow = Output("kg/s", "into the cylinders")
     egr_capacity = Output("kg/s", "EGR flow per unit of the valve's area")
+    efficiency_factor = Output("1", "learned factor on the efficiency map; 1 if not learning")
 
     manifold_volume = Fact[float]()
     bandwidth = Param(6.0, "Hz", "of the EGR flow's estimate", low=0.01, high=100.0)
     egr_area = Param(_LINEAR_VALVE, "1", "valve's relative area over its position", low=0.0)
     shut_below = Param(0.002, "1", "position up to which the valve is shut", low=0.0, high=0.5)
+    learning_time = Param(
+        None, "s", "memory of the map's learned error, with the valve shut; else none", low=1.0
+    )
 
     plots: ClassVar[Sequence[Plot]] = (
         Plot("Burned gas rate", "%", ("burned_gas_rate", "plant.burned_gas_rate")),
@@ -43,6 +58,7 @@ class IsothermalObserver(ManifoldBlock):
 
     def start(self) -> None:
         self._state = ffi.new("cl_manifold *")
+        self._factor, self._weight, self._shut_for = 1.0, _FIRST_WEIGHT, 0.0
         self.retune()
 
     def retune(self) -> None:
@@ -56,7 +72,25 @@ class IsothermalObserver(ManifoldBlock):
             self._state.has_flow = False
 
     def step(self, dt: float) -> None:
+        if self.learning_time is None:
+            self._factor, self._weight = 1.0, _FIRST_WEIGHT
         self._advance(dt, 0.0, 0.0)
+        if self.learning_time is not None:
+            self._learn(self.learning_time, dt)
+        self.efficiency_factor = self._factor
+
+    def _learn(self, memory: float, dt: float) -> None:
+        """With the valve shut, the cylinders take all the air that the manifold does not keep."""
+        is_shut = self.egr_position <= self.shut_below and self.engine_speed >= RUNNING_SPEED
+        self._shut_for = self._shut_for + dt if is_shut else 0.0
+        if self._shut_for < _SEATED or not self.aspirated_flow > 0.0:
+            return
+        gas = GAS_CONSTANT * max(self.intake_temperature, 150.0) * self.aspirated_flow
+        stored = self.manifold_volume * self._state.pressure.slope / gas
+        error = clip(self.air_flow / self.aspirated_flow - stored - 1.0, -0.2, 0.2)
+        weight = dt / (1.0 + (stored / _CALM) ** 2)
+        self._weight = min(self._weight + weight, memory)
+        self._factor = clip(self._factor * (1.0 + error * weight / self._weight), *_FACTORS)
 
     def _advance(self, dt: float, air_temperature: float, egr_temperature: float) -> None:
         state, speed, pressure = self._state, self.engine_speed, self.intake_pressure
@@ -64,7 +98,7 @@ class IsothermalObserver(ManifoldBlock):
             state,
             dt,
             self.displacement * speed / 120.0,
-            self.volumetric_efficiency(speed, pressure),
+            self.volumetric_efficiency(speed, pressure) * self._factor,
             pressure,
             self.intake_temperature,
             self.air_flow,
@@ -108,3 +142,8 @@ class AdiabaticObserver(IsothermalObserver):
     def step(self, dt: float) -> None:
         self._advance(dt, self.air_temperature, self.egr_temperature)
         self.volumetric_efficiency_error = self._state.efficiency.error
+        # It learns at all times, by its own filter. `learning_time` only lets the others know.
+        self.efficiency_factor = 1.0
+        if self.learning_time is not None:
+            mapped = self.volumetric_efficiency(self.engine_speed, self.intake_pressure)
+            self.efficiency_factor += self.volumetric_efficiency_error / mapped

@@ -1,5 +1,7 @@
 """Plans the manifold's pressure and burned gas rate. The method is in cl_planner.h."""
 
+import math
+
 from rt._kernels import ffi, lib
 from rt.blocks.airpath.manifold import (
     RUNNING_SPEED,
@@ -26,6 +28,8 @@ class Planner(ManifoldBlock):
     burned_gas_rate = Input("1", "the estimate, from which the plan starts")
     exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust")
     fuel = Input("kg", "per stroke, to foresee the exhaust's composition", optional=True)
+    fuel_demand = Input("kg", "per stroke, for `torque_first`", optional=True)
+    smoke_limit = Input("kg", "most fuel per stroke, for `torque_first`", optional=True)
 
     pressure_plan = Output("Pa", "planned intake pressure")
     burned_gas_plan = Output("1", "planned burned gas rate")
@@ -35,6 +39,7 @@ class Planner(ManifoldBlock):
 
     cylinders = Fact[int]()
     manifold_volume = Fact[float]()
+    torque_first = Param(False, doc="in a tip-in, give up as much EGR as the fuel needs air")
     misfire_limit = Param(0.55, "1", "most burned gas in the inflow", low=0.0, high=0.95)
     highest_egr_share = Param(0.8, "1", "most EGR in the inflow", low=0.0, high=0.95)
     lowest_pressure = Param(0.8e5, "Pa", "its steady flow is the least planned", low=1e4)
@@ -88,7 +93,7 @@ class Planner(ManifoldBlock):
                 state,
                 dt,
                 self.pressure_setpoint,
-                self.burned_gas_setpoint,
+                self._affordable() if self.torque_first else self.burned_gas_setpoint,
                 pumped,
                 gas_density(1e5, self.intake_temperature) / 1e5,
                 self.exhaust_burned_fraction,
@@ -98,3 +103,11 @@ class Planner(ManifoldBlock):
         self.pressure_plan, self.burned_gas_plan = self._pressure.value, self._burned_gas.value
         self.air_flow_plan, self.egr_flow_plan = state.air_flow, state.egr_flow
         self.flow_margin = state.margin
+
+    def _affordable(self) -> float:
+        """The set point, or as much burned gas as leaves air for all of the demanded fuel."""
+        fresh = self.fuel_demand * (1.0 - self.burned_gas_rate) / max(self.smoke_limit, 1e-12)
+        if math.isnan(fresh):
+            self.counts["steps in which torque_first lacked fuel_demand or smoke_limit"] += 1
+            return self.burned_gas_setpoint
+        return min(max(1.0 - fresh, 0.0), self.burned_gas_setpoint)

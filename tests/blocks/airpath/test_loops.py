@@ -29,12 +29,14 @@ def started(kind, **settings):
     return block
 
 
-def test_the_loops_start_from_where_the_actuators_stand_and_again_after_a_gap():
-    valve, vanes = started(EgrLoop), started(TurbineLoop)
+@pytest.mark.parametrize("plain", [False, True])
+def test_the_loops_start_from_where_the_actuators_stand_and_again_after_a_gap(plain):
+    valve, vanes = started(EgrLoop, plain=plain), started(TurbineLoop, plain=plain, kp=1.5)
     for _ in range(2):
         assert stepped(valve).egr_command == pytest.approx(0.37)
         assert stepped(vanes).turbine_command == pytest.approx(0.8)
-        assert stepped(valve, 200).egr_command == 1 and stepped(vanes, 200).turbine_command == 0
+        assert stepped(valve, 200).egr_command == pytest.approx(1, abs=0.001)
+        assert stepped(vanes, 200).turbine_command == 0
         valve.resume(1.0)
         vanes.resume(1.0)
 

@@ -1,0 +1,38 @@
+"""Keeps apps and stored runs of release 0.1.0 as they were, where a block has changed since."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rt.core.ports import Port
+
+# That release's loops had one law, which is `plain`. Gains that were tuned for it need it.
+_PLAIN_LOOPS: Mapping[str, Mapping[str, float]] = {
+    "airpath.egr_loop": {"kp": 0.5, "ki": 21.0},
+    "airpath.turbine_loop": {"kp": 0.75, "ki": 1.4, "egr_help": 1.4},
+}
+# Reading an input sets the unit in which it is recorded, so a replay must read no more than before.
+_LATER_PORTS = {
+    "airpath.egr_loop": (
+        *("intake_pressure", "exhaust_pressure", "valve_capacity", "egr_flow_demand"),
+        *("burned_gas_plan", "burned_gas_rate", "exhaust_burned_fraction"),
+    ),
+    "airpath.turbine_loop": ("turbine_ceiling", "exhaust_pressure", "exhaust_pressure_estimate"),
+    "airpath.planner": ("fuel_demand", "smoke_limit"),
+    "airpath.fuel": ("efficiency_factor",),
+    "airpath.isothermal_observer": ("efficiency_factor",),
+    "airpath.adiabatic_observer": ("efficiency_factor",),
+}
+
+
+def with_earlier_defaults(
+    block_type: str, given: Mapping[str, Any], first_rules: bool
+) -> Mapping[str, Any]:
+    """A block's table, with what it meant by the keys that it leaves out."""
+    if block_type in _PLAIN_LOOPS and given.get("plain", first_rules or "ki" in given) is True:
+        return {"plain": True, **_PLAIN_LOOPS[block_type], **given}
+    return given
+
+
+def without_later_ports(block_type: str, ports: Mapping[str, Port]) -> dict[str, Port]:
+    later = _LATER_PORTS.get(block_type, ())
+    return {name: port for name, port in ports.items() if name not in later}

@@ -1,0 +1,203 @@
+"""Holds the air path's signals against each other and against the model, and trips on a lie."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from rt.blocks.airpath.manifold import (
+    RUNNING_SPEED,
+    STOICHIOMETRIC_RATIO,
+    ManifoldBlock,
+    gas_density,
+    lag_share,
+)
+from rt.blocks.airpath.sensor_checks import Liveliness, Persistence, RecentCommands
+from rt.core.declarations import Fact, Param
+from rt.core.errors import Trip
+from rt.core.lookup import Curve
+from rt.core.ports import Input
+
+_WARM_UP = 1.5  # s of running, before which the balances are not judged
+_SMOOTHING = 0.3  # s, of each balance
+_SHUT = 0.02  # of the valve's travel
+_STANDING = 1.0  # s without a change, in which a noisy sensor is frozen
+_LOAD_CHANGE = 0.15  # of the exhaust's burned fraction, which no boost can ignore
+_BOOSTED = 1.2e5  # Pa
+_MOST_EGR = 0.92  # of the aspirated flow
+_VALVE_DOUBT = 0.5  # of the valve's modelled flow
+_CLEAR_DROP = 0.08  # of the intake pressure, from which the valve's model is trusted
+_OXYGEN_TOLERANCE = 0.15
+_EXHAUST_TOLERANCE = 0.15
+_LOWEST_RATIO = 0.88  # of exhaust over intake pressure, at which EGR could still flow
+_SENSORS = ("intake_pressure", "air_flow", "exhaust_pressure", "exhaust_burned_fraction")
+
+
+class Monitor(ManifoldBlock):
+    """Trips on a frozen or drifting sensor, and on an actuator that does not follow its command.
+
+    It makes each test for which it has the signals. With the exhaust model it makes more.
+    """
+
+    air_flow = Input("kg/s", "fresh air into the manifold")
+    egr_position = Input("1", "EGR valve: 0 shut, 1 open")
+    egr_command = Input("1", "what the valve is told", optional=True)
+    turbine_position = Input("1", "vanes: 0 closed, 1 open", optional=True)
+    turbine_command = Input("1", "what the vanes are told", optional=True)
+    exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust", optional=True)
+    exhaust_pressure = Input("Pa", "absolute, before the turbine", optional=True)
+    fuel = Input("kg", "per stroke", optional=True)
+    exhaust_pressure_model = Input("Pa", "from the exhaust model", optional=True)
+    exhaust_pressure_estimate = Input("Pa", "from the exhaust model", optional=True)
+    valve_capacity = Input("kg/s", "from the exhaust model", optional=True)
+
+    cylinders = Fact[int | None](optional=True)
+    manifold_volume = Fact[float]()
+    egr_valve_area = Fact[Curve | None](optional=True)
+    flow_tolerance = Param(0.18, "1", "of the mass balance, over the aspirated flow", low=0.01)
+    position_tolerance = Param(0.06, "1", "between a command and the position", low=0.005)
+    actuator_time = Param(0.6, "s", "in which an actuator reaches its command", low=0.05, high=10.0)
+    persistence = Param(0.6, "s", "time beyond a tolerance that trips", low=0.0, high=60.0)
+
+    guard = True
+
+    def start(self) -> None:
+        self._worst: dict[str, float] = {}
+        self._sensors = {name: Liveliness() for name in _SENSORS}
+        self.take_over()
+
+    def resume(self, gap: float) -> None:
+        self.take_over()
+
+    def take_over(self) -> None:
+        # What is known of the sensors stands, so a frozen one trips again before any command.
+        self._beyond: dict[str, Persistence] = defaultdict(Persistence)
+        self._commands = RecentCommands(), RecentCommands()
+        self._means: dict[str, float] = {}
+        self._running = 0.0
+        self._load_at_change = math.nan
+        self._reason = ""
+        self._has_tripped = False
+
+    def step(self, dt: float) -> None:
+        self._dt, self._reason = dt, ""
+        self._check_actuators()
+        if self.engine_speed < RUNNING_SPEED:
+            self._running = 0.0
+            self._means.clear()
+            self._sensors = {name: Liveliness() for name in _SENSORS}
+        else:
+            self._running += dt
+            density = gas_density(self.intake_pressure, self.intake_temperature)
+            aspirated = max(self.pumped_volume(self.intake_pressure) * density, 1e-9)
+            fuel_flow = self.fuel * (self.cylinders or math.nan) * self.engine_speed / 120.0
+            products = (1.0 + STOICHIOMETRIC_RATIO) * fuel_flow / aspirated
+            self._check_frozen(products, aspirated)
+            self._check_balances(aspirated, density, fuel_flow)
+        was_tripped, self._has_tripped = self._has_tripped, bool(self._reason)
+        if self._reason and not was_tripped:
+            raise Trip(self._reason)
+
+    def _mean(self, name: str, value: float, lag: float = _SMOOTHING) -> float:
+        mean = self._means.get(name, math.nan)
+        mean = mean + lag_share(self._dt, lag) * (value - mean) if math.isfinite(mean) else value
+        self._means[name] = mean
+        return mean
+
+    def _lasts(self, test: str, share: float) -> bool:
+        """Whether a test has been beyond its tolerance, of which it uses `share`, for too long."""
+        if math.isnan(share):
+            return False
+        seconds = self._beyond[test].add(share > 1.0, self._dt)
+        if seconds > self._worst.get(test, -1.0):
+            self._worst[test] = seconds
+        return not self._reason and seconds > self.persistence
+
+    def _check_actuators(self) -> None:
+        for name, commands, command, position in (
+            ("EGR valve", self._commands[0], self.egr_command, self.egr_position),
+            ("turbine's actuator", self._commands[1], self.turbine_command, self.turbine_position),
+        ):
+            off = commands.distance(command, position, self.actuator_time, self._dt)
+            if self._lasts(name, off / self.position_tolerance + 0.0 * (command + position)):
+                self._reason = f"the {name} is stuck at {position:.0%}, and is told {command:.0%}"
+
+    def _check_frozen(self, products: float, aspirated: float) -> None:
+        for name, sensor in self._sensors.items():
+            reading = getattr(self, name)
+            sensor.add(reading, self._dt)
+            # At either end of its range a sensor stands in health.
+            is_at_an_end = reading < 0.05 * aspirated if name == "air_flow" else False
+            if name == "exhaust_burned_fraction":
+                is_at_an_end = not 0.05 < reading < 0.98
+            if sensor.standing > _STANDING and sensor.is_noisy and not is_at_an_end:
+                self._reason = f"the sensor of {name} is frozen: its noise has stopped"
+        if not self._sensors["intake_pressure"].standing or math.isnan(self._load_at_change):
+            self._load_at_change = products
+        change = abs(products - self._load_at_change) * (self.intake_pressure > _BOOSTED)
+        if self._sensors["intake_pressure"].standing < _STANDING:
+            change = min(change, _LOAD_CHANGE) * (self._sensors["intake_pressure"].standing > 0.5)
+        if self._lasts("boost against the load", change / _LOAD_CHANGE):
+            self._reason = "the sensor of intake_pressure is frozen: it ignores a change of load"
+
+    def _check_balances(self, aspirated: float, density: float, fuel_flow: float) -> None:
+        """Flows are shares of the aspirated flow. Each tolerance widens while things move."""
+        pressure, flush = self.intake_pressure, self.manifold_volume * density / aspirated
+        stored = flush * (1.0 - self._mean("pressure", pressure) / max(pressure, 1e3)) / _SMOOTHING
+        air = self._mean("air", self.air_flow / aspirated)
+        egr = 1.0 + stored - air
+        temperature = max(self.intake_temperature, 150.0)
+        warming = abs(1.0 - self._mean("temperature", temperature) / temperature)
+        tolerance = self.flow_tolerance + 0.7 * abs(stored) + 3.0 * warming
+        least, most = self._egr_bounds(aspirated)
+
+        burned = self.exhaust_burned_fraction
+        brought = (1.0 + STOICHIOMETRIC_RATIO) * fuel_flow / aspirated
+        surplus = self._mean(
+            "oxygen", burned * (self.air_flow + fuel_flow) / aspirated - brought, 0.6
+        )
+        unrest = abs(brought - self._mean("products", brought, 1.0)) + abs(stored)
+        unrest += 0.5 * abs(burned - self._mean("burned", burned, 1.0))
+        exhaust = self._mean("exhaust", self.exhaust_pressure)
+        modelled = self._mean("modelled", self.exhaust_pressure_model)
+        if self._running < _WARM_UP:
+            return
+
+        if self._lasts("mass balance", max(least - egr, egr - most) / tolerance):
+            self._reason = (
+                f"intake_pressure and air_flow leave {egr:.0%} of the flow to EGR, where the valve "
+                f"allows {least:.0%} to {most:.0%}: a sensor has drifted, or the EGR path is fouled"
+            )
+        # A constant in the oxygen sensor's place says nothing.
+        if self._sensors["exhaust_burned_fraction"].has_moved:
+            allowed = _OXYGEN_TOLERANCE * (0.1 + 0.3 * air + self._means["products"]) + unrest
+            if self._lasts("oxygen balance", abs(surplus) / allowed):
+                self._reason = (
+                    f"exhaust_burned_fraction reads {burned:.0%}, which the fuel and air_flow do "
+                    "not explain: one of the two sensors has drifted, or the fuelling is off"
+                )
+        if self._lasts(
+            "exhaust pressure", abs(exhaust / modelled - 1.0) / (_EXHAUST_TOLERANCE + abs(stored))
+        ):
+            self._reason = (
+                f"exhaust_pressure reads {exhaust / 1e5:.2f} bar where the flows give "
+                f"{modelled / 1e5:.2f}: a sensor has drifted, or the vanes are not where they say"
+            )
+        uphill = (1.0 - exhaust / self._means["pressure"]) / (1.0 - _LOWEST_RATIO)
+        if self._lasts("drop across the valve", uphill * (egr > tolerance)):
+            self._reason = "EGR flows against the measured drop: a pressure sensor has drifted"
+
+    def _egr_bounds(self, aspirated: float) -> tuple[float, float]:
+        """The least and the most EGR that the valve can be passing."""
+        least, most = 0.0, _MOST_EGR if self.egr_position > _SHUT else 0.0
+        if (valve := self.egr_valve_area) and self.valve_capacity > 0.0:
+            flow = valve(self.egr_position) / valve.values[-1] * self.valve_capacity / aspirated
+            drop = self.exhaust_pressure_estimate / max(self.intake_pressure, 1e3) - 1.0
+            # With a small drop, a small error in either pressure is a large one in the flow.
+            doubt = _CLEAR_DROP / max(drop, 0.012)
+            least = min(flow, _MOST_EGR) * max(1.0 - _VALVE_DOUBT * max(doubt, 1.0), 0.0)
+            most = min(flow * (1.0 + _VALVE_DOUBT * max(doubt, 1.0)), _MOST_EGR)
+        return self._mean("least", least), self._mean("most", most)
+
+    def results(self) -> Mapping[str, Any]:
+        return {"seconds_beyond_the_tolerance": dict(self._worst)}
