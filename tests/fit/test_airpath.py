@@ -68,14 +68,16 @@ def fit(crankloop, tmp_path):
 
 
 @pytest.mark.parametrize("more", ["", REFERENCE], ids=["valve shut", "reference"])
-def test_the_efficiency_and_the_volume_are_recovered_and_the_rest_is_left(fit, tmp_path, more):
+def test_the_efficiency_and_the_volume_are_recovered_and_the_map_has_no_cliff(fit, tmp_path, more):
     speed, pressure = write_table(tmp_path / "a.csv", shut=not more)
     outcome = fit("a.csv", more=more)
     assert outcome.status == 0 and "not fitted" in outcome.out
     app = load_app(tmp_path / "new.toml")
     fitted = app.facts["volumetric_efficiency"]
     assert np.vectorize(fitted)(speed, pressure) == pytest.approx(efficiency(speed, pressure), 0.01)
-    assert fitted(3000, 1.5e5) == fitted(1400, 2.6e5) == fitted(600, 0.9e5) == pytest.approx(0.8)
+    # Beyond the data the map runs on smoothly, and does not fall back to the prior of 0.8.
+    assert max(np.abs(np.diff(fitted.values, axis=axis)).max() for axis in (0, 1)) < 0.025
+    assert fitted(1400, 2.6e5) == pytest.approx(efficiency(1400, 2.6e5), abs=0.02)
     assert app.facts["manifold_volume"] == pytest.approx(12e-3, rel=0.05)
     curve = app.parameters["observer.egr_area"].value
     assert curve(0.3) / curve(0.7) == pytest.approx(area(3 / 7) if more else 3 / 7, rel=0.05)
@@ -108,7 +110,8 @@ def test_two_captures_that_both_start_at_zero_are_separate_trials(fit, tmp_path)
 def test_what_comes_after_until_is_not_fitted(fit, tmp_path):
     write_table(tmp_path / "a.csv", shut=True, seconds=20)
     assert "Errors after 8 s" in fit("a.csv", "--until", "8").out
-    assert load_app(tmp_path / "new.toml").facts["volumetric_efficiency"](950, 1.5e5) == 0.8
+    fitted = load_app(tmp_path / "new.toml").facts["volumetric_efficiency"]
+    assert 1000.0 not in fitted.x.points  # the speed comes there only later
 
 
 def test_the_new_file_finds_its_dbc_and_its_blocks_from_another_folder(fit, tmp_path):

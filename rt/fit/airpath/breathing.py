@@ -5,7 +5,6 @@ Over the swept flow, the balance is linear in both:
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ _SPEED_STEP, _PRESSURE_STEP = 250.0, 0.1e5  # the grid that is added where the d
 _MOST_POINTS = 16  # added to an axis
 _LEAST_SUPPORT = 0.02  # s of data, weighted by nearness, for a cell to be fitted
 _SHUT_WEIGHT = 0.1
+_LEVELLING = 0.25  # beyond the data, the slope fades over the inverse of this many cells
 _DYNAMIC_PRIORS = (1e-6, 1e-5, 1e-5, 1e-5, 0.05)  # how firmly each is held to zero
 _VOLUME_TOLERANCE = 0.15  # largest relative standard error at which the volume is taken
 
@@ -46,7 +46,11 @@ class Breathing:
 
 
 def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathing:
-    """Cells that no sample came near, and a volume that the data leaves open, keep their priors."""
+    """A volume that the data leaves open keeps its prior.
+
+    What is fitted is a smooth correction to the prior map. Beyond the data it runs on along its
+    slope and then levels off, so the map has no cliff at the data's edge.
+    """
     x = _refined(prior.efficiency.x, samples.speed, _SPEED_STEP)
     y = _refined(prior.efficiency.y, samples.pressure, _PRESSURE_STEP)
     grid = Map(x, y, [[prior.efficiency(a, b) for b in y.points] for a in x.points])
@@ -55,10 +59,10 @@ def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathin
     swept = prior.swept_volume(samples)
     target = (inflow - prior.inflow(samples)) / (swept * samples.density)
     dynamics = _dynamics(samples, prior.volume / swept)
-    count = int(fitted.sum())
-    design = sparse.hstack((weights[:, fitted], dynamics), format="csr")
-    roughness = np.pad(_roughness(fitted.reshape(len(x.points), -1)), (0, len(_DYNAMIC_PRIORS)))
-    priors = np.diag([1e-4] * count + list(_DYNAMIC_PRIORS))
+    count = len(fitted)
+    design = sparse.hstack((weights, dynamics), format="csr")
+    roughness = np.pad(_roughness(x, y, fitted), (0, len(_DYNAMIC_PRIORS)))
+    priors = np.diag([1e-8] * count + list(_DYNAMIC_PRIORS))
 
     # A thermometer is least to be trusted while the temperature moves.
     calm = 1.0 / (1.0 + (samples.warming / 0.01) ** 2 + (samples.warming_change / 0.03) ** 2)
@@ -79,8 +83,7 @@ def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathin
         penalty[count, count] = 1e12
         solution = regression.solve(design, target, trust, penalty)
 
-    cells = np.array(grid.cells)
-    cells[fitted] += solution[:count]
+    cells = np.array(grid.cells) + solution[:count]
     return replace(
         prior,
         efficiency=Map(x, y, cells.reshape(len(x.points), -1).tolist()),
@@ -104,10 +107,9 @@ def _dynamics(samples: Samples, flush_time: Array) -> Array:
 
 
 def _refined(axis: Axis, positions: Array, step: float) -> Axis:
-    """Keeps every point, so that the prior stays what it was away from the data."""
+    """Keeps every point, so that the prior keeps its shape away from the data."""
     low, high = positions.min(), positions.max()
     step *= np.ceil(max((high - low) / (step * _MOST_POINTS), 1.0))
-    # One more point at each end pins the prior right beside the fitted region.
     added = np.arange(np.floor(low / step) - 1, np.ceil(high / step) + 2) * step
     apart = np.abs(added[:, None] - np.array(axis.points)).min(axis=1) > 0.3 * step
     return replace(axis, points=sorted([*axis.points, *added[apart & (added > 0.0)]]))
@@ -121,11 +123,26 @@ def _weights(table: Map, samples: Samples) -> Any:
     return sparse.csr_array(down).multiply(sparse.csr_array(across)).tocsr()
 
 
-def _roughness(fitted: Mask) -> Array:
-    """The sum of squared differences between neighbouring fitted cells, as a matrix."""
-    number = np.cumsum(fitted).reshape(fitted.shape) - 1
-    matrix = np.zeros((fitted.sum(), fitted.sum()))
-    for numbers, marks in zip([*number, *number.T], [*fitted, *fitted.T], strict=True):
-        for first, second in pairwise(numbers[marks]):
-            matrix[np.ix_((first, second), (first, second))] += [[1.0, -1.0], [-1.0, 1.0]]
+def _roughness(x: Axis, y: Axis, fitted: Mask) -> Array:
+    """The sum of squared bends of the map, and a little of its slopes, as a matrix.
+
+    The slopes count mostly where there is no data: that is what levels the map off.
+    """
+
+    def differences(axis: Axis, unit: float) -> tuple[Array, Array, Array]:
+        same = np.eye(len(axis.points))
+        spans = np.diff(axis.points)[:, None] / unit
+        slopes = np.diff(same, axis=0) / spans
+        bends = np.diff(slopes, axis=0) / np.sqrt(spans[1:] + spans[:-1])
+        return same, slopes * np.sqrt(spans), bends
+
+    rows, down, bent_down = differences(x, _SPEED_STEP)
+    columns, across, bent_across = differences(y, 2.0 * _PRESSURE_STEP)
+    bends = np.vstack(
+        (np.kron(bent_down, columns), np.kron(rows, bent_across), np.kron(down, across))
+    )
+    slopes = np.vstack((np.kron(down, columns), np.kron(rows, across)))
+    is_beyond = (slopes != 0.0) @ fitted == 0
+    slopes *= np.where(is_beyond, _LEVELLING, 0.1 * _LEVELLING)[:, None]
+    matrix: Array = bends.T @ bends + slopes.T @ slopes
     return matrix

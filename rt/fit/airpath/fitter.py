@@ -8,7 +8,9 @@ import numpy as np
 from rt.core.errors import InputError
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
+from rt.fit.airpath import report
 from rt.fit.airpath.breathing import Breathing, fit_breathing
+from rt.fit.airpath.commissioning import Commissioning, is_survey
 from rt.fit.airpath.observed import observer_error, rms
 from rt.fit.airpath.reference import describe, find_reference
 from rt.fit.airpath.reference import extra_inputs as extra_inputs
@@ -18,6 +20,7 @@ from rt.fit.job import Finding, Job, Score
 
 block_types = ("airpath.isothermal_observer", "airpath.adiabatic_observer")
 
+_SHORT_WINDOW = 11  # hundredths of a second: a survey's steps come too fast for the usual one
 _LEAST_DATA = 2.0  # s
 _SHUT_BAND = 0.005  # of the valve's travel above `shut_below`: room for the sensor's noise
 _PLAUSIBLE = (0.3, 1.5)  # volumetric efficiencies
@@ -30,7 +33,13 @@ def fit(job: Job, task: TaskPlan) -> Finding:
     fitter = _Fitter(job, task)
     samples = gather(job, task, fitter.reference)
     if fitter.fit_engine(samples):
-        fitter.fit_area(samples)
+        if is_survey(job):
+            steps = Commissioning(job, task.type.removeprefix("airpath."), fitter.finding)
+            steps.run(
+                gather(job, task, fitter.reference, _SHORT_WINDOW), fitter.trial, fitter.final
+            )
+        else:
+            fitter.fit_area(samples)
         if fitter.reference:
             fitter.tune(fitter.reference, samples)
     return fitter.finding
@@ -81,6 +90,7 @@ class _Fitter:
             )
         self.final = self.trial = fit_breathing(self.prior, usable, inflow)
         self._report_engine(usable)
+        self.finding.charts += report.breathing(self.final, usable, inflow)
 
         known, inflow = self._known(samples)
         is_judged = known.held_out > 0
@@ -113,7 +123,7 @@ class _Fitter:
             f"Volumetric efficiency: {cells.min():.3f} to {cells.max():.3f} in {cells.size} cells "
             f"around the data, which spans {samples.speed.min():.0f} to {samples.speed.max():.0f} "
             f"rpm and {samples.pressure.min() / 1e3:.0f} to {samples.pressure.max() / 1e3:.0f} "
-            f"kPa; the other {result.fitted.size - cells.size} cells keep their prior values."
+            f"kPa; the other {result.fitted.size - cells.size} cells extend them smoothly."
         )
         litres = f"{result.volume * 1e3:.3g} L"
         if result.volume_error is None:
@@ -138,9 +148,11 @@ class _Fitter:
         flow = self._egr_flow(samples, self.trial)
         before, after = (100 * flow_error(area, samples, flow) for area in (prior, trial.area))
         if not after < _WORST_VALVE_MODEL:
+            has_drop = np.isfinite(samples.exhaust_pressure).any()
             self.note(
                 "Valve area: left at its prior, since no curve explains the held-out flow; "
-                "an input named exhaust_pressure gives the drop across the valve."
+                f"{'' if has_drop else 'an input named exhaust_pressure, or '}a run of "
+                "airpath.survey would tell more."
             )
             return
         if not after < _WORTHWHILE * before:

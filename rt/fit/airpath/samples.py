@@ -1,11 +1,13 @@
 """An observer's inputs on one even grid, smoothed alike, so that a balance holds among them."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from rt.app.app import App
 from rt.blocks.airpath.manifold import GAS_CONSTANT, RUNNING_SPEED
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
@@ -16,6 +18,7 @@ Mask = NDArray[np.bool_]
 SPACING = 0.1  # s between samples
 _FINE = 0.01  # s between the points that are averaged into them
 _WINDOW = 31  # of those points
+_USUAL_DELAY = 0.1  # s, of vanes that report no position
 _LONGEST_SILENCE = 10.0  # s without an engine speed, which is then left out of the grid
 
 
@@ -36,6 +39,11 @@ class Samples:
     egr_reference: Array
     turbine_position: Array
     exhaust_pressure: Array
+    exhaust_rise: Array  # Pa/s
+    fuel: Array  # per stroke
+    imep: Array  # the demand
+    stirring: Array  # how far the valve and the vanes moved just before and after the sample
+    time: Array
     held_out: Array  # 1 or 0
 
     def __len__(self) -> int:
@@ -45,10 +53,13 @@ class Samples:
         return Samples(*(getattr(self, each.name)[keep] for each in fields(self)))
 
 
-def gather(job: Job, task: TaskPlan, reference: str | None) -> Samples:
-    """The moments of all recordings at which the engine ran and every input was valid."""
+def gather(job: Job, task: TaskPlan, reference: str | None, window: int = _WINDOW) -> Samples:
+    """The moments of all recordings at which the engine ran and every input was valid.
+
+    Each is a mean over twice `window` hundredths of a second.
+    """
     parts = [
-        _sample(job, recording, task, reference, times)
+        _sample(job, recording, task, reference, times, window)
         for recording in job.recordings
         for times in stretches(recording, task, _FINE)
     ]
@@ -71,21 +82,34 @@ def wired(recording: Recording, task: TaskPlan, port: str) -> Series:
     return series
 
 
+def signal_name(app: App, port: str) -> str:
+    """The signal that the app's air-path blocks have on a port of this name."""
+    tasks = (task for task in app.tasks if task.type.startswith("airpath."))
+    links = (link for task in tasks for link in (*task.writes, *task.reads) if link.port == port)
+    return next((link.signals[0] for link in links if link.signals), port)
+
+
 def _sample(
-    job: Job, recording: Recording, task: TaskPlan, reference: str | None, times: Array
+    job: Job, recording: Recording, task: TaskPlan, reference: str | None, times: Array, window: int
 ) -> Samples:
+    smooth = partial(_smooth, window=window)
+
     def port(name: str) -> Array:
         return wired(recording, task, name).interpolated(times)
 
-    def extra(name: str | None, unit: str) -> Array:
+    def extra(name: str | None, unit: str, delay: float = 0.0) -> Array:
         if name is None or name not in recording.signals:
             return np.full(len(times), np.nan)
-        return _smooth(recording.signal(name, unit).interpolated(times))
+        return smooth(recording.signal(name, unit).interpolated(times - delay))
 
-    speed, position = _smooth(port("engine_speed")), _smooth(port("egr_position"))
-    pressure, temperature = _smooth(port("intake_pressure")), _smooth(port("intake_temperature"))
+    speed, position = smooth(port("engine_speed")), smooth(port("egr_position"))
+    pressure, temperature = smooth(port("intake_pressure")), smooth(port("intake_temperature"))
     pressure[pressure < 1e4] = temperature[temperature < 150.0] = np.nan
     warming = np.gradient(temperature, _FINE) / temperature
+    vanes = extra(signal_name(job.app, "turbine_position"), "1")
+    if not np.isfinite(vanes).any():
+        vanes = extra(signal_name(job.app, "turbine_command"), "1", _USUAL_DELAY)
+    exhaust = extra(signal_name(job.app, "exhaust_pressure"), "Pa")
     samples = Samples(
         speed=speed,
         pressure=pressure,
@@ -94,12 +118,17 @@ def _sample(
         warming=warming,
         warming_change=np.gradient(warming, _FINE),
         speeding=np.gradient(speed, _FINE) / np.maximum(speed, RUNNING_SPEED),
-        air_flow=_smooth(port("air_flow")),
+        air_flow=smooth(port("air_flow")),
         position=position,
         widest_position=maximum_filter1d(np.nan_to_num(position, nan=1.0), round(1.0 / _FINE)),
         egr_reference=extra(reference, "kg/s"),
-        turbine_position=extra("turbine_position", "1"),
-        exhaust_pressure=extra("exhaust_pressure", "Pa"),
+        turbine_position=vanes,
+        exhaust_pressure=exhaust,
+        exhaust_rise=np.gradient(exhaust, _FINE),
+        fuel=extra(signal_name(job.app, "fuel"), "kg"),
+        imep=extra(signal_name(job.app, "imep_demand"), "Pa"),
+        stirring=_range(position) + _range(vanes),
+        time=times,
         held_out=(times >= job.held_out_from(recording)).astype(float),
     )
     needed = samples.filling + samples.warming_change + samples.speeding + samples.air_flow
@@ -108,11 +137,17 @@ def _sample(
     return samples.where(on_grid & np.isfinite(needed) & (speed > RUNNING_SPEED))
 
 
-def _smooth(values: Array) -> Array:
+def _range(values: Array) -> Array:
+    known = np.nan_to_num(values)
+    spread: Array = maximum_filter1d(known, 31, origin=10) + maximum_filter1d(-known, 31, origin=10)
+    return spread
+
+
+def _smooth(values: Array, window: int) -> Array:
     """A centred triangular mean, which is NaN wherever it would reach a gap or an end."""
     gaps = ~np.isfinite(values)
     mean: Array = np.where(gaps, 0.0, values)
     for _ in range(2):
-        mean = uniform_filter1d(mean, _WINDOW)
-    mean[maximum_filter1d(gaps, 2 * _WINDOW - 1, mode="constant", cval=True)] = np.nan
+        mean = uniform_filter1d(mean, window)
+    mean[maximum_filter1d(gaps, 2 * window - 1, mode="constant", cval=True)] = np.nan
     return mean

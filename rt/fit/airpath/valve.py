@@ -88,4 +88,8 @@ def _other_effects(samples: Samples) -> Array:
     if not np.isfinite(samples.exhaust_pressure).any():
         vanes = np.nan_to_num(samples.turbine_position, nan=0.0)
         columns += [np.log(samples.pressure / 1e5), np.log(samples.speed / 1e3), vanes, vanes**2]
+    else:
+        # A real valve with its cooler is no ideal nozzle, so the drop's exponent is free.
+        drop = np.log(np.maximum(1.0 - samples.pressure / samples.exhaust_pressure, 1e-3))
+        columns += [drop, drop**2, np.log(samples.pressure / 1e5)]
     return np.column_stack(columns)

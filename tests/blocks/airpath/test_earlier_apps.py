@@ -1,0 +1,44 @@
+"""Apps and runs of release 0.1.0, whose loops had one law."""
+
+from pathlib import Path
+
+from hil import run_scenario
+from rt.app.load import load_app
+from rt.core.shipped import EXAMPLES_FOLDER as EXAMPLES
+from rt.offline.rerun import rerun
+
+UNFITTED = """\
+extends = "truck_airpath.toml"
+[blocks]
+exhaust_model = false
+egr_loop = false
+turbine_loop = false
+valve.type = "airpath.egr_loop"
+vanes.type = "airpath.turbine_loop"
+"""
+
+
+def test_a_run_with_that_releases_default_gains_replays_bit_for_bit():
+    result = rerun(Path(__file__).parent / "stored" / "format_1")
+    assert result.exact and result.signals > 30
+
+
+def test_an_integral_gain_brings_the_law_and_the_defaults_that_it_was_tuned_with():
+    settings = ["blocks.egr_loop.ki=7", "blocks.turbine_loop.ki=0.1", "blocks.turbine_loop.kp=1"]
+    given = load_app(EXAMPLES / "airpath.toml", settings).parameters
+    names = ("egr_loop.plain", "egr_loop.kp", "turbine_loop.kp", "turbine_loop.egr_help")
+    assert [given[name].value for name in names] == [True, 0.5, 1, 1.4]
+    assert not load_app(EXAMPLES / "airpath.toml").parameters["egr_loop.plain"].value
+
+
+def test_on_a_slow_truck_the_default_gains_do_not_hunt_and_that_releases_are_named(tmp_path):
+    (tmp_path / "app.toml").write_text(UNFITTED)
+
+    def warnings(*settings):
+        point = ["stimulus.engine_speed=1500", "plant.delay_scale=2", "duration=9"]
+        settings = [f"app={tmp_path / 'app.toml'}", *point, *settings]
+        result = run_scenario(EXAMPLES / "truck_bench.toml", settings, signals=())
+        return " ".join(result.summary["warnings"])
+
+    assert not warnings()
+    assert "the loop 'valve' hunts" in warnings("blocks.valve.ki=21")
