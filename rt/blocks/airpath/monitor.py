@@ -77,7 +77,7 @@ class Monitor(ManifoldBlock):
         self._running = 0.0
         self._load_at_change = math.nan
         self._reason = ""
-        self._has_tripped = False
+        self._has_tripped = self._is_safe = False
 
     def step(self, dt: float) -> None:
         self._dt, self._reason = dt, ""
@@ -96,6 +96,7 @@ class Monitor(ManifoldBlock):
             self._check_balances(aspirated, density, fuel_flow)
         was_tripped, self._has_tripped = self._has_tripped, bool(self._reason)
         if self._reason and not was_tripped:
+            self._is_safe = True
             raise Trip(self._reason)
 
     def _mean(self, name: str, value: float, lag: float = _SMOOTHING) -> float:
@@ -109,7 +110,8 @@ class Monitor(ManifoldBlock):
         if math.isnan(share):
             return False
         seconds = self._beyond[test].add(share > 1.0, self._dt)
-        if seconds > self._worst.get(test, -1.0):
+        # In the safe state the actuators ignore the commands, which says nothing of their health.
+        if seconds > self._worst.get(test, -1.0) and not self._is_safe:
             self._worst[test] = seconds
         return not self._reason and seconds > self.persistence
 
@@ -154,10 +156,10 @@ class Monitor(ManifoldBlock):
         burned = self.exhaust_burned_fraction
         brought = (1.0 + STOICHIOMETRIC_RATIO) * fuel_flow / aspirated
         surplus = self._mean(
-            "oxygen", burned * (self.air_flow + fuel_flow) / aspirated - brought, 0.6
+            "oxygen", burned * (self.air_flow + fuel_flow) / aspirated - brought, 0.4
         )
         unrest = abs(brought - self._mean("products", brought, 1.0)) + abs(stored)
-        unrest += 0.5 * abs(burned - self._mean("burned", burned, 1.0))
+        unrest += 0.5 * abs(burned - self._mean("burned", burned, 0.5))
         exhaust = self._mean("exhaust", self.exhaust_pressure)
         modelled = self._mean("modelled", self.exhaust_pressure_model)
         if self._running < _WARM_UP:
