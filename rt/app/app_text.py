@@ -11,7 +11,7 @@ from rt.config.files import rename_files
 from rt.config.overrides import apply_overrides
 from rt.config.tables import Keys, parse_toml
 
-_LISTS_OF_ENTRIES = ("inputs", "outputs")  # an entry of these is replaced whole
+_LISTS_OF_ENTRIES = ("inputs", "derived", "outputs")  # an entry of these is replaced whole
 
 
 def _is_replaced(keys: Keys, old: dict[str, Any], new: dict[str, Any]) -> bool:

@@ -80,6 +80,17 @@ class BlockTable(OpenTable):
     delayed: Any = Field(default_factory=list)
 
 
+class FormulaTable(Table):
+    formula: str
+    unit: str | None = None
+    rate: Any = None
+    delayed: dict[str, Any] = Field(default_factory=dict)
+
+
+def _short_formula(value: object) -> object:
+    return {"formula": value} if isinstance(value, str) else value
+
+
 class AppFile(OpenTable):
     """Its other keys are the kinds of device."""
 
@@ -89,6 +100,9 @@ class AppFile(OpenTable):
     engine: dict[str, Any] = Field(default_factory=dict)
     messages: dict[str, MessageTable] = Field(default_factory=dict)
     inputs: dict[str, Annotated[InputTable, BeforeValidator(_short_input)]] = Field(
+        default_factory=dict
+    )
+    derived: dict[str, Annotated[FormulaTable, BeforeValidator(_short_formula)]] = Field(
         default_factory=dict
     )
     crank: dict[str, Any] | None = None

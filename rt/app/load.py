@@ -14,6 +14,7 @@ from rt.app.block_types import Catalog
 from rt.app.chains import Chains, under_first_rules
 from rt.app.engine import read_engine
 from rt.app.file_schema import APP_FORMAT, AppFile
+from rt.app.formulas.table import wire_formulas
 from rt.app.inputs import Source
 from rt.app.live_table import read_live
 from rt.app.load_context import Surroundings
@@ -94,7 +95,10 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
     catalog = Catalog(surroundings.file)
     nodes = [Node(name, table, surroundings, catalog) for name, table in spec.blocks.items()]
     angle_signals = crank.signals if crank else _signals_without_teeth(nodes)
-    wiring = Wiring({source.name: source.unit for source in sources}, angle_signals, nodes)
+    if spec.derived:
+        wiring = wire_formulas(spec.derived, sources, angle_signals, nodes, surroundings)
+    else:
+        wiring = Wiring({source.name: source.unit for source in sources}, angle_signals, nodes)
 
     routes = {s: s.route(wiring.source_units[s.name], wiring.unit(s.name)) for s in sources}
     layout = [_STATE_GROUP, *(_input_group(source, wiring) for source in sources)]

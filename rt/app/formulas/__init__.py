@@ -1,0 +1,1 @@
+"""The `[derived]` table: signals that formulas give."""
