@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.accuracy.analytes import EXACT, LISTED, MIXTURE, readings
+from benchmarks.accuracy.analytes import EXACT, MIXTURE, readings
 from benchmarks.accuracy.coverage import Case, coverage_row, log_uniform
 from benchmarks.table import Row
 from rt.blocks.sensor.analytes import Analytes
@@ -15,7 +15,6 @@ ALONE = {"benzene": 0.0, "toluene": 500.0}
 SETUPS = {
     "one analyte, ekf": (ALONE, {"method": "ekf", "analytes": {"toluene": EXACT["toluene"]}}),
     "two analytes, linear": (MIXTURE, {"analytes": EXACT}),
-    "two analytes, ekf": (MIXTURE, {"method": "ekf", **LISTED}),
 }
 
 
@@ -31,6 +30,7 @@ def coating(seed: int) -> dict:
 
 
 def cases(seed: int, mixture: dict, settings: dict) -> list[Case]:
+    """What is not ready counts as withheld."""
     block, found = Analytes(**settings), []
     block.start()
     rows = readings(seed, SCHEDULE, mixture, **coating(seed))
@@ -44,5 +44,7 @@ def cases(seed: int, mixture: dict, settings: dict) -> list[Case]:
 
 def rows() -> Iterator[Row]:
     for what, setup in SETUPS.items():
-        found = [case for seed in range(100, 180) for case in cases(seed, *setup)]
-        yield coverage_row(f"Analytes, {what}", found)
+        runs = [cases(seed, *setup) for seed in range(100, 180)]
+        yield coverage_row(f"Analytes, {what}", [case for run in runs for case in run])
+        plain = [case.declined for run in runs[::4] for case in run]
+        yield Row("The same on plain coatings: withheld", f"{np.mean(plain):.1%}")

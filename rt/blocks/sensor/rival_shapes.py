@@ -39,9 +39,13 @@ def rival_shapes(
 
 
 def doubt_from_rivals(
-    fit: Fit, rivals: list[tuple[Array, Array]], shift: slice
+    fit: Fit, rivals: list[tuple[Array, Array]], shift: slice, unseen: float
 ) -> tuple[Array, bool]:
-    """A covariance to add to that of the shifts, and whether a rival is certain."""
+    """A covariance to add to that of the shifts, and whether a rival is certain.
+
+    `unseen` is the prior deviation of a slower site, in Hz. Above zero, such a site counts until
+    the readings rule it out, and not only once they show it.
+    """
     active = np.flatnonzero(fit.variances)
     design = fit.design[:, active]
     columns = np.column_stack([fit.values, *(column for column, _ in rivals)])
@@ -59,9 +63,12 @@ def doubt_from_rivals(
         # A wrong shape swells the measured noise, so that is taken from the rival's own fit.
         variance = max((left[0, 0] - pull**2 / information) / freedom, (fit.noise / 4) ** 2)
         score = abs(pull) / np.sqrt(information * variance)
-        if score > _SUSPECT:
-            moved = (adds - gains[shift, number]) * pull / information
-            if moved @ moved > added.trace():
-                added = np.outer(moved, moved)
-            certain |= score > _CERTAIN
+        size = abs(pull) / information if score > _SUSPECT else 0.0
+        if unseen and adds.any():
+            precision = information / variance + 1 / unseen**2
+            size = max(size, np.hypot(pull / variance / precision, precision**-0.5))
+        moved = (adds - gains[shift, number]) * size
+        if moved @ moved > added.trace():
+            added = np.outer(moved, moved)
+        certain |= score > _CERTAIN
     return added, bool(certain)

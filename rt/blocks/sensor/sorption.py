@@ -25,6 +25,8 @@ WIDE_DOUBT = 0.4
 DESORPTION_DOUBT = 0.05
 HARMLESS = 0.05
 """Share of the shifts by which another shape may move them, and be no misfit."""
+SLOW_DOUBT = 0.065
+"""Share of the shifts that a slower site may hold."""
 LONGEST_LOG_STEP = 0.7
 PASSES = 6
 LEVEL, DRIFT, ONSET = range(3)
@@ -166,8 +168,12 @@ class Sorption:
         fit = Fit(design[kept], values[kept], rows[kept, 2], variances, estimate.noise)
         ages = np.where(times >= self.onset, times - self.onset, np.nan)
         rivals = rival_shapes(times, ages, estimate.shifts, estimate.time_constants)
-        added, certain = doubt_from_rivals(fit, rivals, self._shift)
-        matters = math.sqrt(added.trace()) > HARMLESS * np.abs(estimate.shifts).sum() + fit.noise
+        total = np.abs(estimate.shifts).sum()
+        # A time constant that is free to move can hide a slower site for minutes.
+        added, certain = doubt_from_rivals(
+            fit, rivals, self._shift, SLOW_DOUBT * total * self._finds
+        )
+        matters = math.sqrt(added.trace()) > HARMLESS * total + fit.noise
         misfit = estimate.misfit or (certain and matters)
         return replace(estimate, covariance=estimate.covariance + added, misfit=bool(misfit))
 
