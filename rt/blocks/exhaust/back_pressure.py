@@ -11,10 +11,12 @@ from rt.blocks.exhaust.first_valve_filter import FirstValveFilter
 from rt.core.block import Block, Plot
 from rt.core.declarations import Param
 from rt.core.errors import InputError
-from rt.core.misfit import MISFIT, ResidualWatch, status_output
+from rt.core.misfit import MISFIT, SETTLING, ResidualWatch, status_output
 from rt.core.ports import Input, Output, SideInput
 
 _MEAN_OVER = 1.0  # s of innovations, in which the noise shrinks and a wrong model does not
+_LARGEST_RESIDUAL = 3.2  # so that one step of load, however large, is no misfit
+_RESTLESS, _RAMP_NOISE = 1.45, 0.12  # RMS of the residuals, and process noise for each 1 above
 _UNEXPLAINED = (
     "the pressure moves in a way that the valve does not explain, so the loop did not shut it "
     "further; look for a load that swings, or raise process_noise"
@@ -99,7 +101,7 @@ class BackPressureObserver(Block):
         self._bank = ValveBank(self.play)
         self._filter: ValveBank | FirstValveFilter = self._bank
         self._meter = NoiseMeter()
-        self.watch = ResidualWatch(8.0, _UNEXPLAINED, limit=2.0)
+        self.watch = ResidualWatch(8.0, _UNEXPLAINED, limit=2.4)
         self._changes_of_load = 0
         self._afresh = True
         self._declared: tuple[float, ...] = ()
@@ -180,7 +182,11 @@ class BackPressureObserver(Block):
             self.watch.declare(_STUCK, self._span)
         else:
             self.watch.cause = self.watch.cause if self.watch.misfit else _UNEXPLAINED
-            self.watch.add(self._summed / math.sqrt(self._count), self._span)
+            residual = abs(self._summed) / math.sqrt(self._count)
+            self.watch.add(min(residual, _LARGEST_RESIDUAL), self._span)
+        # A load that ramps is followed. Only what that cannot explain is a misfit.
+        restless = max(self.watch.rms - _RESTLESS, 0.0) * (self.watch.status != SETTLING)
+        kernel.process_noise = self.process_noise + _RAMP_NOISE * restless
         self._summed = self._count = self._span = 0.0
 
 
