@@ -52,6 +52,7 @@ class Link:
 
     `stand_in` takes the place of NaN on a delayed input, while its `feedback` only lacks a start.
     `origins` are the signals of an optional input, and all from which they are computed.
+    `axes` are the scheduled parameters that read it, with the axis's number and its conversion.
     """
 
     port: str
@@ -65,6 +66,8 @@ class Link:
     plausible: tuple[float, float] = UNBOUNDED
     feedback: Feedback | None = None
     origins: tuple[str, ...] = ()
+    axes: tuple[tuple[str, int, Conversion], ...] = ()
+    is_axis_only: bool = False
 
 
 def output_array(block: Block, port: str, size: int) -> Array:
@@ -81,22 +84,40 @@ def make_reader(
     checks, copies = [], []
     for place, (link, slots) in enumerate(reads):
         terms, lost = [], f"links[{place}].feedback.lost_slot(store)"
-        for slot, (scale, offset) in zip(slots, link.conversions, strict=True):
+        for slot, convert in zip(slots, link.conversions, strict=True):
             checks.append(f"v{slot} = values[{slot}]")
             if link.required and link.feedback:
                 checks.append(f"if v{slot} != v{slot} and (s := {lost}) is not None: return s")
             elif link.required:
                 checks.append(f"if v{slot} != v{slot}: return {slot}")
-            term = f"v{slot}" + f" * {scale!r}" * (scale != 1) + f" + {offset!r}" * (offset != 0)
+            term = converted(f"v{slot}", convert)
             if link.feedback:
                 term += f" if v{slot} == v{slot} or {lost} is not None else {link.stand_in!r}"
             terms.append(term)
         if terms and link.per != "sample":
-            value = f"array([{', '.join(terms)}])" if link.per else terms[0]
-            copies.append(f"block.{link.port} = {value}")
-    lines = [*checks, *copies, "return None"]
+            copies.append((link, f"array([{', '.join(terms)}])" if link.per else terms[0]))
+    lines = [*checks, *input_lines("block", copies), "return None"]
     names = {"store": store, "values": store.values, "links": [link for link, _ in reads]}
-    return _define(lines, block=block, array=np.array, inf=math.inf, nan=math.nan, **names)
+    return define(lines, block=block, array=np.array, inf=math.inf, nan=math.nan, **names)
+
+
+def converted(term: str, convert: Conversion) -> str:
+    scale, offset = convert
+    return term + f" * {scale!r}" * (scale != 1) + f" + {offset!r}" * (offset != 0)
+
+
+def input_lines(block: str, terms: Sequence[tuple[Link, str]]) -> list[str]:
+    """Code that gives `block` the value of each link, and looks up its scheduled parameters."""
+    lines = [f"{block}.{link.port} = {term}" for link, term in terms if not link.is_axis_only]
+    points: dict[str, dict[int, str]] = {}
+    for link, term in terms:
+        for key, number, convert in link.axes:
+            points.setdefault(key, {})[number] = converted(f"({term})", convert)
+    for key, point in points.items():
+        # Calling the method by name saves a third of a look-up's time.
+        position = ", ".join(point[number] for number in sorted(point))
+        lines.append(f"{block}.{key} = {block}._schedules[{key!r}].__call__({position})")
+    return lines
 
 
 def make_writer(
@@ -111,10 +132,11 @@ def make_writer(
         for link, slots in writes
         if link.per != "sample"
     ]
-    return _define([*lines, "return None"], block=block, values=values, output_array=output_array)
+    return define([*lines, "return None"], block=block, values=values, output_array=output_array)
 
 
-def _define(lines: Sequence[str], **names: Any) -> Callable[[], Any]:
-    exec("\n    ".join(["def generated():", *lines]), names)
-    function: Callable[[], Any] = names["generated"]
+def define(lines: Sequence[str], arguments: str = "", /, **names: Any) -> Callable[..., Any]:
+    """A function with these lines as its body, which sees `names`."""
+    exec("\n    ".join([f"def generated({arguments}):", *lines]), names)
+    function: Callable[..., Any] = names["generated"]
     return function

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from rt._kernels import lib
 from rt.core.angle import CYCLE_DEGREES, HIGHEST_SPEED, SAMPLE_DEGREES, AngleSource, Motion
+from rt.core.fused import FusedTasks, fuse
 from rt.core.input_stage import Intake, Route
 from rt.core.rates import ANGLE_RATES
 from rt.core.rows import Packed
@@ -42,7 +43,8 @@ class Scheduler:
         angle: AnglePlan | None,
         on_fault: Callable[[int, str], None],
     ) -> None:
-        self.tasks = [Task(plan, store, on_fault) for plan in plans]
+        self._tasks = [Task(plan, store, on_fault) for plan in plans]
+        self._order = list(fuse(self._tasks, store))
         self.angle = angle.build() if angle else None
         self._step = step
         self._store = store
@@ -58,6 +60,14 @@ class Scheduler:
         self._speed = 0.0
         if angle:
             self._set_up_angle(angle)
+
+    @property
+    def tasks(self) -> list[Task]:
+        """In their order. Ask again after a tick, which may leave their times and counts behind."""
+        for each in self._order:
+            if isinstance(each, FusedTasks):
+                each.release()
+        return self._tasks
 
     def _set_up_angle(self, plan: AnglePlan) -> None:
         store = self._store
@@ -156,7 +166,10 @@ class Scheduler:
 
     def _step_tasks(self, now: int, motion: Motion | None) -> None:
         store = self._store
-        for task in self.tasks:
+        for task in self._order:
+            if isinstance(task, FusedTasks):
+                task.tick(now)
+                continue
             if task.kind == "period":
                 if now >= task.due:
                     task.due = now - now % task.period + task.period

@@ -75,19 +75,20 @@ class Task:
         self._store, self._store_state, self._number = store, store.state, self.track.number
         self._plan, self._on_fault = plan, on_fault
         self._at_start = _state_of(self.block) if plan.restarts else {}
-        reads = [(link, self._slots(link)) for link in plan.reads]
+        self.reads = reads = [(link, self._slots(link)) for link in plan.reads]
         self._read = make_reader(self.block, store, reads)
-        writes = [(link, self._slots(link)) for link in plan.writes]
-        self._write = make_writer(self.block, store.values, writes)
+        self.writes = [(link, self._slots(link)) for link in plan.writes]
+        self._write = make_writer(self.block, store.values, self.writes)
         self._required = [s for x, slots in reads if x.required and not x.feedback for s in slots]
         self._loops = [(x.feedback, slots) for x, slots in reads if x.required and x.feedback]
         # At the rate "crank" the next step is never far off, and there is none without samples.
-        watches = plan.critical and self.kind != "crank"
+        self.watches = plan.critical and self.kind != "crank"
+        """Whether the loss of an optional input makes it step early."""
         self._optional = {
             slot: {store.track(signal) for signal in link.origins}
             for link, slots in reads
             for slot in slots
-            if watches and not link.required
+            if self.watches and not link.required
         }
         self._used: list[int] = []  # those of them that had a value in the last step
         if self.kind == "sample":
@@ -135,13 +136,8 @@ class Task:
                     self._store.write_many(track, times, samples)
             if _stamp(self._store_state, self._number, time):
                 self._store.write(self.track, time)  # which makes room first
-        except Trip as trip:
-            self.trips += self.state.cause != lib.CL_BLANKED
-            self._give_up(time, f"{self.name}: {text_of(trip)}")
-        except KeyboardInterrupt:
-            raise
         except BaseException as error:
-            self._fail(time, error)
+            self.stop_for(time, error)
         cost = perf_counter_ns() - began
         self.last_time, self.last_dt = time, dt
         self.steps += 1
@@ -149,6 +145,21 @@ class Task:
         if cost > self.worst_cost:
             self.worst_cost = cost
         return None
+
+    def stop_for(self, time: int, error: BaseException) -> None:
+        """For what a step has raised."""
+        if isinstance(error, Trip):
+            self.trips += self.state.cause != lib.CL_BLANKED
+            self._give_up(time, f"{self.name}: {text_of(error)}")
+        elif isinstance(error, KeyboardInterrupt):
+            raise error
+        else:
+            self._fail(time, error)
+
+    def note_steps(self, count: int, time: int, dt: int) -> None:
+        """For steps taken without `run`, with all inputs there. The last was at `time`."""
+        self.steps += count
+        self.last_time, self.last_dt, self._used = time, dt, list(self._optional)
 
     def check(self, now: int) -> None:
         """Between two steps: acts on the loss of an input at once."""

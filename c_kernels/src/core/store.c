@@ -152,6 +152,14 @@ cl_status cl_store_write(cl_store *self, size_t track, int64_t time) {
     return CL_OK;
 }
 
+cl_status cl_store_write_tracks(cl_store *self, const size_t *tracks, size_t count, int64_t time) {
+    size_t words = 0;
+    for (size_t i = 0; i < count; i++) words += ROW_HEAD + self->tracks[tracks[i]].width;
+    if (!has_room(self, words)) return CL_FULL;
+    for (size_t i = 0; i < count; i++) renew(self, self->tracks + tracks[i], time);
+    return CL_OK;
+}
+
 cl_status cl_store_write_many(cl_store *self, size_t track, const void *times, const void *values,
                               size_t count) {
     if (!has_room(self, count * (ROW_HEAD + 1))) return CL_FULL;
