@@ -4,6 +4,7 @@ import inspect
 import keyword
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,19 @@ from rt.app.earlier_defaults import with_earlier_defaults, without_later_ports
 from rt.app.engine import FACTS
 from rt.app.file_schema import BlockTable
 from rt.app.load_context import Surroundings
+from rt.app.open_settings import OpenSettings
 from rt.config.settings import UnitOf, read_settings, settable
 from rt.config.tables import dotted
 from rt.core.block import Block
 from rt.core.declarations import Fact, Param, ParamGroup
 from rt.core.errors import InputError, listing, located, suggest
 from rt.core.failures import as_input_error
-from rt.core.ports import ANY, Input, Output, Port
+from rt.core.lookup import Curve, Map
+from rt.core.open_units import is_open, read_like
+from rt.core.ports import ANY, Input, NamedInput, Output, Port
 from rt.core.rates import Rate, read_rate
 from rt.core.tuner import Parameter
 from rt.core.units import check_unit
-
-
-def is_open(unit: str) -> bool:
-    """Whether a declared unit depends on the wiring."""
-    return unit == ANY or unit.startswith("like ")
 
 
 def check_name(name: str, what: str) -> None:
@@ -46,6 +45,9 @@ class Node:
             check_name(name, "block")
         with located(f"{self.place}.type"):
             self.cls = catalog.find(table.type)
+        if specialise := getattr(self.cls, "_specialise", None):
+            with located(self.place):
+                self.cls = specialise(table.others)
         self._given = with_earlier_defaults(table.type, table.others, surroundings.first_rules)
         self.settings = self._read_settings(lambda unit: None if is_open(unit) else unit)
         with located(self.place), as_input_error():
@@ -53,9 +55,12 @@ class Node:
             self._check_ports()
         if surroundings.first_rules:
             self.ports = without_later_ports(table.type, self.ports)
+        self.open = OpenSettings(self.cls, self._given, self.ports, self.place)
+        self.ports = self.open.ports
         self.inputs = {key: port for key, port in self.ports.items() if isinstance(port, Input)}
         self.outputs = {key: port for key, port in self.ports.items() if isinstance(port, Output)}
-        self.wire = {port: port for port in self.ports} | table.wire
+        named = {key: x.signal for key, x in self.ports.items() if isinstance(x, NamedInput)}
+        self.wire = {port: port for port in self.ports} | named | table.wire
         with located(f"{self.place}.wire"):
             for port, signal in table.wire.items():
                 self._check_port(port, self.ports)
@@ -79,7 +84,11 @@ class Node:
         parameters = {}
         for key, param in self.cls.declared(Param).items():
             value = self.settings.get(key, param.default)
-            parameters[key] = Parameter(param, unit_of(param.unit) or "", value)
+            if param.scheduled and isinstance(value, Curve | Map):
+                value = _with_axis_units(value, unit_of)
+            if value is not None or not param.dimensions:
+                unit = unit_of(param.unit) or ""
+                parameters[key] = Parameter(param.shaped_like(value), unit, value)
         for key, group in self.cls.declared(ParamGroup).items():
             for entry, values in getattr(block, key).items():
                 for member, param in group.members.items():
@@ -145,7 +154,8 @@ class Node:
                 if keyword.iskeyword(key):
                     raise InputError("its name is a word of Python's")
                 if port.unit.startswith("like "):
-                    self._check_port(port.unit.removeprefix("like "), self.ports)
+                    for leader in read_like(port.unit).ports:
+                        self._check_port(leader, self.ports)
                 elif port.unit != ANY:
                     check_unit(port.unit)
                 if port.per == "cylinder" and "cylinders" not in self._surroundings.facts:
@@ -190,6 +200,15 @@ class Node:
         if rate.kind == "sample" and not self.inputs:
             raise InputError("'sample' needs a block with an input")
         return rate
+
+
+def _with_axis_units(table: Curve | Map, unit_of: UnitOf) -> Curve | Map:
+    """An axis with bare break points is in the unit of its signal."""
+    axes: dict[str, Any] = {
+        letter: replace(axis, unit=axis.unit or unit_of(f"like {axis.name}") or "")
+        for letter, axis in zip("xy", table.axes, strict=False)
+    }
+    return replace(table, **axes)
 
 
 def _usual_rate(default: str | None, step: int) -> Rate:

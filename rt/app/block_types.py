@@ -1,4 +1,4 @@
-"""Finds a block's class from its type: one of ours, "file.py:Class" or "package.module:Class"."""
+"""Finds a block's class from its type: one of ours, "file.py:Class", "module:Class" or an FMU."""
 
 import pkgutil
 import re
@@ -11,6 +11,7 @@ from pathlib import Path
 from types import ModuleType
 
 import rt.blocks
+from rt.app.fmu_block import block_of_fmu
 from rt.core.block import Block
 from rt.core.errors import InputError, suggest
 from rt.core.failures import as_input_error
@@ -53,6 +54,8 @@ class Catalog:
         self._modules: dict[str, ModuleType] = {}
 
     def find(self, name: str) -> type[Block]:
+        if name.lower().endswith(".fmu"):
+            return block_of_fmu(self._find_file(name))
         place, colon, class_name = name.rpartition(":")
         if not colon:
             return _builtin(name)

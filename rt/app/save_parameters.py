@@ -99,6 +99,8 @@ def _close(one: float, other: float) -> bool:
 def _put(table: Any, key: str, parameter: Parameter, value: ParamValue) -> None:
     if value is None:
         del table[key]
+    elif isinstance(value, Curve | Map) and parameter.param.dimensions:
+        _put_numbers(table, key, value.values, parameter.unit)
     elif isinstance(value, Curve | Map):
         _put_lookup(table, key, parameter, value)
     elif isinstance(value, bool | str):
@@ -127,7 +129,8 @@ def _put_lookup(table: Any, key: str, parameter: Parameter, value: Curve | Map) 
 
 
 def _put_numbers(entry: Any, key: str, numbers: Sequence[Any], unit: str) -> None:
-    listed_in = str(entry.get("units", {}).get(key, unit))
+    units = entry.get("units")
+    listed_in = str(units.get(key, unit)) if isinstance(units, dict) else unit
 
     def fill(old: Any, new: Sequence[Any]) -> Any:
         cells = old if isinstance(old, list) and len(old) == len(new) else [None] * len(new)
@@ -141,7 +144,7 @@ def _put_numbers(entry: Any, key: str, numbers: Sequence[Any], unit: str) -> Non
 
 def _like(old: Any, number: float, unit: str, bare_unit: str) -> Any:
     """`number`, which is in `unit`, as `old` was written. A bare number is in `bare_unit`."""
-    was, written = (math.nan, None) if old is None else split_quantity(old)
+    was, written = (math.nan, None) if old is None or isinstance(old, list) else split_quantity(old)
     to_bare, to_unit = conversion(written or bare_unit, bare_unit), conversion(bare_unit, unit)
     if _close(to_unit(to_bare(was)), number):
         return old

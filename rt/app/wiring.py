@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from rt.app.block_table import Node, is_open
+from rt.app.block_table import Node
 from rt.config.quantities import read_number
 from rt.core.errors import InputError, located, suggest
+from rt.core.open_units import is_open, read_like
 from rt.core.port_copy import Link
 from rt.core.ports import ANY, Output, SideInput
 from rt.core.rates import ANGLE_RATES
@@ -30,6 +32,14 @@ def bridge(source: str, target: str) -> Conversion:
 
 def _is_aside(node: Node, port: str) -> bool:
     return isinstance(node.inputs[port], SideInput) and port not in node.table.wire
+
+
+def _axes(node: Node, port: str, unit: str) -> tuple[tuple[str, int, Conversion], ...]:
+    axes = []
+    for key, number, axis_unit in node.open.axes.get(port, ()):
+        with located(f"{node.place}.{key}: the axis '{port}' reads '{node.wire[port]}'"):
+            axes.append((key, number, bridge(unit, axis_unit)))
+    return tuple(axes)
 
 
 class Wiring:
@@ -80,23 +90,32 @@ class Wiring:
         if (node.name, port) in self._settling:
             return ""
         self._settling.add((node.name, port))
-        leader = port if declared == ANY else declared.removeprefix("like ")
-        if leader != port:
-            unit = self.port_unit(node, leader)
+        if declared in (ANY, f"like {port}"):
+            unit = self._leading_unit(node, port)
         else:
-            alike = [key for key, each in node.inputs.items() if each.unit == f"like {port}"]
-            units = (self._source_unit(node, key) for key in (port, *alike) if key in node.inputs)
-            unit = next(filter(None, units), "")
+            unit = read_like(declared).resolve(partial(self.port_unit, node))
+            unit = unit or node.open.stated.get(port, "")
         self._settling.discard((node.name, port))
         return unit
 
+    def _leading_unit(self, node: Node, port: str) -> str:
+        """An input of any unit has its signal's, and an output that of its limits."""
+        stated, implied = node.open.stated.get(port, ""), node.open.implied.get(port, "")
+        if stated and port in node.outputs:
+            return stated
+        alike = [key for key, each in node.inputs.items() if each.unit == f"like {port}"]
+        units = (self._source_unit(node, key) for key in (port, *alike) if key in node.inputs)
+        return next(filter(None, units), stated or implied)
+
     def parameter_unit(self, node: Node, declared: str) -> str:
-        port = declared.removeprefix("like ")
-        return (
-            self.port_unit(node, port)
-            if port in node.ports and port != declared
-            else ("" if is_open(declared) else declared)
-        )
+        if not declared.startswith("like "):
+            return "" if declared == ANY else declared
+        try:
+            like = read_like(declared)
+        except InputError:
+            return ""  # a bare number needs none, and one with a unit has been refused
+        is_known = all(port in node.ports for port in like.ports)
+        return like.resolve(partial(self.port_unit, node)) if is_known else ""
 
     def reads(self, node: Node) -> list[Link]:
         links = []
@@ -108,8 +127,11 @@ class Wiring:
             given = node.delayed.get(port)
             with located(f"{node.place}.delayed.{port}"):
                 stand_in = math.nan if given is None else read_number(given, unit)
-            rules = not declared.optional, delayed, stand_in, declared.plausible
-            links.append(Link(port, unit, signals, declared.per, conversions, *rules))
+            required = not declared.optional or (declared.unwired is not None and bool(signals))
+            rules = required, delayed, stand_in, declared.plausible
+            link = Link(port, unit, signals, declared.per, conversions, *rules)
+            is_axis_only = port in node.open.axis_ports
+            links.append(replace(link, axes=_axes(node, port, unit), is_axis_only=is_axis_only))
         if node.rate.kind == "sample" and not links[0].signals:
             raise InputError(f"{node.place}.rate: 'sample' needs a signal on '{links[0].port}'")
         return links

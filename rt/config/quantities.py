@@ -6,7 +6,8 @@ from typing import Any
 
 from rt.core.declarations import Param, ParamValue
 from rt.core.errors import InputError, located, suggest
-from rt.core.lookup import Curve, Map
+from rt.core.lookup import Axis, Curve, Map
+from rt.core.matrices import as_table
 from rt.core.units import conversion, magnitude, split_quantity
 
 
@@ -21,6 +22,12 @@ def read_number(given: object, unit: str, *, difference: bool = False) -> float:
 
 
 def read_param(param: Param[Any], unit: str, given: object) -> ParamValue:
+    if param.dimensions:
+        return param.check(as_table(_read_cells(given, unit), param.dimensions))
+    if param.scheduled and isinstance(given, Mapping | list):
+        return param.check(_read_schedule(unit, given))
+    if param.kind == "text" and isinstance(given, list) and all(isinstance(x, str) for x in given):
+        given = ", ".join(given)
     if isinstance(param.default, Curve | Map):
         return param.check(read_lookup(param.default, unit, given))
     if param.kind == "number":
@@ -30,6 +37,44 @@ def read_param(param: Param[Any], unit: str, given: object) -> ParamValue:
     if not isinstance(given, bool | str):
         raise InputError(f"must be text in quotes, not {given!r}")
     return param.check(given)
+
+
+def written_unit(given: object, key: str = "values") -> str:
+    """The unit in which a number, or the part `key` of a table, is written. Empty if it is bare."""
+    if isinstance(given, Mapping):
+        units = given.get("units")
+        listed = units.get(key) if isinstance(units, Mapping) else None
+        return str(listed) if listed is not None else written_unit(given.get(key))
+    if isinstance(given, list):
+        return next(filter(None, map(written_unit, given)), "")
+    try:
+        return split_quantity(given)[1] or ""
+    except (InputError, OverflowError):
+        return ""
+
+
+def axis_names(given: object) -> list[str]:
+    """The signals over which a scheduled parameter is given, in the order of its table's keys."""
+    if not isinstance(given, Mapping | list):
+        return []
+    names = [key for key in given if key not in ("values", "units")]
+    if isinstance(given, list) or "values" not in given or len(names) not in (1, 2):
+        raise InputError(
+            "must be a number, or a table of 'values' over one or two signals, "
+            "such as { engine_speed = [1000, 4000], values = [2, 3] }"
+        )
+    return names
+
+
+def _read_schedule(unit: str, given: object) -> Curve | Map:
+    x, *others = (Axis(name, written_unit(given, name), [0]) for name in axis_names(given))
+    return read_lookup(Map(x, others[0], [[0]]) if others else Curve(x, [0]), unit, given)
+
+
+def _read_cells(given: object, unit: str) -> object:
+    if isinstance(given, list):
+        return [_read_cells(item, unit) for item in given]
+    return read_number(given, unit)
 
 
 def read_lookup(default: Curve | Map, unit: str, given: object) -> Curve | Map:
@@ -56,6 +101,8 @@ def read_lookup(default: Curve | Map, unit: str, given: object) -> Curve | Map:
     def reader(key: str, target: str) -> Callable[[object], list[float]]:
         with located(f"units.{key}"):
             written = str(units.get(key, target))
+            if written and not target:
+                raise InputError(f"there is no unit to convert '{written}' to")
             convert = conversion(written, target)
 
         def numbers(cells: object) -> list[float]:

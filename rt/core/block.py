@@ -12,6 +12,8 @@ import numpy as np
 from rt.core.declarations import Fact, FileParam, Param, ParamGroup, ParamValue
 from rt.core.errors import InputError, located, suggest
 from rt.core.kernel import Kernel
+from rt.core.lookup import Curve, Map
+from rt.core.matrices import as_array
 from rt.core.ports import Declaration, Input, Output, Port
 
 Declared = TypeVar("Declared")
@@ -64,12 +66,13 @@ class Block:
     def __init__(self, **settings: Any) -> None:
         self.counts: Counter[str] = Counter()
         """What the block dropped or rejected, by reason. The run's summary lists it."""
+        self._schedules: dict[str, Curve | Map] = {}
         known = [name for name, item in self.declarations.items() if not _is_port(item)]
         for name in settings.keys() - set(known):
             raise InputError(f"'{name}' is not a parameter{suggest(name, known)}")
         for name in known:
             with located(name):
-                setattr(self, name, _setting(self.declarations[name], settings.get(name)))
+                assign(self, name, _setting(self.declarations[name], settings.get(name)))
         self.ports: dict[str, Port] = {
             **self.declared(Input),
             **self.declared(Output),
@@ -78,7 +81,9 @@ class Block:
         cylinders = int(settings.get("cylinders") or 0)
         for name, port in self.ports.items():
             size = cylinders if port.per == "cylinder" else 0
-            setattr(self, name, np.full(size, math.nan) if port.per else math.nan)
+            unwired = port.unwired if isinstance(port, Input) else None
+            value = math.nan if unwired is None else unwired
+            setattr(self, name, np.full(size, value) if port.per else value)
 
     @classmethod
     def declared(cls, kind: type[Declared]) -> dict[str, Declared]:
@@ -122,6 +127,17 @@ class Block:
 
 
 _RESERVED = {"type", "rate", "wire", "delayed", "counts", "ports"}
+
+
+def assign(block: Block, name: str, value: Any) -> None:
+    """Gives a block a checked setting, in the form in which it reads it."""
+    item = block.declarations[name]
+    if isinstance(item, Param) and item.dimensions:
+        value = as_array(value, item.dimensions)
+    elif isinstance(item, Param) and item.scheduled and isinstance(value, Curve | Map):
+        block._schedules[name] = value
+        value = getattr(block, name, math.nan)  # until it is looked up for the next step
+    setattr(block, name, value)
 
 
 def has_own(kind: type[Block], method: str) -> bool:

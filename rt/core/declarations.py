@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Literal, TypeAlias, overload
 
+import numpy as np
+
 from rt.core.errors import InputError, suggest
 from rt.core.lookup import Curve, Map
-from rt.core.ports import Declaration, Value
+from rt.core.matrices import as_table, check_indices
+from rt.core.ports import Array, Declaration, Value
 
 ParamValue: TypeAlias = float | bool | str | Curve | Map | None
 Kind: TypeAlias = Literal["number", "flag", "choice", "text", "curve", "map"]
@@ -17,6 +21,9 @@ Kind: TypeAlias = Literal["number", "flag", "choice", "text", "curve", "map"]
 class Param(Declaration[Value]):
     """A setting, in `unit`. The default gives its kind: a number, flag, choice, curve or map.
 
+    A list makes it a vector, and a list of lists a matrix. The block gets a NumPy array, of the
+    size that the app gives. For a `scheduled` number, the app may give a curve or a map over any
+    signals; the block then gets the number at the present operating point before each step.
     A default of None is a number that the block works out for itself unless it is given.
     `low` and `high` bound a number, or every cell. `whole` admits only whole numbers.
     One that is not `live` cannot change during a run.
@@ -40,6 +47,17 @@ class Param(Declaration[Value]):
     ) -> None: ...
     @overload
     def __init__(
+        self: "Param[Array]",
+        default: list[Any] | Array,
+        unit: str = ...,
+        doc: str = "",
+        *,
+        low: float = ...,
+        high: float = ...,
+        live: bool = ...,
+    ) -> None: ...
+    @overload
+    def __init__(
         self: "Param[float]",
         default: float,
         unit: str = ...,
@@ -48,6 +66,7 @@ class Param(Declaration[Value]):
         low: float = ...,
         high: float = ...,
         live: bool = ...,
+        scheduled: bool = ...,
     ) -> None: ...
     @overload
     def __init__(
@@ -59,6 +78,7 @@ class Param(Declaration[Value]):
         low: float = ...,
         high: float = ...,
         live: bool = ...,
+        scheduled: bool = ...,
     ) -> None: ...
     @overload
     def __init__(
@@ -83,6 +103,7 @@ class Param(Declaration[Value]):
         choices: Sequence[str] = (),
         whole: bool = False,
         live: bool = True,
+        scheduled: bool = False,
     ) -> None:
         self.unit = unit
         self.doc = doc
@@ -90,22 +111,48 @@ class Param(Declaration[Value]):
         self.high = high
         self.choices = tuple(choices)
         self.whole = whole
+        self.scheduled = scheduled
+        self.dimensions = np.ndim(default) if isinstance(default, list | np.ndarray) else 0
+        """1 for a vector and 2 for a matrix. They are kept as a curve or a map over their indices,
+        which every calibration tool can show, or as None while they are empty."""
         self.kind = _kind_of(default, self.choices)
+        self._shape: tuple[int, ...] | None = None
+        if self.dimensions:
+            self.kind = "curve" if self.dimensions == 1 else "map"
+            default = as_table(default, self.dimensions)
+        if scheduled and (self.kind != "number" or whole):
+            raise InputError("only a number that need not be whole can be scheduled")
         self.live = live and self.kind != "text"
         self.default: ParamValue = default
         self.default = self.check(default)
 
+    def shaped_like(self, value: ParamValue) -> "Param[Value]":
+        """The declaration for a run in which the app has given `value`, whose form then stays."""
+        if not (isinstance(value, Curve | Map) and (self.scheduled or self.dimensions)):
+            return self
+        shaped = copy(self)
+        shaped.default, shaped.kind = value, _kind_of(value, ())
+        if self.dimensions:
+            shaped._shape = tuple(len(axis.points) for axis in value.axes)
+        return shaped
+
     def check(self, value: ParamValue) -> ParamValue:
-        """Returns the value as the block will see it, or raises InputError with the reason."""
+        """Returns the value as it is kept, or raises InputError with the reason."""
+        if self.dimensions and value is not None:
+            value = as_table(value, self.dimensions)
+            check_indices(value, self._shape)
         if value is None and self.default is None:
             return None
         given = _kind_of(value, self.choices)
-        if value is None or given != self.kind:
+        is_schedule = self.scheduled and self.kind == "number" and given in ("curve", "map")
+        if value is None or (given != self.kind and not is_schedule):
             raise InputError(f"must be a {self.kind}, not {value!r}")
         if isinstance(value, str) and self.choices and value not in self.choices:
             raise InputError(f"'{value}' is not a choice{suggest(value, self.choices)}")
         if isinstance(value, Curve | Map):
             for cell in value.cells:
+                if math.isinf(cell):
+                    raise InputError(f"must be a finite number, not {cell}")
                 self._check_number(cell)
         if isinstance(value, bool | str | Curve | Map):
             return value

@@ -33,7 +33,10 @@ class Input(Declaration[Value]):
     it is NaN at first, which keeps only a guard from stepping.
     `per` makes it an array, with one value for each cylinder or for each new crank sample.
     `plausible` bounds what it can be on any engine, so that a source in the wrong unit is noticed.
+    With a number as `unwired`, it has that value without a signal, and is required with one.
     """
+
+    unwired: float | None = None
 
     @overload
     def __init__(
@@ -44,6 +47,7 @@ class Input(Declaration[Value]):
         optional: bool = ...,
         delayed: bool = ...,
         plausible: tuple[float, float] = ...,
+        unwired: float = ...,
     ) -> None: ...
     @overload
     def __init__(
@@ -64,11 +68,13 @@ class Input(Declaration[Value]):
         optional: bool = False,
         delayed: bool = False,
         plausible: tuple[float, float] = UNBOUNDED,
+        unwired: float | None = None,
     ) -> None:
         self.unit = unit
         self.doc = doc
         self.per = per
-        self.optional = optional
+        self.optional = optional or unwired is not None
+        self.unwired = unwired
         self.delayed = delayed
         self.plausible = plausible
 
@@ -92,6 +98,14 @@ class SideInput(Input[Value]):
     ) -> None:
         self.unit, self.doc, self.per, self.delayed, self.beside = unit, doc, per, delayed, beside
         self.optional, self.plausible = True, UNBOUNDED
+
+
+class NamedInput(Input[float]):
+    """An input that joins `signal`, which the app has named and which may not suit an attribute."""
+
+    def __init__(self, signal: str, unit: str, doc: str) -> None:
+        super().__init__(unit, doc)
+        self.signal = signal
 
 
 class Output(Declaration[Value]):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rt.core.block import Block
+from rt.core.block import Block, assign
 from rt.core.declarations import Param, ParamValue
 from rt.core.errors import InputError, located, suggest
 from rt.core.failures import as_input_error
@@ -44,6 +44,8 @@ def from_json(given: Any, present: ParamValue) -> ParamValue:
             raise
         except (TypeError, ValueError):
             raise InputError("its axes and values must be lists of numbers") from None
+    if isinstance(present, Curve | Map) and isinstance(given, list):
+        return from_json({"values": given}, present)
     if given is None or isinstance(given, bool | str | float | Curve | Map):
         return given
     if isinstance(given, int):
@@ -90,7 +92,10 @@ class Tuner:
         holder = self._blocks[block]
         for name, value in values.items():
             _, *group, key = name.split(".")
-            setattr(getattr(holder, group[0])[group[1]] if group else holder, key, value)
+            if group:
+                setattr(getattr(holder, group[0])[group[1]], key, value)
+            else:
+                assign(holder, key, value)
         with located(block), as_input_error():
             holder.retune()
 

@@ -60,6 +60,8 @@ _COMMON = {
     "sccm": "0.001 slpm",
     "degC": "K",
     "degF": "5 K/9",
+    "delta_degC": "K",
+    "delta_degF": "5 K/9",
 }
 _ZEROS = {"degC": Fraction("273.15"), "degF": Fraction("459.67") * 5 / 9}
 _PREFIXES = {"n": -9, "u": -6, "m": -3, "c": -2, "d": -1, "h": 2, "k": 3, "M": 6, "G": 9}
@@ -170,7 +172,7 @@ def _product(text: str) -> _Unit:
 
 @cache
 def _parse(unit: str) -> _Unit:
-    text = plain_unit(unit)
+    text = plain_unit(unit).replace("(1/min)", "rpm")  # as in %/(1/min), where it counts turns
     if _GAUGE.fullmatch(text):
         raise InputError(
             f"'{unit}' is a gauge pressure; give the plain unit, and the ambient one as an offset"
@@ -240,6 +242,8 @@ def _conversion(source: str, target: str) -> Conversion:
     is_rate = old.powers[1:] == _named("Hz").powers[1:]
     if angles and is_rate and {plain_unit(source), plain_unit(target)} != {"1/s", "rad/s"}:
         scale /= _named("rev").size ** int(angles)
+    if source.startswith("delta_") or target.startswith("delta_"):
+        return Conversion(float(scale))
     return Conversion(float(scale), float((old.zero - new.zero) / new.size))
 
 

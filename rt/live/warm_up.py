@@ -47,7 +47,7 @@ def warm_up(app: App) -> None:
 
 
 def _is_users(plan: TaskPlan) -> bool:
-    return ":" in plan.type
+    return ":" in plan.type or plan.type.lower().endswith(".fmu")
 
 
 class _Idle(Block):

@@ -22,7 +22,7 @@ _LEAST_SAMPLES = 4.5  # in a cycle; noise keeps a shorter rhythm by chance
 _CHATTER_SWING = 0.25  # of the span, from which such a rhythm counts all the same
 _MEMORY = 300_000_000_000  # ns of set points; a slower swing is no hunting
 _ASKING = re.compile("set_?point|demand|target|reference|engine_speed")
-_OPEN_LOOP = ("airpath.survey",)
+_OPEN_LOOP = ("airpath.survey", "control.rate_limit", "control.state_machine", "source.")
 _SPANS = {"1": 1.0, "%": 100.0}
 
 
@@ -117,7 +117,7 @@ class Hunting(Observer):
 
 def _is_loop(task: TaskPlan) -> bool:
     """A controller of ours forgets its integral on re-arming. A user's need only read something."""
-    if task.guard or task.type in _OPEN_LOOP:
+    if task.guard or (task.type.startswith(_OPEN_LOOP) and ":" not in task.type):
         return False
     return task.takes_over or (":" in task.type and any(link.signals for link in task.reads))
 
@@ -125,6 +125,8 @@ def _is_loop(task: TaskPlan) -> bool:
 def _asking_signals(app: App, task: TaskPlan) -> Iterator[str]:
     """The app's inputs that ask for something, and the set points that the block reads."""
     yield from (source.name for source in app.sources if _ASKING.search(source.name))
+    for source in (each for each in app.tasks if each.type.startswith("source.")):
+        yield from (signal for link in source.writes[:1] for signal in link.signals)
     for link in task.reads:
         if "setpoint" in link.port or link.port in ("feedforward", "reference", "target"):
             yield from link.signals

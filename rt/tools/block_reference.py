@@ -8,6 +8,7 @@ from typing import Any
 from rt.core.block import Block
 from rt.core.declarations import Fact, FileParam, Param, ParamGroup
 from rt.core.lookup import Curve, Map
+from rt.core.matrices import as_array
 from rt.core.ports import Input, Output, Port
 
 Row = Sequence[str]
@@ -66,14 +67,19 @@ def parameter_rows(cls: type[Block]) -> Iterator[Row]:
 
 def _parameter_row(name: str, param: Param[Any]) -> Row:
     default = param.default
-    if isinstance(default, Curve | Map):
+    if param.dimensions:
+        table = default if isinstance(default, Curve | Map) else None
+        shown = str(as_array(table, param.dimensions).tolist()) if table else "none"
+    elif isinstance(default, Curve | Map):
         shown = f"{param.kind} over {', '.join(f'{x.name} ({x.unit})' for x in default.axes)}"
     elif isinstance(default, bool | str):
         shown = str(default).lower() if isinstance(default, bool) else f'"{default}"'
     else:
         shown = "automatic" if default is None else f"{default:g}"
     unit = param.unit if param.kind in ("number", "curve", "map") else ""
-    return name, shown, unit, _allowed(param), param.doc + "; fixed during a run" * (not param.live)
+    form = ("", "a list", "a matrix")[param.dimensions] or "may be scheduled" * param.scheduled
+    allowed = "; ".join(filter(None, (_allowed(param), form)))
+    return name, shown, unit, allowed, param.doc + "; fixed during a run" * (not param.live)
 
 
 def _allowed(param: Param[Any]) -> str:

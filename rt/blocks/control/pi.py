@@ -1,7 +1,9 @@
 """Proportional-integral control with anti-windup."""
 
 import math
+from collections.abc import Mapping
 
+from rt.config.quantities import written_unit
 from rt.core.block import Block, Plot
 from rt.core.declarations import Param
 from rt.core.errors import InputError
@@ -48,7 +50,8 @@ class PiLaw:
 class Pi(Block):
     """clip(kp·e + ∫ki·e dt), with e = setpoint − measurement in the measurement's unit.
 
-    The command has no unit of its own: it is in the unit of whatever reads it.
+    With bare gains and limits, the command has no unit of its own: it is in the unit of whatever
+    reads it. They may also have units, as for `control.pid`.
     """
 
     setpoint = Input("like measurement", "what the measurement should be")
@@ -65,6 +68,11 @@ class Pi(Block):
         Plot("{block}: set point and measurement", "", ["setpoint", "measurement"]),
         Plot("{block}: command", "", ["command"]),
     )
+
+    @classmethod
+    def _specialise(cls, given: Mapping[str, object]) -> type[Block]:
+        has_units = any(written_unit(given.get(key)) for key in ("kp", "ki", "low", "high"))
+        return _PiWithUnits if has_units and cls is Pi else cls
 
     def start(self) -> None:
         self.law = PiLaw()
@@ -96,3 +104,13 @@ class Pi(Block):
             self.law.take_over(min(max(next(known, 0.0), self.low), self.high), error, self.kp)
         self.taking_over = False
         self.command = self.law.advance(error, dt, self.kp, self.ki, self.low, self.high)
+
+
+class _PiWithUnits(Pi):
+    """Kept apart, since a bare command must not take on the unit of `present_command`."""
+
+    present_command = Input("like command", "where a bumpless start takes over from", optional=True)
+    kp = Param(1.0, "like command per measurement", "proportional gain")
+    ki = Param(0.0, "like command per measurement per second", "integral gain")
+    low = Param(-math.inf, "like command", "lowest command")
+    high = Param(math.inf, "like command", "highest command")

@@ -1,0 +1,1 @@
+"""Test signals, which can be started and stopped in a live run."""
