@@ -63,13 +63,14 @@ def simulate(
     shares: Sequence[float] | Callable[[float], Sequence[float]] = (),
     misfires: Mapping[int, Sequence[int]] | None = None,
     scatter: float = 0.01,
+    retard: Sequence[float] = (),
     curve_cycles: int = 20,
     seed: int = 1,
 ) -> ToothLog:
     """`imep` is roughly what is wanted, in bar; it and `rpm` may depend on the cycle's number.
 
     `shares`, which scale each cylinder's fuel, may too. `misfires` names the cylinders that fail in
-    each cycle.
+    each cycle. `retard` puts each cylinder's injection later by so many degrees.
     """
     train = CrankTrain(build, wheel, scatter=scatter, seed=seed)
     model, count = train.model, len(train.cylinders)
@@ -88,8 +89,9 @@ def simulate(
         before = model.time
         for number, cylinder in enumerate(train.cylinders, 1):
             share = present[number - 1] if len(present) else 1.0
+            late = retard[number - 1] if len(retard) else 0.0
             cylinder.fuel = share * load * 1e5 * swept / (0.45 * 42.7e6)
-            cylinder.injection_angle = math.radians(-5 - speed / 350)
+            cylinder.injection_angle = math.radians(late - 5 - speed / 350)
             cylinder.misfire_chance = number in (misfires or {}).get(cylinder.firings - 12, ())
         if not started:
             train.start()
@@ -233,11 +235,11 @@ def simulate_imeps(
     return simulate(build, wheel, rpm, mean, cycles, shares=shares, seed=seed)
 
 
-def learn_wheel(build: Build, wheel: Wheel, seed: int = 1) -> str:
+def learn_wheel(build: Build, wheel: Wheel, seed: int = 1, engine: str = "") -> str:
     """The file of tooth errors from a coast-down without fuel, from 3200 to 1500 rpm in 2 s."""
     log = simulate(build, wheel, lambda cycle: max(3200 - 42 * cycle, 1500), 0.0, 40, seed=seed)
     crank = 'wheel = "60-2"\ncam_column = "cam"\ngap_to_tdc = 114\nlearn_when_zero = "fuel"'
-    text = app_text(build, crank, shaft=True) + "[inputs]\nfuel = { value = 0 }\n"
+    text = app_text(build, crank, shaft=True, engine=engine) + "[inputs]\nfuel = { value = 0 }\n"
     return observe(log, text).source.files()["tooth-errors.toml"]
 
 

@@ -71,11 +71,14 @@ typedef struct {
     /* The caller's, which may change at any time */
     int distrust; /* only misfires that the shape shows are given, and all else is NaN */
     int blind;    /* all is NaN */
+    /* By slot, from elsewhere; NaN after a reset. They tell a dead cylinder from a twisted one. */
+    double deviation[CL_FIRINGS_CYLINDERS], uncertainty;
 
     double misfire[CL_FIRINGS_CYLINDERS]; /* 1 or 0; NaN until known, and where they disagree */
     uint32_t misfires[CL_FIRINGS_CYLINDERS], judged, withheld; /* totals, which a reset leaves */
     uint32_t agreed, disputed; /* misfires that both saw; plain ones that only one saw */
     int64_t settled;
+    int held[CL_FIRINGS_CYLINDERS];
 } cl_misfires;
 
 void cl_misfires_reset(cl_misfires *self);

@@ -1,27 +1,12 @@
-#include "cl_firings.h"
+#include "firings_parts.h"
 
-#include <math.h>
-
-#include "../common/bounds.h"
-
-#define BAR 1e5
 #define FIRST_NOISE (0.15 * BAR)
 #define USUAL_PATTERN (1.0 * BAR)
 #define FIRINGS_TO_LEARN_NOISE 6.0
 #define LONGEST_WAIT 8 /* cycles without calm, after which the deviations move anyway */
 
-enum { OPEN, FIRED, FAILED };
-
-static double work_ago(const cl_firings *self, int age) {
-    return self->work[(self->count - age) % CL_FIRINGS_KEPT];
-}
-
 static uint8_t *verdict_ago(cl_firings *self, int age) {
     return &self->verdict[(self->count - age) % CL_FIRINGS_KEPT];
-}
-
-static int slot_ago(const cl_firings *self, int slot, int age) {
-    return ((slot - age) % self->cylinders + self->cylinders) % self->cylinders;
 }
 
 void cl_firings_reset(cl_firings *self) {
@@ -167,62 +152,4 @@ void cl_firings_add(cl_firings *self, int place, double energy, double speed) {
     self->filled += self->filled < self->taps;
     if (self->due[place] && self->filled == self->taps)
         add_firing(self, self->due[place] - 1, speed);
-}
-
-void cl_misfires_reset(cl_misfires *self) {
-    for (int slot = 0; slot < CL_FIRINGS_CYLINDERS; slot++) self->misfire[slot] = NAN;
-    self->settled = 3;
-}
-
-/* `habit` is as for drop_of. */
-static double level_of(const cl_firings *self, int age, double habit) {
-    return work_ago(self, age) - habit * self->mean[slot_ago(self, self->slot, age)];
-}
-
-/* How far a firing is below the mean of its two neighbours. */
-static double dip_of(const cl_firings *self, int age, double habit) {
-    return 0.5 * (level_of(self, age - 1, habit) + level_of(self, age + 1, habit)) -
-           level_of(self, age, habit);
-}
-
-/* The verdict on a firing that only one of the two sets of weights has failed. */
-static double arbitrate(cl_misfires *self, const cl_firings *by_work, const cl_firings *by_shape,
-                        int age, int shape_failed) {
-    double least = greater(by_shape->least_drop, lesser(0.4 * by_shape->load, 3.0 * BAR));
-    double shape = dip_of(by_shape, age, 1.0), work = dip_of(by_work, age, 1.0);
-    if (shape_failed) {
-        /* A load that swings smears a misfire over the work around it, but cannot hide it. What
-         * leaves the work alone is the shaft's twist. */
-        double stirred = greater(fabs(work), fabs(dip_of(by_work, age + 1, 1.0)));
-        /* The shape of a misfire lifts the firing before it, and that of a rise in load does not.
-         */
-        double lift = level_of(by_shape, age + 1, 1.0) - level_of(by_shape, age + 2, 1.0);
-        int failed =
-            shape > least && lift > 0.1 * shape && (stirred > 0.3 * shape || self->distrust);
-        self->disputed += failed && shape > 1.7 * least;
-        return failed ? 1.0 : self->distrust ? NAN : 0.0;
-    }
-    int sudden = shape > 0.5 * greater(work, least);
-    int lasting = work < 0.5 * least && dip_of(by_shape, age, 0.0) > least;
-    self->disputed += !sudden && !lasting;
-    return (sudden || lasting) && !self->distrust ? 1.0 : NAN;
-}
-
-void cl_misfires_update(cl_misfires *self, const cl_firings *by_work, const cl_firings *by_shape) {
-    while (self->settled + 1 < by_work->count) {
-        int work = by_work->verdict[(self->settled + 1) % CL_FIRINGS_KEPT];
-        int shape = by_shape->verdict[(self->settled + 1) % CL_FIRINGS_KEPT];
-        if (work == OPEN || shape == OPEN) return;
-        int age = (int)(by_work->count - ++self->settled);
-        int slot = slot_ago(by_work, by_work->slot, age);
-        if (isnan(by_work->misfire[slot])) continue;
-        double verdict = work == FAILED ? 1.0 : self->distrust ? NAN : 0.0;
-        if (work != shape) verdict = arbitrate(self, by_work, by_shape, age, shape == FAILED);
-        self->agreed += work == FAILED && shape == FAILED;
-        if (self->blind) verdict = NAN;
-        self->misfire[slot] = verdict;
-        self->misfires[slot] += verdict == 1.0;
-        self->withheld += isnan(verdict) != 0;
-        self->judged += !isnan(verdict);
-    }
 }

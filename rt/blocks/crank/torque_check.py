@@ -163,6 +163,8 @@ class TorqueCheck:
         moved = np.abs(estimate.declared - estimate.deviation).max()
         matters = max(moved, np.abs(apart).max() * (not self._coupled and not self._on_nose))
         matters /= _HARMLESS
+        self._chain.misfires.deviation[0 : len(apart)] = estimate.deviation.tolist()
+        self._chain.misfires.uncertainty = math.sqrt(estimate.variance.max())
         end = _OTHER_END.format("flywheel" if self._on_nose else "nose")
         residual, cause = max(
             (min(estimate.against_load, 3.0 * matters), self._load_cause),
