@@ -21,12 +21,17 @@ Declared = TypeVar("Declared")
 
 @dataclass(frozen=True)
 class Plot:
-    """One panel of the report: ports or signals over time, shown in `unit`.
+    """One panel of the report, with signals over time.
 
-    Panels of one title merge, and names that a run does not have are left out.
-    "{block}" in the title is the block's name. An empty `unit` is the first signal's own.
-    A signal `NAME_std` is drawn as a band around `NAME`. `span` fixes the lowest and
-    highest value in view, for signals whose peaks would hide the rest.
+    Args:
+        title: panels of one title merge. "{block}" in it stands for the block's name.
+        unit: in which they are shown. An empty one is the first signal's own.
+        signals: ports or signals; those that a run does not have are left out. `NAME_std` is drawn
+            as a band around `NAME`.
+        span: the lowest and highest value in view, for signals whose peaks would hide the rest.
+
+    Example:
+        >>> plots = [Plot("Boost", "bar", ["setpoint", "measurement"])]
     """
 
     title: str
@@ -40,6 +45,20 @@ class Block:
 
     Keyword arguments set parameters and facts, in their declared units. Use `start`, not
     `__init__`, to set up state.
+
+    Example:
+        >>> class Gain(Block):
+        ...     demand = Input("bar")
+        ...     command = Output("%")
+        ...     gain = Param(5.0, "%/bar")
+        ...
+        ...     def step(self, dt):
+        ...         self.command = self.gain * self.demand
+        >>> block = Gain(gain=10)
+        >>> block.demand = 4.0
+        >>> block.step(0.01)
+        >>> block.command
+        40.0
     """
 
     declarations: ClassVar[dict[str, Declaration[Any]]] = {}
@@ -87,6 +106,7 @@ class Block:
 
     @classmethod
     def declared(cls, kind: type[Declared]) -> dict[str, Declared]:
+        """The declarations of one `kind`, such as `Input`, by name."""
         return {name: item for name, item in cls.declarations.items() if isinstance(item, kind)}
 
     def extra_ports(self) -> Mapping[str, Port]:

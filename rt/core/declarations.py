@@ -19,14 +19,23 @@ Kind: TypeAlias = Literal["number", "flag", "choice", "text", "curve", "map"]
 
 
 class Param(Declaration[Value]):
-    """A setting, in `unit`. The default gives its kind: a number, flag, choice, curve or map.
+    """A setting of a block, which the app gives and calibration may change.
 
-    A list makes it a vector, and a list of lists a matrix. The block gets a NumPy array, of the
-    size that the app gives. For a `scheduled` number, the app may give a curve or a map over any
-    signals; the block then gets the number at the present operating point before each step.
-    A default of None is a number that the block works out for itself unless it is given.
-    `low` and `high` bound a number, or every cell. `whole` admits only whole numbers.
-    One that is not `live` cannot change during a run.
+    Args:
+        default: also gives its kind: a number, flag, text, `Curve` or `Map`. A list makes it a
+            vector and a list of lists a matrix, which the block gets as a NumPy array of the size
+            that the app gives. None is a number that the block works out unless it is given.
+        unit: the unit in which the block reads it.
+        doc: a few words for the reference and the calibration tools.
+        low, high: bounds on a number, or on every cell.
+        choices: the only texts that it may be.
+        whole: admits only whole numbers.
+        live: whether it may change during a run.
+        scheduled: lets the app give a curve or a map over any signals for a number. The block then
+            gets the number at the present operating point before each step.
+
+    Example:
+        >>> richest = Param(0.9, "1", "highest equivalence ratio", low=0.3, high=1.0)
     """
 
     @overload
@@ -205,6 +214,9 @@ class Fact(Declaration[Value]):
     """The key of this name in the app's `[engine]` table, in SI units.
 
     An app without it is refused, unless it is `optional`: then it is None.
+
+    Example:
+        >>> displacement = Fact()
     """
 
     def __init__(self, *, optional: bool = False) -> None:

@@ -32,7 +32,14 @@ class Compiled:
 
 
 class Kernel(Declaration[Compiled]):
-    """C99 files beside the block's own file. Each `NAME.c` declares what it offers in `NAME.h`."""
+    """A block's own C99 code, compiled when the app loads. The block calls it through `lib`.
+
+    Args:
+        sources: files beside the block's own. Each `NAME.c` declares what it offers in `NAME.h`.
+
+    Example:
+        >>> kernel = Kernel("ripple.c")
+    """
 
     def __init__(self, *sources: str) -> None:
         self._sources = sources
@@ -54,6 +61,7 @@ class Kernel(Declaration[Compiled]):
         return found
 
     def load(self) -> Compiled:
+        """Compiles it, unless that was done before, and imports it."""
         files = self.files()
         content = [file.read_bytes() for file in (*files, *sorted(INCLUDE_FOLDER.glob("*.h")))]
         name = "_kernel_" + hashlib.sha256(b"\0".join(content)).hexdigest()[:24]

@@ -14,7 +14,16 @@ from rt.core.errors import InputError
 
 @dataclass(frozen=True)
 class Axis:
-    """Rising break points. `signal` names the signal that marks the operating point on it."""
+    """The break points of a curve or a map.
+
+    Args:
+        name, unit: as a calibration tool shows them.
+        points: rising numbers, in that unit.
+        signal: the signal that marks the operating point on it.
+
+    Example:
+        >>> speed = Axis("speed", "rpm", [1000, 2000, 3000], "engine_speed")
+    """
 
     name: str
     unit: str
@@ -50,6 +59,17 @@ def _row(axis: Axis, values: Sequence[float], what: str) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Curve:
+    """Values over one axis. Calling it interpolates, and is flat beyond the ends.
+
+    Args:
+        x: the axis.
+        values: one for each of its points.
+
+    Example:
+        >>> Curve(Axis("speed", "rpm", [1000, 2000]), [10, 20])(1500)
+        15.0
+    """
+
     x: Axis
     values: Sequence[float]
 
@@ -72,7 +92,17 @@ class Curve:
 
 @dataclass(frozen=True)
 class Map:
-    """`values[i][j]` belongs to point i of `x` and point j of `y`."""
+    """Values over two axes. Calling it interpolates, and is flat beyond the edges.
+
+    Args:
+        x, y: the axes.
+        values: `values[i][j]` belongs to point i of `x` and point j of `y`.
+
+    Example:
+        >>> speed, load = Axis("speed", "rpm", [1000, 2000]), Axis("load", "bar", [0, 10])
+        >>> Map(speed, load, [[0, 2], [4, 6]])(1500, 5)
+        3.0
+    """
 
     x: Axis
     y: Axis

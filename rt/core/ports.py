@@ -26,14 +26,20 @@ class Declaration(Generic[Value]):
 
 
 class Input(Declaration[Value]):
-    """A signal that the block reads, in `unit`.
+    """A signal that the block reads. While a required one is NaN, the block does not step.
 
-    While a required input is NaN the block does not step. An `optional` one may be NaN or unwired.
-    A `delayed` one gives the value from before this tick, and so may close a loop in the wiring;
-    it is NaN at first, which keeps only a guard from stepping.
-    `per` makes it an array, with one value for each cylinder or for each new crank sample.
-    `plausible` bounds what it can be on any engine, so that a source in the wrong unit is noticed.
-    With a number as `unwired`, it has that value without a signal, and is required with one.
+    Args:
+        unit: the unit in which the block reads it.
+        doc: a few words for the reference.
+        per: makes it an array, with a value for each "cylinder" or each new crank "sample".
+        optional: lets it be NaN or unwired.
+        delayed: gives the value from before this tick, and so may close a loop in the wiring. It is
+            NaN at first, which keeps only a guard from stepping.
+        plausible: what it can be on any engine, so that a source in the wrong unit is noticed.
+        unwired: its value if no signal is wired to it. With a signal, it is required.
+
+    Example:
+        >>> intake_temperature = Input("K", "in the manifold", plausible=(200, 600))
     """
 
     unwired: float | None = None
@@ -109,10 +115,16 @@ class NamedInput(Input[float]):
 
 
 class Output(Declaration[Value]):
-    """A signal that the block writes, in `unit`. It keeps its value until it is written again.
+    """A signal that the block writes. It keeps its value until it is written again.
 
-    `values` names the numbers 0, 1, 2… of a state or a verdict.
-    `per` makes it an array, which the block fills in place or replaces.
+    Args:
+        unit: the unit in which the block writes it.
+        doc: a few words for the reference and the recording.
+        per: makes it an array, which the block fills in place or replaces.
+        values: the names of the numbers 0, 1, 2… of a state or a verdict.
+
+    Example:
+        >>> mode = Output("1", "what the loop does", values=("off", "open", "closed"))
     """
 
     @overload
