@@ -13,7 +13,7 @@ from rt.core.rows import Times
 from rt.crank.identify import Survey, survey_edges
 from rt.crank.levels import Levels, find_edges, find_levels, is_logic
 from rt.io.captures import TableSource
-from rt.io.captures.tooth_intervals import ToothIntervals
+from rt.io.captures.tables.tooth_intervals import ToothIntervals
 
 _FIRST_LOOK = 5000  # values
 _MOST_VALUES = 3_000_000  # of all columns together

@@ -116,6 +116,27 @@ def test_a_noisy_voltage_is_read_with_hysteresis(crankloop, keys):
 
 
 @pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("#Firmware: x\nToothTime,Time\nuS,uS\nMARK 000\n", "{us:.0f},{total:.0f}\n"),
+        ("Time;ToothTime\nms;ms\n", "{whole};{ms}\n"),
+        ("ToothTime [ms]\n", "{ms}\n"),
+        ("Tooth,ToothTime\n", "7,{us:.0f}\r\n"),
+    ],
+)
+def test_a_log_of_intervals_is_read_as_teeth(crankloop, head, row):
+    edges = time_of(tooth_angles(parse_wheel("36-2-1"), 5), 1400) / 1e3
+    rows = (
+        row.format(us=us, total=at, whole=int(at / 1e3), ms=f"{us / 1e3:.3f}".replace(".", ","))
+        for us, at in zip(np.diff(edges), edges[1:], strict=True)
+    )
+    Path("log.csv").write_text(head + "".join(rows))
+    app = APP.replace("36-2-1", "detect").replace("Channel 0", "ToothTime")
+    assert replay(crankloop, "log.csv", app).status == 0
+    assert signal("engine_speed")[1] == pytest.approx(1400, abs=1)
+
+
+@pytest.mark.parametrize(
     ("name", "wheel", "cam", "rpm"),
     [
         ("vq40-cranking.csv", '"3x12-2"', "6 teeth", 240),

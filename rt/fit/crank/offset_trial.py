@@ -58,7 +58,7 @@ class OffsetTrial:
 
 
 def find_trial(recording: Recording, task: TaskPlan, cylinders: int) -> OffsetTrial | None:
-    offsets = _offsets(recording, cylinders)
+    offsets = recorded_offsets(recording, cylinders)
     angle = recording.port(task, "crank_angle")
     if not offsets or angle is None or len(angle.times) < 2 * LEAST_CYCLES * SAMPLES:
         return None
@@ -85,7 +85,7 @@ def find_trial(recording: Recording, task: TaskPlan, cylinders: int) -> OffsetTr
     return OffsetTrial(cycles, steps) if steps else None
 
 
-def _offsets(recording: Recording, cylinders: int) -> list[Series]:
+def recorded_offsets(recording: Recording, cylinders: int) -> list[Series]:
     for stem in (OFFSET, "fuel_trim"):
         names = [f"{stem}_{number}" for number in range(1, cylinders + 1)]
         if all(name in recording.signals for name in names):

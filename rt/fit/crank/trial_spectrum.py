@@ -14,7 +14,7 @@ from rt.blocks.crank.torque_design import half_inertia
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
 from rt.crank.mechanics import RAD_PER_S, SAMPLES, STEP, WORK_PER_FUEL, Mechanics, Phasors, Slots
-from rt.fit.crank.offset_trial import LEAST_STEP, _offsets
+from rt.fit.crank.offset_trial import LEAST_STEP, recorded_offsets
 from rt.fit.job import Recording
 
 FEWEST_CYCLES = 20
@@ -52,7 +52,7 @@ class Spectrum:
 def read_cycles(
     recording: Recording, task: TaskPlan, mechanics: Mechanics, slots: Slots
 ) -> Cycles | None:
-    offsets = _offsets(recording, mechanics.cylinders)
+    offsets = recorded_offsets(recording, mechanics.cylinders)
     angle, speed = (recording.port(task, name) for name in ("crank_angle", "crank_speed"))
     if not (offsets and angle and speed) or len(angle.times) != len(speed.times):
         return None

@@ -17,6 +17,7 @@ from rt.io.captures.tables.layout import find_layout
 from rt.io.captures.tables.long_table import LongTable
 from rt.io.captures.tables.mdf import MdfTable
 from rt.io.captures.tables.text_table import TextTable
+from rt.io.captures.tables.tooth_intervals import ToothIntervals, find_heading
 from rt.io.captures.text_log import Asc, Busmaster, Candump, CanKing, Memorator, Trc
 
 _MARKED = (FrameCsv, Trc, Asc, Busmaster, CanKing, Memorator, CanedgeCsv, ClLog, VehicleSpyCsv)
@@ -76,6 +77,8 @@ def _open_text(path: Path, settings: Settings) -> FrameSource | TableSource:
         foreign.refuse_by_text(head)
     if lvm.MARK.match(head):
         return lvm.LvmTable(path, head, encoding, settings)
+    if not (settings.time_column or settings.time_step) and (heading := find_heading(head)):
+        return ToothIntervals(path, head, heading, settings)
     for marked in _MARKED:
         if marked.recognises(head[: marked.header_size]):
             return marked(path, head)

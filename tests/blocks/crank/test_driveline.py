@@ -10,7 +10,7 @@ from hil.plants.crank_train import Build, Wheel
 from hil.plants.driveline import Coupled
 from rt.app.engine import read_engine
 from rt.core.errors import InputError
-from rt.core.misfit import MISFIT, TRACKING, misfit_warnings
+from rt.core.misfit import MISFIT, TRACKING
 from rt.crank.driveline import ElasticLoad
 from rt.run.summary import summarise
 
@@ -66,7 +66,7 @@ def test_a_coupling_that_is_not_the_declared_one_is_a_misfit(coupled_log, keys, 
     error, stated, status = judged(coupled_log, outcome)
     assert status == MISFIT and error < stated
     assert np.isnan(outcome.last("misfire")).all()
-    assert told in misfit_warnings("torque", outcome.controller.scheduler.tasks[0].block)[0]
+    assert warnings(outcome).count(told) == 1
     assert "imep_deviation_bar" not in summarise(outcome.controller)["blocks"]["torque"]["results"]
 
 

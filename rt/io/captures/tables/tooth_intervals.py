@@ -11,6 +11,7 @@ import numpy as np
 from rt.core.samples import SAMPLE
 from rt.core.text import decode_narrow
 from rt.io.captures.order import Records
+from rt.io.captures.settings import Settings
 from rt.io.captures.source import Source, TableSource
 from rt.io.captures.stream import read_lines
 
@@ -87,12 +88,14 @@ class ToothIntervals(TableSource):
 
     format = "tooth log of intervals"
 
-    def __init__(self, path: Path, head: str, heading: Heading) -> None:
+    def __init__(self, path: Path, head: str, heading: Heading, settings: Settings) -> None:
         super().__init__(path)
         self._heading = heading
         interval, time = heading.interval, heading.time
-        unit = interval.unit or (time.unit if time else "") or self._guess_unit(head)
-        self._units = [unit, time.unit or unit] if time else [unit]
+        self.time_axis = f"the sum of the intervals in '{interval.name}'"
+        unit = settings.units.get(interval.name) or interval.unit or settings.time_unit
+        unit = unit or (time.unit if time else "") or self._guess_unit(head)
+        self._units = [unit, settings.time_unit or time.unit or unit] if time else [unit]
         for column, unit in zip((interval, time), self._units, strict=False):
             assert column is not None
             if unit.lower() not in _UNITS:
@@ -106,7 +109,7 @@ class ToothIntervals(TableSource):
         usual = float(np.median([number[0] for number in found if number] or [0.0]))
         unit = "s" if usual < 0.08 else "ms" if usual < 80.0 else "us" if usual < 8e4 else "ns"
         name = heading.interval.name
-        self.note(f"'{name}' has no unit, and was read as {unit}; write another as '{name} [ms]'")
+        self.note(f"'{name}' has no unit, and was read as {unit}; --time-unit gives another")
         return unit
 
     def _rows(self, report: Source) -> Iterator[list[tuple[int, float, float]]]:
