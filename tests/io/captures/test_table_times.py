@@ -46,6 +46,15 @@ def test_groups_keep_their_own_times_over_a_long_file(tmp_path):
     assert not source.warnings and not source.dropped
 
 
+@pytest.mark.parametrize(
+    "heading",
+    ["t_abs,a,b", "Step Time (s),a,ms", "Duration,a,s", "x,a,Run time", "Unit,ECU 7\nsecs,a,Time2"],
+)
+def test_a_first_column_that_ticks_stays_the_time(tmp_path, heading):
+    source, columns = load(tmp_path / "a", f"{heading}\n" + rows("{t},{n},{k}"), "a")
+    assert columns == [([0, 0.5, 1, 1.5], SPEEDS)] and list(source.columns.values()) == ["", ""]
+
+
 def test_rising_temperatures_are_not_times(tmp_path):
     source, _ = load(tmp_path / "a", "t,T1,a,T2,Run time,b\n" + rows("{t},{k},1,{k},{k},2"), "a")
     assert list(source.columns) == ["T1", "a", "T2", "Run time", "b"]

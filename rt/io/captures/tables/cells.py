@@ -22,7 +22,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,]
 _SUFFIXED = re.compile(r"([-+.,\d]*\d(?:[eE][-+]?\d+)?) ?([^\s\d.,:+-]\S*)")
 
 _DIGIT = re.compile(r"\d")
-_DATE_SHAPE = re.compile(r"(\w{2,9}[.,]* )?(\d+\D{1,2}\d+\D{1,2}\d+\D?|\w+\W+\w+\W+\d+)")
+_DATE_SHAPE = re.compile(r"((?=.*\d{4})\w{2,9}[.,]* )?(\d+\D{1,2}\d+\D{1,2}\d+\D?|\w+\W+\w+\W+\d+)")
 
 
 class AmbiguousNumberError(ValueError):

@@ -12,6 +12,7 @@ from rt.io.captures.tables.words import (
     NAME_LABEL,
     UNIT_LABEL,
     has_time_word,
+    is_labelled_units,
     time_rank,
 )
 
@@ -62,13 +63,13 @@ def _holds_names(cells: Row) -> bool:
     filled = [cell for cell in cells[:_JUDGED_CELLS] if cell]
     others = sum(is_value(c) or bool(_DATA_TYPE.fullmatch(c)) or " =" in c for c in filled)
     settings = any(is_value(cell) and not cell.isalnum() for cell in filled[1:2])  # key, value
-    return 2 * others < len(filled) and not settings
+    return 2 * others < len(filled) + has_time_word(cells[0]) and not settings
 
 
 def _time_place(cells: Row) -> int | None:
     """Where a row names the time. A key such as `Start time` beside its value does not."""
     for place, cell in enumerate(cells[:2000]):
-        named = place == 0 and has_time_word(cell)
+        named = place == 0 and (has_time_word(cell) or (time_rank(cell, "") == 2 and cell != "s"))
         if named or (cell and not _looks_like_unit(cell) and time_rank(*_split(cell, False)) == 3):
             return None if is_value(cell_at(cells, place + 1)) and len(cells) < 4 else place
     return None
@@ -76,7 +77,7 @@ def _time_place(cells: Row) -> int | None:
 
 def _is_unit_row(cells: Row, names: Row) -> bool:
     place = _time_place(names)
-    if UNIT_LABEL.fullmatch(cells[0]) or _is_time_unit(_bare(cell_at(cells, place or 0))):
+    if is_labelled_units(cells) or _is_time_unit(_bare(cell_at(cells, place or 0))):
         return True
     share = _unit_share(cells)
     return share >= 0.5 or (share >= 0.3 and share > _unit_share(names) and len(cells) > 4)
@@ -93,7 +94,7 @@ def find_headings(above: list[Row], width: int) -> tuple[Row, Row]:
         return _vcds_groups(*rows[-3:])
     chosen = _choose_names(rows, texts, width)
     names = rows[chosen]
-    labelled = [cells for cells in rows if UNIT_LABEL.fullmatch(cells[0]) and cells is not names]
+    labelled = [cells for cells in rows if is_labelled_units(cells) and cells is not names]
     below = [cells for cells in rows[chosen + 1 :] if _is_unit_row(cells, names)]
     over = [
         cells
@@ -110,29 +111,32 @@ def find_headings(above: list[Row], width: int) -> tuple[Row, Row]:
     return list(names), list(units)
 
 
+def _is_units_of(cells: Row, names: Row, rows_below: int, width: int) -> bool:
+    """Names such as `rpm` are units too, so a row is units only beside one that is less so."""
+    if _unit_share(cells) <= _unit_share(names) or not _is_unit_row(cells, names):
+        return False
+    if _time_place(names) is not None:
+        return rows_below > 0 or _time_place(cells) is None
+    fits = rows_below == 1 and len(names) <= max(width, len(cells))
+    return fits and _time_place(cells) is None and (_unit_share(cells) > 0.6 or len(names) > 2)
+
+
 def _choose_names(rows: list[Row], texts: list[int], width: int) -> int:
     fullest = min(max(_filled(rows[n]) for n in texts), width)
     full = [n for n in texts if _filled(rows[n]) >= 0.6 * fullest]
-    # Names such as `rpm` are units too, so a row counts as units only beside one that is less so.
     named = [
         n
         for n in full
-        if not UNIT_LABEL.fullmatch(rows[n][0])
-        and not any(
-            abs(n - other) <= (3 if other < n else 1)
-            and _unit_share(rows[n]) > _unit_share(rows[other])
-            and _is_unit_row(rows[n], rows[other])
-            and (_time_place(rows[n]) is None or _time_place(rows[other]) is not None)
-            for other in full
-        )
+        if not is_labelled_units(rows[n])
+        and not any(_is_units_of(rows[n], rows[m], n - m, width) for m in full if -1 <= n - m <= 3)
     ] or full
     timed = [n for n in named if _time_place(rows[n]) is not None]
     labelled = [n for n in named if NAME_LABEL.fullmatch(rows[n][0])]
-    if labelled and any(UNIT_LABEL.fullmatch(cells[0]) for cells in rows):
+    if labelled and any(map(is_labelled_units, rows)):
         return labelled[-1]
     over_units = [
         n for n in named if n + 1 < len(rows) and len(rows[n + 1]) > 1
-        if _unit_share(rows[n + 1]) > 0.6
+        if _is_units_of(rows[n + 1], rows[n], 1, width)
     ]  # fmt: skip
     return (timed or over_units or named)[-1]
 

@@ -107,9 +107,16 @@ def _find_named_rows(columns: list[Column], cells: list[list[str]]) -> NamedRows
     texts = [c for c in columns if c not in (unit, *values) and is_text(c)]
     # With a unit beside each value, any one column of text must hold the names.
     choices = [c for c in names if c in texts] or (texts if unit and len(texts) == 1 else [])
-    numbered = [c for c in names if len(columns) <= 3 and len(set(cells[c.place])) > 1]
+    numbered = [c for c in names if len(columns) <= 3 and _are_codes(c, cells[c.place])]
     name = next(iter(choices + numbered), None)
     return NamedRows(name, values[0], unit) if name else None
+
+
+def _are_codes(column: Column, cells: list[str]) -> bool:
+    """Whether a few whole numbers come again and again, under a name such as `channel`."""
+    codes = set(cells)
+    is_numbered = any(letter.isdigit() for letter in column.name)
+    return not is_numbered and 1 < len(codes) <= len(cells) / 2 and all(map(str.isalnum, codes))
 
 
 def _marks_of(cells: list[str]) -> set[str]:

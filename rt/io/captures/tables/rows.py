@@ -8,7 +8,7 @@ from statistics import median
 
 from rt.core.errors import InputError
 from rt.io.captures.tables.cells import is_missing, is_value, tidy
-from rt.io.captures.tables.words import UNIT_LABEL, has_time_word
+from rt.io.captures.tables.words import has_time_word, is_labelled_units
 
 BLANKS = " "  # as a separator: any run of spaces and tabs
 JUDGED_ROWS = 300
@@ -120,9 +120,9 @@ def _data_test(rows: list[Row]) -> Callable[[Row], bool]:
     filled = [cells for cells in rows if cells]
     led = [n for n, cells in enumerate(filled) if starts_with_value(cells)]
     lone = [n for n, cells in enumerate(filled) if _is_lone_value(cells)]
-    if len(lone) > len(led) and lone[-1] == len(filled) - 1 and max(led, default=-1) < lone[0]:
+    if len(lone) > len(led) and lone[-1] == len(filled) - 1 and max(led, default=-2) < lone[0] - 1:
         return _is_lone_value
-    labelled = any(UNIT_LABEL.fullmatch(cells[0]) for cells in filled[:JUDGED_ROWS])
+    labelled = any(map(is_labelled_units, filled[:JUDGED_ROWS]))
     always_first = sum(is_value(filled[n][0]) for n in led) == len(led) > 0
     below = len(filled) - led[-1] - 1 if led else len(filled)
     if led and (labelled or (always_first and below <= len(led) + _LOOKALIKES)):

@@ -23,7 +23,8 @@ from rt.io.captures.tables.clock import TableClock, is_month_first
 from rt.io.captures.tables.headings import Column
 from rt.io.captures.tables.layout import Layout
 from rt.io.captures.tables.rows import BLANKS, Row, cell_at, join_quoted, split_line
-from rt.io.captures.tables.time_axis import SHARED_TIMES, Axis
+from rt.io.captures.tables.time_axis import Axis
+from rt.io.captures.tables.time_column import SHARED_TIMES
 from rt.io.captures.tables.words import TOTALS
 
 MAX_DATES = 100_000

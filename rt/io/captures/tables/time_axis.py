@@ -3,28 +3,29 @@
 import re
 from dataclasses import dataclass, field
 from fractions import Fraction
-from itertools import pairwise
 
 from rt.core.errors import InputError, suggest
 from rt.io.captures.dates import (
-    DAY,
     PACKED_CLOCK,
     SECOND,
-    SERIAL_DAYS,
     TIME_UNITS,
-    date_readings,
     is_date,
     parse_moment,
 )
-from rt.io.captures.settings import Settings, time_step
+from rt.io.captures.settings import Settings
 from rt.io.captures.source import folded
 from rt.io.captures.tables import words
-from rt.io.captures.tables.cells import is_number, plain_number, split_suffix
+from rt.io.captures.tables.cells import is_number, split_suffix
 from rt.io.captures.tables.headings import Column
 from rt.io.captures.tables.preamble import Preamble
-from rt.io.captures.tables.rows import JUDGED_ROWS
+from rt.io.captures.tables.time_column import (
+    Behaviour,
+    behaviour_of,
+    is_serial_date,
+    scale_of,
+    unit_of_time,
+)
 
-SHARED_TIMES = 0.45  # of the rows: from this share on, a time is too coarse to tell them apart
 _SETTLE = "name the time with --time-column, or give the rows' interval with --time-step"
 _EPOCH_DIGITS = {13: "ms", 16: "us", 19: "ns"}  # as seconds these would be out of range
 
@@ -53,43 +54,6 @@ class Axis:
         return f"the column{'s' * (len(parts) > 1)} {names}, {form}{basis}"
 
 
-@dataclass
-class _Behaviour:
-    """Of a column's first cells, read as times."""
-
-    values: list[float]
-    clock: bool
-    filled: float
-
-    @property
-    def steps(self) -> list[float]:
-        return [later - earlier for earlier, later in pairwise(self.values)]
-
-    @property
-    def rises(self) -> bool:
-        """A clock may wrap, and a logger may write a few rows late."""
-        steps = self.steps
-        back = sum(step < 0 for step in steps)
-        most_back = max(len(steps) // 10, self.clock)
-        return bool(self.values) and back <= most_back and (not steps or max(steps) > 0)
-
-    @property
-    def coarse(self) -> bool:
-        return self.steps.count(0) >= max(SHARED_TIMES * len(self.values), 2)
-
-
-def _behaviour(column: Column, cells: list[str]) -> _Behaviour:
-    values, clock, judged = [], False, cells[:JUDGED_ROWS]
-    for cell in filter(None, judged):
-        if (number := plain_number(split_suffix(cell)[0], column.decimal or ".")) is not None:
-            values.append(float(number))
-        elif (moment := parse_moment(cell)) or is_date(cell):
-            days = date_readings(moment.date if moment else cell)
-            values.append(((days[0] or days[1] or 0) + (moment.clock if moment else 0)) / 1e9)
-            clock = True
-    return _Behaviour(values, clock, len(values) / len(judged))
-
-
 class AxisFinder:
     """`cells` holds the first cells of each column."""
 
@@ -99,7 +63,7 @@ class AxisFinder:
         self._columns, self._cells = columns, cells
         self._header, self._settings = header, settings
         self._filled = [column for column in columns if any(cells[column.place])]
-        self._behaviours: dict[Column, _Behaviour] = {}
+        self._behaviours: dict[Column, Behaviour] = {}
 
     def find(self) -> list[Axis]:
         """Raises InputError if the table does not show what its time is."""
@@ -110,22 +74,25 @@ class AxisFinder:
             return [axis]
         given = self._settings.time_column
         time = self._given(given) if given else self._best_named() or self._under_label()
-        if self._header.step and not given and (not time or self._is_rounded(time)):
+        spaced = self._header.step and not given
+        if spaced and (self._is_rounded(time) if time else not self._first_keeps_the_interval()):
             return self._from_header(time)
         axis = self._axis(time or self._first_column())
-        if not time and axis.time:
+        if not time and axis.time and not self._header.step:
             axis.doubts.insert(
                 0,
                 f"no column is named as the time, so the first, '{axis.time.name}', was assumed "
-                f"to be it, in {axis.unit}; if it is not, {_SETTLE}",
+                f"to be it, in {axis.unit or 'clock times'}; if it is not, {_SETTLE}",
             )
-        axes = [axis] if given else sorted([axis, *self._further(axis)], key=_place)
-        self._assign(axes)
-        return [each for each in axes if each.columns] or [axis]
+        further = [] if given else self._further(axis)
+        if further and (groups := self._groups(sorted([axis, *further], key=_place))):
+            return groups
+        axis.columns = self._values([(axis.time, axis.date, axis.fraction)])
+        return [axis]
 
-    def _of(self, column: Column) -> _Behaviour:
+    def _of(self, column: Column) -> Behaviour:
         if column not in self._behaviours:
-            self._behaviours[column] = _behaviour(column, self._cells[column.place])
+            self._behaviours[column] = behaviour_of(column, self._cells[column.place])
         return self._behaviours[column]
 
     def _first_cell(self, column: Column) -> str:
@@ -154,13 +121,23 @@ class AxisFinder:
             raise InputError(f"the column '{name}' holds neither numbers nor clock times")
         return found[0]
 
-    def _rank(self, column: Column) -> int:
+    def _rank(self, column: Column) -> float:
+        """As `words.time_rank`, corrected by the column's unit, its cells and its place."""
         rank = words.time_rank(column.name, column.unit)
         if self._holds_clock(column):
             return rank or int(not words.is_a_span(column.name))
-        if _unit_of_time(column) is None and (rank < 3 or words.is_other_unit(column.unit)):
+        if unit_of_time(column) is None and (rank < 3 or words.is_other_unit(column.unit)):
             return 0
-        return rank
+        if words.stem(column.name) in ("date", "datum") and not self._is_dated(column):
+            return int(column is self._filled[0])
+        if column is self._filled[0] and rank < 2 and self._of(column).rises:
+            timely = unit_of_time(column) or re.search("(?i)time|zeit|durat|dauer", column.name)
+            return 2.5 if timely and "gps" not in column.name.lower() else rank
+        only_a_unit = not words.stem(column.name) and column is not self._filled[0]
+        return min(rank, 2.25) if only_a_unit else rank
+
+    def _is_dated(self, column: Column) -> bool:
+        return self._holds_date(column) or min(self._of(column).values, default=0) > 30_000
 
     def _best_named(self) -> Column | None:
         ranks = {column: rank for column in self._filled if (rank := self._rank(column))}
@@ -171,15 +148,17 @@ class AxisFinder:
         def merit(column: Column) -> tuple[object, ...]:
             own = self._of(column)
             fine = not own.coarse or self._axis_parts(column)[2] is not None
-            rank = ranks[column] + 2 * (column is first and ranks[column] > 1)
+            rank = ranks[column] + 2 * (column is first and ranks[column] in (2, 3))
             return own.rises, fine, own.filled > 0.5, rank, -column.place
 
         best = max(ranks, key=merit)
+        # A first column that ticks like a clock outweighs a mere hint in another's name.
+        ticks = first not in ranks and self._of(first).ticks and not self._fault_of(first)
         if self._of(best).rises:
-            return best
+            return None if ticks and ranks[best] < 3 else best
         # Rows in any order are put in order, but only by a column that is surely the time.
-        sure = [c for c in ranks if ranks[c] == 3 or (c is first and (ranks[c] > 1 or c.unit))]
-        return next(iter(sure), None)
+        sure = [c for c in ranks if (ranks[c] > 1 or c.unit if c is first else ranks[c] == 3)]
+        return next((column for column in sure if column is first or not ticks), None)
 
     def _under_label(self) -> Column | None:
         """Recorders that label the header's rows in the first column put the time below them."""
@@ -197,28 +176,36 @@ class AxisFinder:
         span = (own.values[-1] - own.values[0]) * tick / (max(own.steps) or 1)
         return not tick or abs(span - float(self._header.step) * len(own.steps)) <= 1.01 * tick
 
+    def _fault_of(self, column: Column) -> str:
+        """Why a column with no name for a time cannot be it, or nothing."""
+        own = self._of(column)
+        if unit_of_time(column) is None:
+            return f"is in '{column.unit}'"
+        if not own.rises or own.filled < 0.9:
+            return "does not rise"
+        if words.COUNTER.fullmatch(column.name) and set(own.steps) == {1}:
+            return "only counts the rows"
+        return "is the name of something else" if words.names_a_quantity(column.name) else ""
+
+    def _first_keeps_the_interval(self) -> bool:
+        first, step = self._filled[0], float(self._header.step or 0) / 1e9
+        if len(self._filled) == 1 or self._fault_of(first):
+            return False
+        return all(abs(own - step) < step / 2 for own in self._of(first).steps or [0.0])
+
     def _first_column(self) -> Column:
         first = self._filled[0]
-        own, name = self._of(first), first.name or f"column {first.place + 1}"
         if len(self._filled) == 1:
             raise InputError(
                 "the table has only one column; it needs values beside its times, or the rows' "
                 "interval with --time-step"
             )
-        if _unit_of_time(first) is None:
-            fault = f"is in '{first.unit}'"
-        elif not own.rises or own.filled < 0.9:
-            fault = "does not rise"
-        elif words.COUNTER.fullmatch(first.name) and set(own.steps) == {1}:
-            fault = "only counts the rows"
-        elif words.names_a_quantity(first.name):
-            fault = "is the name of something else"
-        else:
-            return first
-        raise InputError(
-            f"no column is named as the time, so the first column must be the time, but '{name}' "
-            f"{fault}; {_SETTLE}"
-        )
+        if fault := self._fault_of(first):
+            raise InputError(
+                "no column is named as the time, so the first column must be the time, but "
+                f"'{first.name or first.place + 1}' {fault}; {_SETTLE}"
+            )
+        return first
 
     def _from_header(self, replaced: Column | None) -> list[Axis]:
         header = self._header
@@ -227,7 +214,7 @@ class AxisFinder:
         for column in self._values([self._axis_parts(replaced)] if replaced else []):
             step = header.steps.get(column.place, header.step)
             if header.unit_assumed and (unit := self._settings.time_unit):
-                step *= _scale(unit) / SECOND
+                step *= scale_of(unit) / SECOND
             if step not in axes:
                 axes[step] = Axis(None, step, origin=header.offset)
                 axes[step].basis = f"from '{header.key}' in the header"
@@ -251,13 +238,9 @@ class AxisFinder:
         fraction = next((c for c in self._columns[time.place + 1 :][:1] if c in self._filled), None)
         if fraction and not words.stem(fraction.name):
             scale = TIME_UNITS.get(words.unit_in_name(fraction.name), SECOND)
-            whole = all(value == int(value) for value in self._of(time).values[:50])
             parts = self._of(fraction).values
-            wraps = (
-                self._of(time).clock
-                or self._of(time).steps.count(0)
-                or not self._of(fraction).rises
-            )
+            whole = not any(value % 1 for value in self._of(time).values + parts)
+            wraps = self._of(time).clock or self._of(time).steps.count(0) or scale == 1
             if whole and wraps and scale < SECOND and all(0 <= v * scale < SECOND for v in parts):
                 return time, date, fraction
         return time, date, None
@@ -268,7 +251,7 @@ class AxisFinder:
         numbers = [c for c in self._cells[time.place][:20] if is_number(split_suffix(c)[0])]
         if not numbers:
             return axis
-        stated = _unit_of_time(time)
+        stated = unit_of_time(time)
         if self._settings.time_unit:
             axis.unit, axis.basis = self._settings.time_unit, "as given"
         elif stated is None:
@@ -280,7 +263,7 @@ class AxisFinder:
             axis.unit = stated
         else:
             self._assume_unit(axis, time, numbers)
-        axis.scale = _scale(axis.unit)
+        axis.scale = scale_of(axis.unit)
         return axis
 
     def _assume_unit(self, axis: Axis, time: Column, numbers: list[str]) -> None:
@@ -292,7 +275,7 @@ class AxisFinder:
             for unit in ("s", "ms", "us", "min")
             if header.step and abs(usual * TIME_UNITS[unit] / header.step - 1) < 0.1
         ]
-        if digits == 5 and _is_serial_date(time, numbers):
+        if digits == 5 and is_serial_date(time, numbers):
             axis.unit, axis.basis = "d", "assumed to be a spreadsheet's days; see --time-unit"
         elif digits in _EPOCH_DIGITS:
             axis.unit, axis.basis = _EPOCH_DIGITS[digits], "assumed from its size; see --time-unit"
@@ -302,7 +285,7 @@ class AxisFinder:
             axis.unit = PACKED_CLOCK
         else:
             axis.unit, axis.basis = "s", "assumed; see --time-unit"
-            if usual >= 2 and digits != 10 and all(value == int(value) for value in own.values):
+            if usual >= 2 and digits != 10 and not any(value % 1 for value in own.values):
                 axis.doubts.append(
                     f"the time '{time.name}' has no unit, and was assumed to be in s, which puts "
                     f"the rows {usual:g} s apart; if they are closer, give --time-unit ms or us"
@@ -318,7 +301,7 @@ class AxisFinder:
             if not (_is_twin(column, main.time) or self._is_named_after_neighbour(column)):
                 continue
             own = self._of(column)
-            if own.rises and own.clock == first.clock and _unit_of_time(column) is not None:
+            if own.rises and own.clock == first.clock and unit_of_time(column) is not None:
                 axis = self._axis(column)
                 spans = [
                     (min(b.values) * float(scale), max(b.values) * float(scale))
@@ -335,7 +318,7 @@ class AxisFinder:
         marks = [word for word in own if word in ("t", "time", "timestamp", "zeit", "x")]
         near = self._columns[max(column.place - 1, 0) : column.place + 2]
         rest = [word for word in own if word not in marks[:1]]
-        timed = marks[:1] not in ([], ["t"], ["x"]) or (marks and _unit_of_time(column))
+        timed = marks[:1] not in ([], ["t"], ["x"]) or (marks and unit_of_time(column))
         return bool(timed and rest) and any(words.words_of(c.name) == rest for c in near)
 
     def _values(self, taken: list[tuple[Column | None, ...]]) -> list[Column]:
@@ -348,21 +331,20 @@ class AxisFinder:
             if column in self._filled or column.place or not words.NAME_LABEL.fullmatch(column.name)
         ]
 
-    def _assign(self, axes: list[Axis]) -> None:
-        """A column goes by the time on its left, unless the table ends its groups with a time."""
+    def _groups(self, axes: list[Axis]) -> list[Axis]:
+        """The axes with their columns, or none if these are one time in several forms.
+
+        A column goes by the time on its left, unless the table ends its groups with a time.
+        """
         values = self._values([(axis.time, axis.date, axis.fraction) for axis in axes])
         places = [column.place for column in values if column in self._filled] or [0]
-        closing = len(axes) > 1 and places[0] < _place(axes[0]) and places[-1] < _place(axes[-1])
-        if len(axes) > 1 and not any(_place(axes[0]) < p < _place(axes[-1]) for p in places):
-            # Times side by side are one time in several forms.
-            for spare in axes[1:]:
-                values += [spare.time] if spare.time and spare.unit else []
-            axes[0].columns = sorted(values, key=lambda column: column.place)
-            return
+        closing = places[0] < _place(axes[0]) and places[-1] < _place(axes[-1])
         for column in values:
             before = [axis for axis in axes if _place(axis) < column.place]
             owner = axes[len(before)] if closing and before != axes else (before or axes[:1])[-1]
             owner.columns.append(column)
+        used = [axis for axis in axes if any(column in self._filled for column in axis.columns)]
+        return [axis for axis in axes if axis.columns] if len(used) > 1 else []
 
 
 def _place(axis: Axis) -> int:
@@ -370,46 +352,6 @@ def _place(axis: Axis) -> int:
 
 
 def _is_twin(column: Column, time: Column) -> bool:
-    return words.stem(column.name) == words.stem(time.name) and (
-        words.time_rank(column.name, column.unit) > 1
-    )
-
-
-def _scale(unit: str) -> Fraction:
-    if unit == PACKED_CLOCK or unit in TIME_UNITS:
-        return Fraction(TIME_UNITS.get(unit, SECOND))
-    return time_step(unit)
-
-
-def _unit_of_time(column: Column) -> str | None:
-    """The unit that a column states for a time: empty if none, None if it is of something else."""
-    unit = column.unit.lower()
-    if unit in TIME_UNITS or unit == PACKED_CLOCK:
-        return unit
-    if unit and unit != "utc" and not (words.CLOCK_FORMAT.match(unit) or words.has_time_word(unit)):
-        return None
-    return words.unit_in_name(column.name)
-
-
-def _is_serial_date(time: Column, cells: list[str]) -> bool:
-    """Whether 45355.41667 counts a spreadsheet's days, and not seconds."""
-    values = [float(plain_number(cell, time.decimal or ".") or 0) for cell in cells]
-    steps = [later - earlier for earlier, later in pairwise(values) if later > earlier]
-    if not SERIAL_DAYS.start <= values[0] < SERIAL_DAYS.stop:
-        return False
-    if re.search("(?i)dat[eu]", time.name):
-        return True
-    if not steps or min(steps) > 0.01 or all(_is_whole(step * 1e4, 1e-5) for step in steps):
-        return False
-    if all(_is_whole(s * DAY / 1e7, 0.01) and not _is_whole(s * 1e6, 1e-4) for s in steps):
-        return True
-    if max(steps) < 1e-4:
-        raise InputError(
-            f"the time {cells[0]} may count seconds or a spreadsheet's days; give --time-unit s "
-            "or --time-unit d"
-        )
-    return False
-
-
-def _is_whole(number: float, tolerance: float) -> bool:
-    return abs(number - round(number)) < tolerance
+    stem = words.stem(time.name)
+    alike = words.stem(column.name) == stem if stem else column.name == time.name
+    return alike and words.time_rank(column.name, column.unit) > 1

@@ -24,8 +24,8 @@ TOTALS = re.compile(
 )
 
 _TIME_WORD = re.compile(
-    r"time|zeit|temps|tiempo|tempo(?!m)|tijd|czas|elapsed|stamp|^dat(e|um)|время|[時时][間间刻]|日時"
-    r"|日期|시간|시각|^(t|ts|tid|secs?)\b|seconds$",
+    r"time|zeit|temps|tiempo|tempo(?!m)|tijd|czas|elapsed|stamp|clock|^dat(e|um)|время|[時时][間间刻]|日時"
+    r"|日期|시간|시각|^(t|ts|tid|secs?)\b|^t_(abs|rel|sim|meas|log)|seconds$",
     re.IGNORECASE,
 )
 # Times that are not when a row was recorded.
@@ -42,7 +42,7 @@ _JUST_TIME = re.compile(
 )
 _QUANTITY_WORD = re.compile(
     r"speed|rpm|drehzahl|torque|moment|load|press|druck|temp|angle|winkel|dist|throttle|pedal|volt"
-    r"|current|flow|power|freq|boost|lambda|^(n|p|t|m)( |$)"
+    r"|current|flow|power|freq|boost|lambda"
 )
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-zµμ]+|[^\W\dA-Za-z_]+")
 _NOT_SECONDS = {"d", "h", "hr", "hrs", "min", "day", "days", "hour", "hours", "std"}
@@ -76,7 +76,7 @@ def time_rank(name: str, unit: str) -> int:
     bare, in_time_unit = stem(name), unit.lower() in TIME_UNITS or CLOCK_FORMAT.fullmatch(unit)
     ending = unit_in_name(name)
     if _JUST_TIME.fullmatch(bare) or (ending and not bare and ending not in _NOT_SECONDS):
-        return 3
+        return 2 if name == "s" else 3
     if bare in ("t", "ts", "offset", "x"):  # T1 is more often a temperature
         return 3 if in_time_unit or ending or name in ("t", "ts") else 0
     if _SPAN_WORD.search(bare):
@@ -86,8 +86,15 @@ def time_rank(name: str, unit: str) -> int:
     return 1 if in_time_unit else 0
 
 
+def is_labelled_units(cells: list[str]) -> bool:
+    """A row such as `VUnit, rpm, bar`, and not a title such as `Unit, ECU 7`."""
+    if not cells or not UNIT_LABEL.fullmatch(cells[0]):
+        return False
+    return len(cells) > 3 or any(map(is_common_unit, cells[1:]))
+
+
 def names_a_quantity(name: str) -> bool:
-    return name not in ("t", "T") and bool(_QUANTITY_WORD.search(stem(name)))
+    return bool(_QUANTITY_WORD.search(stem(name)) or re.match(r"[nNpPM]($|[_\d])|T[_\d]", name))
 
 
 def is_a_span(name: str) -> bool:
