@@ -3,12 +3,14 @@
 The captures are synthetic: twenty messages of eight bytes, with five signals each.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import can
 import cantools
@@ -163,6 +165,24 @@ def ratio_row(what: str, ours: float, peer: float, name: str, target: int | None
     return Row(what, measured, f"{name} {peer:,.0f} frames/s", *goal)
 
 
+def database_row(folder: Path) -> Row:
+    """A DBC file of 3 MB, from the cache, beside cantools."""
+    lines = ['VERSION ""', "BU_: Ecu"]
+    notes = []
+    for number in range(2400):
+        lines.append(f"BO_ {FIRST_ID + number | 1 << 31} Message{number}: 8 Ecu")
+        for at in range(0, 64, 8):
+            lines.append(f' SG_ Signal{number}_{at} : {at}|8@1+ (0.5,-40) [-40|85] "degC" Ecu')
+            owner = f"{FIRST_ID + number | 1 << 31} Signal{number}_{at}"
+            notes += [f'CM_ SG_ {owner} "A comment";', f'VAL_ {owner} 255 "SNA";']
+    (path := folder / "large.dbc").write_text("\n".join([*lines, *notes, ""]))
+    with mock.patch.dict(os.environ, XDG_CACHE_HOME=str(folder)):
+        first, later = (best_seconds(lambda: load_database([path]), n) for n in (1, 3))
+    peer = best_seconds(lambda: cantools.database.load_file(path), 1)
+    measured = f"{later:.2f} s, {peer / later:.1f} times; {first:.1f} s the first time"
+    return Row("Load a 3 MB DBC", measured, f"cantools {peer:.1f} s", "5 times", peer >= 5 * later)
+
+
 def rows() -> list[Row]:
     result, peers, peer_name = [], {}, "python-can with cantools"
     with tempfile.TemporaryDirectory() as name:
@@ -185,6 +205,8 @@ def rows() -> list[Row]:
             for extract in (our_extraction, asammdf_extraction)
         )
         result.append(ratio_row("MF4 frames to MF4 signals", ours, peer, "asammdf", None))
+
+        result.append(database_row(folder))
 
         def decode(count: int, repeats: int) -> tuple[float, float]:
             path = write_long_log(folder / "long.log", folder / "ours.log", count)
