@@ -20,6 +20,8 @@ from rt.core.ports import Input
 
 _WARM_UP = 1.5  # s of running, before which the balances are not judged
 _SMOOTHING = 0.3  # s, of each balance
+_SLOW, _SLOW_SHARE = 2.0, 0.65  # s of a second, longer mean, and its share of the tolerance
+_ACTUATORS = ("EGR valve", "turbine's actuator")
 _SHUT = 0.02  # of the valve's travel
 _STANDING = 1.0  # s without a change, in which a noisy sensor is frozen
 _LOAD_CHANGE = 0.15  # of the exhaust's burned fraction, which no boost can ignore
@@ -62,7 +64,7 @@ class Monitor(ManifoldBlock):
     guard = True
 
     def start(self) -> None:
-        self._worst: dict[str, float] = {}
+        self._worst: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
         self._sensors = {name: Liveliness() for name in _SENSORS}
         self.take_over()
 
@@ -93,7 +95,13 @@ class Monitor(ManifoldBlock):
             fuel_flow = self.fuel * (self.cylinders or math.nan) * self.engine_speed / 120.0
             products = (1.0 + STOICHIOMETRIC_RATIO) * fuel_flow / aspirated
             self._check_frozen(products, aspirated)
-            self._check_balances(aspirated, density, fuel_flow)
+            pressure = max(self.intake_pressure, 1e3)
+            filling = (1.0 - self._mean("pressure", pressure) / pressure) / _SMOOTHING
+            stored = filling * self.manifold_volume * density / aspirated
+            air = self._mean("air", self.air_flow / aspirated)
+            self._check_mass(aspirated, stored, air)
+            self._check_oxygen(products, (self.air_flow + fuel_flow) / aspirated, stored, air)
+            self._check_exhaust(stored)
         was_tripped, self._has_tripped = self._has_tripped, bool(self._reason)
         if self._reason and not was_tripped:
             self._is_safe = True
@@ -101,24 +109,28 @@ class Monitor(ManifoldBlock):
 
     def _mean(self, name: str, value: float, lag: float = _SMOOTHING) -> float:
         mean = self._means.get(name, math.nan)
+        if lag == _SLOW and self._running < _WARM_UP:
+            mean = value = 0.0 * value  # what the start left over is no drift
         mean = mean + lag_share(self._dt, lag) * (value - mean) if math.isfinite(mean) else value
         self._means[name] = mean
         return mean
 
     def _lasts(self, test: str, share: float) -> bool:
         """Whether a test has been beyond its tolerance, of which it uses `share`, for too long."""
-        if math.isnan(share):
+        if math.isnan(share) or (self._running < _WARM_UP and test not in _ACTUATORS):
             return False
         seconds = self._beyond[test].add(share > 1.0, self._dt)
         # In the safe state the actuators ignore the commands, which says nothing of their health.
-        if seconds > self._worst.get(test, -1.0) and not self._is_safe:
-            self._worst[test] = seconds
+        if not self._is_safe:
+            worst = self._worst[test]
+            if share > worst[0] or seconds > worst[1]:
+                worst[:] = max(share, worst[0]), max(seconds, worst[1])
         return not self._reason and seconds > self.persistence
 
     def _check_actuators(self) -> None:
         for name, commands, command, position in (
-            ("EGR valve", self._commands[0], self.egr_command, self.egr_position),
-            ("turbine's actuator", self._commands[1], self.turbine_command, self.turbine_position),
+            (_ACTUATORS[0], self._commands[0], self.egr_command, self.egr_position),
+            (_ACTUATORS[1], self._commands[1], self.turbine_command, self.turbine_position),
         ):
             off = commands.distance(command, position, self.actuator_time, self._dt)
             if self._lasts(name, off / self.position_tolerance + 0.0 * (command + position)):
@@ -142,64 +154,72 @@ class Monitor(ManifoldBlock):
         if self._lasts("boost against the load", change / _LOAD_CHANGE):
             self._reason = "the sensor of intake_pressure is frozen: it ignores a change of load"
 
-    def _check_balances(self, aspirated: float, density: float, fuel_flow: float) -> None:
-        """Flows are shares of the aspirated flow. Each tolerance widens while things move."""
-        pressure, flush = self.intake_pressure, self.manifold_volume * density / aspirated
-        stored = flush * (1.0 - self._mean("pressure", pressure) / max(pressure, 1e3)) / _SMOOTHING
-        air = self._mean("air", self.air_flow / aspirated)
-        egr = 1.0 + stored - air
-        temperature = max(self.intake_temperature, 150.0)
+    def _check_mass(self, aspirated: float, stored: float, air: float) -> None:
+        """Flows are shares of the aspirated flow. The tolerance widens while things move."""
+        egr, temperature = 1.0 + stored - air, max(self.intake_temperature, 150.0)
         warming = abs(1.0 - self._mean("temperature", temperature) / temperature)
-        tolerance = self.flow_tolerance + 0.7 * abs(stored) + 3.0 * warming
-        least, most = self._egr_bounds(aspirated)
-
-        burned = self.exhaust_burned_fraction
-        brought = (1.0 + STOICHIOMETRIC_RATIO) * fuel_flow / aspirated
-        surplus = self._mean(
-            "oxygen", burned * (self.air_flow + fuel_flow) / aspirated - brought, 0.4
-        )
-        unrest = abs(brought - self._mean("products", brought, 1.0)) + abs(stored)
-        unrest += 0.5 * abs(burned - self._mean("burned", burned, 0.5))
-        exhaust = self._mean("exhaust", self.exhaust_pressure)
-        modelled = self._mean("modelled", self.exhaust_pressure_model)
-        if self._running < _WARM_UP:
-            return
-
-        if self._lasts("mass balance", max(least - egr, egr - most) / tolerance):
-            self._reason = (
-                f"intake_pressure and air_flow leave {egr:.0%} of the flow to EGR, where the valve "
-                f"allows {least:.0%} to {most:.0%}: a sensor has drifted, or the EGR path is fouled"
-            )
-        # A constant in the oxygen sensor's place says nothing.
-        if self._sensors["exhaust_burned_fraction"].has_moved:
-            allowed = _OXYGEN_TOLERANCE * (0.1 + 0.3 * air + self._means["products"]) + unrest
-            if self._lasts("oxygen balance", abs(surplus) / allowed):
+        unrest = 0.7 * abs(stored) + 3.0 * warming
+        passed, doubt = self._valve_flow(aspirated)
+        least, most = max(passed - doubt, 0.0), min(passed + doubt, _MOST_EGR)
+        beyond = max(least - egr, egr - most) / (self.flow_tolerance + unrest)
+        # Over some seconds the model's errors average out, and a smaller drift shows.
+        missed = self._mean("missed", egr - passed, _SLOW)
+        allowed = self._mean("allowed", 0.4 * doubt + 0.5 * unrest, _SLOW)
+        slowly = (abs(missed) - allowed) / (_SLOW_SHARE * self.flow_tolerance)
+        tests = {"mass balance": beyond, "slow mass balance": slowly + 0.0 * self.valve_capacity}
+        for test, share in tests.items():
+            if self._lasts(test, share):
                 self._reason = (
-                    f"exhaust_burned_fraction reads {burned:.0%}, which the fuel and air_flow do "
-                    "not explain: one of the two sensors has drifted, or the fuelling is off"
+                    f"intake_pressure and air_flow leave {egr:.0%} of the flow to EGR, and the "
+                    f"valve allows {least:.0%} to {most:.0%}: a sensor has drifted, or the EGR "
+                    "path is fouled"
                 )
-        if self._lasts(
-            "exhaust pressure", abs(exhaust / modelled - 1.0) / (_EXHAUST_TOLERANCE + abs(stored))
-        ):
-            self._reason = (
-                f"exhaust_pressure reads {exhaust / 1e5:.2f} bar where the flows give "
-                f"{modelled / 1e5:.2f}: a sensor has drifted, or the vanes are not where they say"
-            )
-        uphill = (1.0 - exhaust / self._means["pressure"]) / (1.0 - _LOWEST_RATIO)
-        if self._lasts("drop across the valve", uphill * (egr > tolerance)):
+        exhaust = self._mean("exhaust", self.exhaust_pressure)
+        uphill = (1.0 - exhaust / max(self._means["pressure"], 1e3)) / (1.0 - _LOWEST_RATIO)
+        if self._lasts("drop across the valve", uphill * (egr > self.flow_tolerance + unrest)):
             self._reason = "EGR flows against the measured drop: a pressure sensor has drifted"
 
-    def _egr_bounds(self, aspirated: float) -> tuple[float, float]:
-        """The least and the most EGR that the valve can be passing."""
-        least, most = 0.0, _MOST_EGR if self.egr_position > _SHUT else 0.0
+    def _valve_flow(self, aspirated: float) -> tuple[float, float]:
+        """The EGR that the valve passes, and by how much that may be off."""
+        flow = doubt = 0.5 * _MOST_EGR if self.egr_position > _SHUT else 0.0
         if (valve := self.egr_valve_area) and self.valve_capacity > 0.0:
             flow = valve(self.egr_position) / valve.values[-1] * self.valve_capacity / aspirated
             drop = self.exhaust_pressure_estimate / max(self.intake_pressure, 1e3) - 1.0
             # With a small drop, a small error in either pressure is a large one in the flow.
-            doubt = _CLEAR_DROP / max(drop, 0.012)
-            least = min(flow, _MOST_EGR) * max(1.0 - _VALVE_DOUBT * max(doubt, 1.0), 0.0)
-            most = min(flow * (1.0 + _VALVE_DOUBT * max(doubt, 1.0)), _MOST_EGR)
-        return self._mean("least", least), self._mean("most", most)
+            flow = min(flow, _MOST_EGR)
+            doubt = flow * _VALVE_DOUBT * max(_CLEAR_DROP / max(drop, 0.012), 1.0)
+        return self._mean("passed", flow), self._mean("doubt", doubt)
+
+    def _check_oxygen(self, products: float, fresh: float, stored: float, air: float) -> None:
+        """What leaves the engine must hold what the fuel has burned. `fresh` is air and fuel."""
+        burned = self.exhaust_burned_fraction
+        surplus = self._mean("oxygen", burned * fresh - products, 0.4)
+        usual = self._mean("products", products, 1.0)
+        unrest = abs(products - usual) + 0.5 * abs(burned - self._mean("burned", burned, 0.5))
+        allowed = _OXYGEN_TOLERANCE * (0.1 + 0.3 * abs(air) + abs(usual)) + unrest + abs(stored)
+        # A constant in the oxygen sensor's place says nothing.
+        is_a_sensor = self._sensors["exhaust_burned_fraction"].has_moved
+        if is_a_sensor and self._lasts("oxygen balance", abs(surplus) / allowed):
+            self._reason = (
+                f"exhaust_burned_fraction reads {burned:.0%}, which the fuel and air_flow do not "
+                "explain: one of the two sensors has drifted, or the fuelling is off"
+            )
+
+    def _check_exhaust(self, stored: float) -> None:
+        exhaust, modelled = self._means["exhaust"], self._mean("model", self.exhaust_pressure_model)
+        missed = exhaust / max(modelled, 1e3) - 1.0
+        slowly = abs(self._mean("missed pressure", missed, _SLOW)) / (
+            _SLOW_SHARE * _EXHAUST_TOLERANCE
+        )
+        quickly = abs(missed) / (_EXHAUST_TOLERANCE + abs(stored))
+        if self._lasts("exhaust pressure", max(quickly, slowly)):
+            self._reason = (
+                f"exhaust_pressure reads {exhaust / 1e5:.2f} bar where the flows give "
+                f"{modelled / 1e5:.2f}: a sensor has drifted, or the vanes are not where they say"
+            )
 
     def results(self) -> Mapping[str, Any]:
-        return {"seconds_beyond_the_tolerance": dict(self._worst)}
+        return {
+            "most_of_the_tolerance": {test: worst[0] for test, worst in self._worst.items()},
+            "seconds_beyond_the_tolerance": {test: worst[1] for test, worst in self._worst.items()},
+        }
