@@ -18,7 +18,7 @@ _LATER_PORTS = {
     ),
     "airpath.turbine_loop": ("turbine_ceiling", "exhaust_pressure", "exhaust_pressure_estimate"),
     "airpath.planner": ("fuel_demand", "smoke_limit"),
-    "airpath.fuel": ("efficiency_factor",),
+    "airpath.fuel": ("efficiency_factor", "egr_position"),
     "airpath.isothermal_observer": ("efficiency_factor",),
     "airpath.adiabatic_observer": ("efficiency_factor",),
 }

@@ -73,7 +73,7 @@ class Hunting(Observer):
             asking = list(_asking_signals(app, task))
             for link in task.writes:
                 for signal in link.signals:
-                    if signal in sent or link.port.endswith("command"):
+                    if signal in sent or link.port.endswith(("command", "output")):
                         is_asked = partial(self._is_asked, asking)
                         self._commands[signal] = _Command(task, signal, link.unit, is_asked)
                         self._asking |= {name: deque() for name in asking}
@@ -119,14 +119,18 @@ def _is_loop(task: TaskPlan) -> bool:
     """A controller of ours forgets its integral on re-arming. A user's need only read something."""
     if task.guard or (task.type.startswith(_OPEN_LOOP) and ":" not in task.type):
         return False
+    if task.type == "control.linear" and not task.critical:
+        return False  # a filter whose output is only looked at
     return task.takes_over or (":" in task.type and any(link.signals for link in task.reads))
 
 
 def _asking_signals(app: App, task: TaskPlan) -> Iterator[str]:
-    """The app's inputs that ask for something, and the set points that the block reads."""
+    """The app's inputs and sources that ask for something, and the block's own set points."""
     yield from (source.name for source in app.sources if _ASKING.search(source.name))
     for source in (each for each in app.tasks if each.type.startswith("source.")):
         yield from (signal for link in source.writes[:1] for signal in link.signals)
+    for each in (each for each in app.tasks if each.type.startswith("source.")):
+        yield from (signal for link in each.writes for signal in link.signals)
     for link in task.reads:
         if "setpoint" in link.port or link.port in ("feedforward", "reference", "target"):
             yield from link.signals

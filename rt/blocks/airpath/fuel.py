@@ -12,9 +12,10 @@ from rt.blocks.airpath.manifold import (
 from rt.blocks.airpath.setpoints import flat_map
 from rt.core.block import Plot
 from rt.core.declarations import Fact, Param
-from rt.core.ports import Input, Output
+from rt.core.ports import Input, Output, SideInput
 
-_SLOPE_LAG = 0.05  # s
+_SLOPE_LAG, _EXHAUST_LAG = 0.05, 0.15  # s
+_RECIRCULATION = 1.0  # 1/s: share of the exhaust's new burned gas that an open valve brings in
 
 
 class Fuel(ManifoldBlock):
@@ -22,7 +23,8 @@ class Fuel(ManifoldBlock):
 
     imep_demand = Input("Pa", "indicated mean effective pressure to deliver")
     burned_gas_rate = Input("1", "share of burned gas in the manifold")
-    efficiency_factor = Input("1", "what the observer has learned of the map", optional=True)
+    efficiency_factor = SideInput("1", "what the observer has learned of the map")
+    egr_position = SideInput("1", "EGR valve, for `foresight`")
     fuel = Output("kg", "per stroke")
     fuel_demand = Output("kg", "per stroke, before the smoke limit")
     smoke_limit = Output("kg", "most fuel per stroke that the trapped air burns cleanly")
@@ -39,7 +41,7 @@ class Fuel(ManifoldBlock):
     )
 
     def start(self) -> None:
-        self._earlier = math.nan
+        self._earlier = self._products = math.nan
 
     def step(self, dt: float) -> None:
         speed, pressure = self.engine_speed, self.intake_pressure
@@ -50,16 +52,22 @@ class Fuel(ManifoldBlock):
         charge = self.volumetric_efficiency(speed, pressure) * volume * density
         if self.efficiency_factor > 0.0:
             charge *= self.efficiency_factor
-        air = charge * clip(1.0 - self._burned_gas_ahead(dt), 0.0, 1.0)
+        air = charge * clip(1.0 - self._burned_gas_ahead(charge, dt), 0.0, 1.0)
         self.smoke_limit = self.richest * air / STOICHIOMETRIC_RATIO
         self.fuel = min(self.fuel_demand, self.smoke_limit) if speed > 0.0 else 0.0
 
-    def _burned_gas_ahead(self, dt: float) -> float:
-        """In a tip-in with the valve open, the estimate rises later than the truth."""
+    def _burned_gas_ahead(self, charge: float, dt: float) -> float:
+        """In a tip-in with the valve open, the truth rises before the estimate does."""
         rate = self.burned_gas_rate
-        if not math.isfinite(self._earlier):
-            self._earlier = rate
-        self._earlier += lag_share(dt, _SLOPE_LAG) * (rate - self._earlier)
-        if not (self.foresight and rate > self._earlier):
+        if not self.foresight:
+            self._earlier = math.nan
             return rate
-        return rate + self.foresight * (rate - self._earlier) / _SLOPE_LAG
+        products = min((1.0 + STOICHIOMETRIC_RATIO) * self.fuel_demand / charge, 1.0)
+        if not math.isfinite(self._earlier + self._products):
+            self._earlier, self._products = rate, products
+        self._earlier += lag_share(dt, _SLOPE_LAG) * (rate - self._earlier)
+        self._products += lag_share(dt, _EXHAUST_LAG) * (products - self._products)
+        rise = max(rate - self._earlier, 0.0) / _SLOPE_LAG
+        if self.egr_position > 0.0:
+            rise += _RECIRCULATION * self.egr_position * max(products - self._products, 0.0)
+        return rate + self.foresight * rise

@@ -11,7 +11,7 @@ from rt.blocks.control.pi import PiLaw
 from rt.core.block import Block, Plot
 from rt.core.declarations import Fact, Param
 from rt.core.lookup import Axis, Curve
-from rt.core.ports import Input, Output
+from rt.core.ports import Input, Output, SideInput
 
 _SEATING_TIME = 0.05  # s
 _HANDOVER_TIME = 0.3  # s
@@ -41,12 +41,12 @@ class EgrLoop(Block):
     egr_flow = Input("kg/s", "the observer's estimate")
     egr_capacity = Input("kg/s", "the observer's EGR flow per unit of the valve's area")
     egr_position = Input("1", "EGR valve: 0 shut, 1 open")
-    intake_pressure = Input("Pa", "absolute, in the manifold", optional=True)
-    exhaust_pressure = Input("Pa", "absolute, before the turbine", optional=True)
-    valve_capacity = Input("kg/s", "the exhaust model's flow of the open valve", optional=True)
-    burned_gas_plan = Input("1", "planned burned gas rate", optional=True)
-    burned_gas_rate = Input("1", "the observer's estimate", optional=True)
-    exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust", optional=True)
+    intake_pressure = SideInput("Pa", "absolute, in the manifold")
+    exhaust_pressure = SideInput("Pa", "absolute, before the turbine")
+    valve_capacity = SideInput("kg/s", "the exhaust model's flow of the open valve")
+    burned_gas_plan = SideInput("1", "planned burned gas rate")
+    burned_gas_rate = SideInput("1", "the observer's estimate")
+    exhaust_burned_fraction = SideInput("1", "share of burned gas in the exhaust")
     egr_command = Output("1", "EGR valve: 0 shut, 1 open")
     egr_flow_demand = Output("kg/s", "wanted of a valve like the model's; NaN without a model")
 
@@ -66,7 +66,7 @@ class EgrLoop(Block):
     def start(self) -> None:
         self._law, self._capacity = PiLaw(), Capacity()
         self._valve = self.egr_valve_area or _USUAL_VALVE
-        self._is_starting = True
+        self._is_starting, self._last_capacity = True, math.inf
 
     def resume(self, gap: float) -> None:
         self._is_starting = True
@@ -109,6 +109,10 @@ class EgrLoop(Block):
         self.egr_flow_demand = wanted * self.valve_capacity / capacity
         if self._is_starting:
             self._response, self._law.integral = Response(self.egr_flow), 0.0
+        elif capacity > self._last_capacity:
+            # What was a small flow across a small drop must not become a large one in a tip-in.
+            self._law.integral *= self._last_capacity / capacity
+        self._last_capacity = capacity
         # The flow is held against what the valve can have done by now, not against the wish.
         due = self._response.advance(wanted, self.dead_time, self.lag, dt)
         error = clip((due - self.egr_flow) / max(capacity * effect, 0.1 * total), -1.0, 1.0)
@@ -141,9 +145,9 @@ class TurbineLoop(Block):
     egr_position = Input("1", "EGR valve: 0 shut, 1 open")
     turbine_position = Input("1", "where the vanes stand; else taken as open", optional=True)
     turbine_feedforward = Input("1", "where the vanes are expected to settle")
-    turbine_ceiling = Input("1", "widest vanes that leave the valve its drop", optional=True)
-    exhaust_pressure = Input("Pa", "absolute, before the turbine", optional=True)
-    exhaust_pressure_estimate = Input("Pa", "stands in for that sensor", optional=True)
+    turbine_ceiling = SideInput("1", "widest vanes that leave the valve its drop")
+    exhaust_pressure = SideInput("Pa", "absolute, before the turbine")
+    exhaust_pressure_estimate = SideInput("Pa", "stands in for that sensor")
     turbine_command = Output("1", "vanes: 0 closed, 1 open")
 
     kp = Param(0.35, "1", "closing per relative error of the pressure", low=0.0, high=50.0)

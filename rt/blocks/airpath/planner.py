@@ -12,7 +12,7 @@ from rt.blocks.airpath.manifold import (
 from rt.core.block import Plot
 from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError, Trip
-from rt.core.ports import Input, Output
+from rt.core.ports import Input, Output, SideInput
 
 _SETTINGS = (
     *("misfire_limit", "highest_egr_share", "lowest_pressure", "highest_pressure"),
@@ -28,8 +28,8 @@ class Planner(ManifoldBlock):
     burned_gas_rate = Input("1", "the estimate, from which the plan starts")
     exhaust_burned_fraction = Input("1", "share of burned gas in the exhaust")
     fuel = Input("kg", "per stroke, to foresee the exhaust's composition", optional=True)
-    fuel_demand = Input("kg", "per stroke, for `torque_first`", optional=True)
-    smoke_limit = Input("kg", "most fuel per stroke, for `torque_first`", optional=True)
+    fuel_demand = SideInput("kg", "per stroke, for `torque_first`")
+    smoke_limit = SideInput("kg", "most fuel per stroke, for `torque_first`")
 
     pressure_plan = Output("Pa", "planned intake pressure")
     burned_gas_plan = Output("1", "planned burned gas rate")

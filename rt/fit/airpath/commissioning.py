@@ -26,7 +26,7 @@ from rt.fit.job import Finding, Job, Score
 _LOOPS = ("planner", "egr_loop", "turbine_loop")
 _WORST_EGR_ERROR, _WORST_PRESSURE_ERROR = 0.12, 0.06  # RMS: of the aspirated flow; of the pressure
 _WORST_POWER_ERROR = 0.3
-_WORTH_THE_TRAVEL = 0.55  # least area per stroke, over the valve's mean, at which it opens further
+_WORTH_THE_TRAVEL = 0.42  # least area per stroke, over the valve's mean, at which it opens further
 _HEADROOM = 1.1  # of a limit, over the highest steady value
 _NAMED_CELLS = 5  # in the terminal; the report has all
 _ASSUMED = Actuator(0.08, 0.05)

@@ -43,7 +43,7 @@ class Maps:
             "speed": rounded(self.speeds, 6),
             "imep": rounded(self.loads / 1e5, 6),
             "values": np.round(
-                scale * values.reshape(self.engine.shape), 3 if scale < 1 else 1
+                scale * values.reshape(self.engine.shape), 3 if scale < 1 else 2
             ).tolist(),
         }
 
