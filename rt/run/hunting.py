@@ -17,9 +17,9 @@ from rt.core.supervisor import STATE_SIGNAL, State
 from rt.core.task import TaskPlan
 
 _CYCLES, _PERIOD_RATIO = 6, 1.35
-_LEAST_SWING = 0.02  # each way, of the command's span
-_LEAST_SAMPLES = 4.5  # in a cycle; noise keeps a shorter rhythm by chance
-_CHATTER_SWING = 0.25  # of the span, from which such a rhythm counts all the same
+# The least swing each way, of the command's span, over the samples in a cycle. Noise keeps a short
+# rhythm by chance, so a short one has to be larger.
+_SAMPLES, _LEAST_SWINGS = (4.0, 5.0, 12.0), (0.25, 0.08, 0.02)
 _MEMORY = 300_000_000_000  # ns of set points; a slower swing is no hunting
 _ASKING = re.compile("set_?point|demand|target|reference|engine_speed")
 _OPEN_LOOP = ("airpath.survey", "control.rate_limit", "control.state_machine", "source.")
@@ -45,7 +45,7 @@ class _Command:
     def _is_hunting(self, swing: Swing) -> bool:
         span = max(self._high - self._low, 0.5 * abs(self._high), 0.5 * abs(self._low))
         span = max(span, _SPANS.get(self.unit, 0.0))
-        least = _LEAST_SWING if swing.period >= _LEAST_SAMPLES * self._spacing else _CHATTER_SWING
+        least = float(np.interp(swing.period / max(self._spacing, 1e-9), _SAMPLES, _LEAST_SWINGS))
         return swing.amplitude >= least * span and not self._is_asked(swing)
 
     def warning(self) -> str:
