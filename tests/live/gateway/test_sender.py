@@ -40,7 +40,7 @@ def test_after_a_full_queue_only_the_newest_command_goes_out_and_the_counter_run
 @pytest.mark.parametrize(("period", "life"), [(5, 20), (50, 50), (500, 80)])
 @pytest.mark.parametrize("late", [False, True])
 def test_a_waiting_command_lives_for_its_period_within_20_and_80_ms(make_rig, period, life, late):
-    rig = make_rig("plain", f"messages.Command.period={period} ms")
+    rig = make_rig("plain", f"messages.Command.period={period} ms", "live.watchdog=1 s")
     rig.adapter.mode = "full"
     rig.command(1)
     rig.idle((life - 1) * MS)
