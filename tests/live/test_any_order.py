@@ -33,7 +33,8 @@ from tests.live.random_bench import (
     RandomBench,
 )
 
-SEEDS = range(int(os.environ.get("CRANKLOOP_SEEDS", 12)))
+TWO_STALLS_IN_A_ROW = 120
+SEEDS = sorted({*range(int(os.environ.get("CRANKLOOP_SEEDS", 11))), TWO_STALLS_IN_A_ROW})
 KINDS = ("plain", "silent", "acknowledging", "echo")
 # From a tick's time to the wire, at worst: a tick that ends just short of the watchdog.
 DELAY = WATCHDOG + STEP
@@ -103,7 +104,11 @@ def check_silence(bench, frames):
     times = [START, *(frame.time for frame in frames)]
     for before, after in pairwise(times):
         if not overlaps(bench, BLOCKAGES, before, after):
-            assert after - before <= WATCHDOG + 3 * PERIOD + STEP
+            # The loop shows life between a stall and the next tick, so that may use a second one.
+            stalls = sum(
+                x[0] == "loop stalls" and x[1] < after and before < x[2] for x in bench.spells
+            )
+            assert after - before <= WATCHDOG * (1 + (stalls > 1)) + 3 * PERIOD + STEP
 
 
 @pytest.mark.parametrize("seed", SEEDS)
