@@ -30,12 +30,11 @@ class Saturation(Block):
 
     def step(self, dt: float) -> None:
         value, low, high = self.input, self.low, self.high
-        if low <= value <= high:
-            self.output = value
-        elif math.isnan(value) or math.isnan(low) or math.isnan(high):
-            self.output = math.nan
-        else:
-            self.output = min(max(value, low), high)
+        if value < low:
+            value = low
+        elif not value >= low:
+            value = math.nan
+        self.output = value if value <= high else high if value > high else math.nan
 
 
 class RateLimit(Block):
