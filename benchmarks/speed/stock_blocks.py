@@ -46,7 +46,9 @@ def commands(name: str, count: int) -> np.ndarray:
     controller, found = Controller(app, armed=True), []
     for k, arrived in enumerate(frames(app, count)):
         controller.tick(k * STEP, arrived)
-        found.append([controller.value(x) for x in ("vanes", "egr", "speed", "load", "boost", "air")])
+        found.append(
+            [controller.value(x) for x in ("vanes", "egr", "speed", "load", "boost", "air")]
+        )
     return np.array(found)
 
 
@@ -86,7 +88,9 @@ def in_bdsim(app):
 
 def _as_function(block, reads, write, wanted):
     ports = [link.port for link in reads]
-    axes = {key: [ports.index(x.name) for x in table.axes] for key, table in block._schedules.items()}
+    axes = {
+        key: [ports.index(x.name) for x in table.axes] for key, table in block._schedules.items()
+    }
     tables: dict[str, Curve | Map] = block._schedules
 
     def function(*values):

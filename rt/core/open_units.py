@@ -10,7 +10,10 @@ from rt.core.ports import ANY
 from rt.core.units import Conversion, check_unit, conversion
 
 _FORM = re.compile(r"like (\w+)(?:( difference)|((?: (?:per|times) \w+)*))")
-_SECONDS = {"per": r"/\s*s$|(?:\*|·|\s)\s*s(?=\)?$)|(?<=\()s[*· ]", "times": r"[*· ]\s*s(?=\s*/|$)"}
+_SECONDS = {
+    "per": r"/\s*(?:s|min)$|/\s*s(?=\s*/)|(?:\*|·|\s)\s*s(?=\)?$)|(?<=\()s[*· ]",
+    "times": r"[*· ]\s*s(?=\s*/|$)",
+}
 _DIFFERENCES = {"degC": "delta_degC", "K": "delta_degC", "degF": "delta_degF"}
 
 
@@ -60,7 +63,7 @@ class Like(NamedTuple):
             units = [written]
         elif len(self.ports) == 2 and ("per", self.ports[1]) in self.factors:
             quotient = re.fullmatch(r"(.+?)/(\(.*\)|[^/()]+)", written)
-            units = list(quotient.groups()) if quotient else ["1", "1"] * (written == "1")
+            units = list(quotient.groups()) if quotient else [written, "1"]
         else:
             return {}
         units = [re.sub(r"^\(([^()]*)\)$", r"\1", unit.strip()) for unit in units]

@@ -9,12 +9,19 @@ typedef struct {
     void *environment;
 } Heater;
 
-static Heater *create(void *environment)
+static int reset(Heater *self)
 {
-    Heater *self = calloc(1, sizeof *self);
+    self->values[POWER] = self->values[IS_HOT] = 0;
     self->values[HEAT] = self->values[RANGE] = self->values[RANGE + 1] = 273.15;
     self->values[LAG] = 0.2;
     self->values[BREAKS_AT] = 1e9;
+    return 0;
+}
+
+static Heater *create(void *environment)
+{
+    Heater *self = calloc(1, sizeof *self);
+    reset(self);
     self->environment = environment;
     return self;
 }
@@ -50,6 +57,7 @@ void *fmi2Instantiate(const char *name, int type, const char *guid, const char *
     logger = callbacks[0];
     return create(NULL);
 }
+int fmi2Reset(Heater *self) { return reset(self); }
 void fmi2FreeInstance(void *self) { free(self); }
 ACCESS(fmi2GetReal, double, , GET)
 ACCESS(fmi2SetReal, double, , SET)
@@ -73,6 +81,7 @@ void *fmi3InstantiateCoSimulation(const char *name, const char *token, const cha
     logger = log;
     return create(environment);
 }
+int fmi3Reset(Heater *self) { return reset(self); }
 void fmi3FreeInstance(void *self) { free(self); }
 ACCESS(fmi3GetFloat64, double, SIZE, GET)
 ACCESS(fmi3SetFloat64, double, SIZE, SET)

@@ -79,6 +79,7 @@ class LinearKalman(MatrixBlock):
         self._A, self._B, self._C, self._Q, self._R, self._P = A, B, C, Q, R, P
 
     def start(self) -> None:
+        self._read_matrices()
         B = self._B if self._B.size else None
         self._filter = KalmanFilter(self._A, self._C, self._Q, self._R, P=self._P, B=B)
         self._clock = SampleClock(self.sample_time) if self.sample_time else None

@@ -52,7 +52,7 @@ def _written_units(name: str, item: Parameter, blocks: Mapping[str, Any]) -> dic
     entry: Any = blocks
     for key in name.split("."):
         entry = entry.get(key, {})
-    if item.param.kind not in ("number", "curve", "map"):
+    if item.param.kind not in ("number", "curve", "map") or item.param.dimensions:
         return {}
     is_table = isinstance(entry, Mapping)
     units = entry.get("units", {}) if is_table else {"values": split_quantity(entry)[1]}

@@ -41,6 +41,8 @@ def test_uneven_steps_give_the_closed_form(loop):
         ('kp = "2 %/kPa"; ki = "3 %/(kPa s)"', "", "%", 2, 3),
         ('kp = 2; ki = "3 kg/h/(K*s)"', "degC", "kg/h", 2, 3),
         ('kp = "2 Nm/rpm"; ki = "3 Nm/(1/min)/s"', "1/min", "Nm", 2, 3),
+        ('kp = 2; ki = "3 %/s/kPa"', "kPa", "%", 2, 3),
+        ('kp = "2 %"; ki = "180 %/min"', "1", "%", 2, 3),
         ('kp = 2; ki = "3 1/s"', "", "1", 2, 3),
     ],
 )
