@@ -20,7 +20,7 @@ _DATA_START = FRAME_STRUCT.size - 64
 
 
 class Targets(NamedTuple):
-    """What a fault can lie on."""
+    """The possible targets of a fault."""
 
     network: Surroundings
     readings: Sequence[Readings]

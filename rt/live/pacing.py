@@ -1,4 +1,4 @@
-"""The loop's care of its time: garbage, overrun budgets, and which arrivals a tick may see."""
+"""Overrun budgets, garbage collection, and which arrivals belong to a tick."""
 
 import gc
 import struct
