@@ -108,17 +108,30 @@ def _as_function(block, reads, write, wanted):
     return function
 
 
-def tick_costs(count: int = 20_000) -> dict[str, float]:
-    """Median µs. The controllers take turns, so that they meet the same state of the machine."""
+def _timed(function, spans):
+    def timed(*arguments):
+        start = time.perf_counter()
+        function(*arguments)
+        spans.append(time.perf_counter() - start)
+
+    return timed
+
+
+def tick_costs(count: int = 20_000, *, whole: bool = True) -> dict[str, float]:
+    """Median µs of a `whole` tick, or of the scheduler's part in it.
+
+    The controllers take turns, so that they meet the same state of the machine.
+    """
     apps = {name: load_app(FOLDER / f"{name}.toml") for name in ("stock", "by_hand")}
     ticks = {name: Controller(app, armed=True) for name, app in apps.items()}
     arrived, costs = frames(apps["stock"], count), {name: [] for name in apps}
+    for name, controller in ticks.items():
+        timed = controller if whole else controller.scheduler
+        timed.tick = _timed(timed.tick, costs[name])
     for first in range(0, count, BATCH):
-        for name, controller in ticks.items():
+        for controller in ticks.values():
             for k in range(first, first + BATCH):
-                start = time.perf_counter()
                 controller.tick(k * STEP, arrived[k])
-                costs[name].append(time.perf_counter() - start)
             controller.drain()
     found = {name: 1e6 * statistics.median(each) for name, each in costs.items()}
     for name, controller in ticks.items():
@@ -135,6 +148,9 @@ def rows() -> Iterator[Row]:
     measured = f"{costs['stock']:.1f} µs, {ratio:.2f} times"
     what = "A tick of 20 stock blocks and formulas: decode, step, record, encode, journal"
     yield Row(what, measured, f"one block by hand {costs['by_hand']:.1f} µs", "2 times", ratio <= 2)
+    inner = tick_costs(whole=False)
+    measured = f"{inner['stock']:.1f} µs, {inner['stock'] / inner['by_hand']:.2f} times"
+    yield Row("Of that, stepping and recording", measured, f"{inner['by_hand']:.1f} µs")
     try:
         tick = in_bdsim(load_app(FOLDER / "stock.toml"))
     except ImportError:

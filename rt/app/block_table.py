@@ -102,6 +102,7 @@ class Node:
             for key, port in block.ports.items():
                 if port.per == "cylinder":
                     setattr(block, key, np.full(len(self.signals(key)), math.nan))
+            block._delayed_inputs = frozenset(self.delayed)
             block.start()
         return block
 

@@ -86,6 +86,7 @@ class Block:
         self.counts: Counter[str] = Counter()
         """What the block dropped or rejected, by reason. The run's summary lists it."""
         self._schedules: dict[str, Curve | Map] = {}
+        self._delayed_inputs: frozenset[str] = frozenset()
         known = [name for name, item in self.declarations.items() if not _is_port(item)]
         for name in settings.keys() - set(known):
             raise InputError(f"'{name}' is not a parameter{suggest(name, known)}")

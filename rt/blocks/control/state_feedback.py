@@ -96,7 +96,7 @@ class LinearKalman(MatrixBlock):
 
     def step(self, dt: float) -> None:
         z, u, kalman = self._values("measurement"), self._values("input"), self._filter
-        if not math.isfinite(sum(z)):
+        if not math.isfinite(sum(z) + sum(u)):
             for name in ("state", "state_std"):
                 self._put(name, [math.nan] * len(self._A))
             return None if self._input is None else self.resume(dt)
@@ -104,9 +104,13 @@ class LinearKalman(MatrixBlock):
             time = self._clock.whole(dt) if self._clock else dt
             if time != self._time:
                 self._discretise(time)
-            kalman.predict(self._input or None)
-        # A delayed command has no value before the loop has turned; the filter then only corrects.
-        self._input = u if math.isfinite(sum(u)) else None
+            # A delayed input already tells what was applied since the last step.
+            applied = [
+                now if port in self._delayed_inputs else before
+                for port, now, before in zip(self.names["input"], u, self._input, strict=True)
+            ]
+            kalman.predict(applied or None)
+        self._input = u
         self._put("state", kalman.update(z).tolist())
         return self._put("state_std", np.sqrt(kalman.P.diagonal()).tolist())
 

@@ -6,7 +6,8 @@ from pytest import approx
 from scipy import signal
 
 from rt import InputError
-from tests.blocks.control.loop_rig import uneven_times
+from tests.blocks.control.loop_rig import Loop, uneven_times
+from tests.manual.test_manual import code
 
 TIMES = np.arange(300) * 0.01
 NOISE = np.random.default_rng(4).normal(size=(300, 2))
@@ -156,6 +157,17 @@ def test_the_kalman_filter_agrees_with_filterpy_at_uneven_steps(loop):
     assert kalman.run("state_1", times=[times[-1] + 1e-4], measurement=99) == approx(
         row[0], abs=0.01
     )
+
+
+def test_the_manuals_observer_and_feedback_bring_the_plant_to_rest(tmp_path):
+    text = next(x for x in code("docs/controllers.md", "toml") if "linear_kalman" in x)
+    bench, x = Loop(tmp_path, text, measurement=""), np.array([1.0, 0.0])
+    F, G, *_ = signal.cont2discrete((np.array(A), np.array([[0], [2]]), np.eye(2), 0), 0.01)
+    for k in range(400):
+        command, *estimate = bench.run("command state_1 state_2", measurement=x[0])[0]
+        assert k < 20 or estimate == approx(x, abs=1e-3)
+        x = F @ x + G[:, 0] * command
+    assert abs(x).max() < 0.01
 
 
 def test_a_stiff_plant_gets_its_stationary_variance(loop):
