@@ -124,8 +124,10 @@ function drawChart(chart) {
   const x = chart.x.map((each) => (typeof each === "string" ? asText(each) : each));
   const kinds = { bar: { type: "bar" }, points: { mode: "markers", marker: { size: x.length > 200 ? 3 : 6 } } };
   const kind = kinds[chart.kind] ?? { mode: "lines", line: { width: 1.5 } };
-  const traces = Object.entries(chart.series).map(([name, y]) => ({ ...kind, x, y, name: asText(name) }));
-  const few = chart.kind === "bar" && x.length <= 16 ? { type: "category" } : {};
+  // The series named in `points` are data, drawn under the others' lines.
+  const dots = { ...kinds.points, zorder: -1, marker: { ...kinds.points.marker, color: "#7d8896" } };
+  const traces = Object.entries(chart.series).map(([name, y]) => ({ ...(chart.points?.includes(name) ? dots : kind), x, y, name: asText(name) }));
+  const few = chart.kind === "bar" && x.length <= 16 ? { type: "category" } : chart.log_x ? { type: "log" } : {};
   Plotly.newPlot(plot, traces, layout({ title: { text: asText(chart.x_label ?? ""), standoff: 6 }, ...few }, {}), CONFIG);
 }
 
