@@ -21,7 +21,7 @@ from rt.config.files import find_beside
 from rt.config.overrides import as_overrides, split_override
 from rt.config.quantities import read_param
 from rt.config.tables import dotted, parse_toml, usable_period, validate
-from rt.core.errors import InputError, located, suggest
+from rt.core.errors import InputError, listing, located, suggest
 from rt.core.failures import as_input_error
 from rt.core.shipped import EXAMPLES_FOLDER
 from rt.core.tuner import to_json
@@ -121,6 +121,13 @@ def _check(scenario: Scenario) -> None:
     for time, _ in scenario.commands:
         if time > (scenario.spec.duration or time):
             scenario.warnings.append(f"the run ends before the command at {time / 1e9:g} s")
+    undriven = [name for name in ecu.terminals.inputs if name not in scenario.spec.stimulus]
+    if scenario.app.outputs and not scenario.spec.actuators and undriven:
+        output = scenario.app.outputs[0].drives[0].name
+        scenario.warnings.append(
+            "the scenario wires no actuator, so no command of the app reaches the plant; "
+            f'add [actuators], with a line such as NAME = "{output}" for one of {listing(undriven)}'
+        )
     Judge(scenario, ecu.faults)
 
 

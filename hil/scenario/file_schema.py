@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from rt.app.file_schema import MessageTable, OpenTable
+from rt.app.file_schema import MessageTable, OpenTable, refuse_unquoted_keys
 from rt.config.tables import Duration, Table
 from rt.core.errors import InputError
 from rt.core.store import NEVER
@@ -170,9 +170,10 @@ class ScenarioFile(Table):
     stimulus: dict[str, Annotated[StimulusTable, BeforeValidator(_short_stimulus)]] = Field(
         default_factory=dict
     )
-    sensors: dict[str, Annotated[SensorTable, BeforeValidator(_short_link)]] = Field(
-        default_factory=dict
-    )
+    sensors: Annotated[
+        dict[str, Annotated[SensorTable, BeforeValidator(_short_link)]],
+        refuse_unquoted_keys(SensorTable),
+    ] = Field(default_factory=dict)
     actuators: dict[str, Annotated[ActuatorTable, BeforeValidator(_short_link)]] = Field(
         default_factory=dict
     )

@@ -30,6 +30,20 @@ def _short_input(value: object) -> object:
     return {"value": value} if isinstance(value, str | int | float) else value
 
 
+def refuse_unquoted_keys(entry: type[Table]) -> BeforeValidator:
+    """For a table whose keys are "Message.Signal": without quotes, TOML makes two levels of one."""
+    known = {field.alias or name for name, field in entry.model_fields.items()}
+
+    def check(given: object) -> object:
+        for name, inner in given.items() if isinstance(given, dict) else ():
+            if isinstance(inner, dict) and inner and "." not in name and known.isdisjoint(inner):
+                key = f"{name}.{next(iter(inner))}"
+                raise InputError(f'the key {key} needs quotes, as in "{key}" = ...')
+        return given
+
+    return BeforeValidator(check)
+
+
 class OpenTable(Table):
     """A table whose other keys belong to someone else."""
 
@@ -107,7 +121,9 @@ class AppFile(OpenTable):
     )
     crank: dict[str, Any] | None = None
     blocks: dict[str, BlockTable] = Field(default_factory=dict)
-    outputs: dict[str, OutputTable] = Field(default_factory=dict)
+    outputs: Annotated[dict[str, OutputTable], refuse_unquoted_keys(OutputTable)] = Field(
+        default_factory=dict
+    )
     live: dict[str, Any] | None = None
     captures: dict[str, Any] = Field(default_factory=dict)
 

@@ -18,7 +18,7 @@ _TOLERATED_STALL = 250 * _MS
 _SPIN = 100_000  # covers the usual delay of the kernel in waking a thread
 
 
-class _LiveTable(Table):
+class LiveTable(Table):
     consecutive_overruns: int | None = Field(None, ge=0)
     total_overruns: int | None = Field(None, ge=0)
     watchdog: Duration | None = None
@@ -47,7 +47,7 @@ class LiveSpec:
 
 
 def read_live(live: object, step: int) -> LiveSpec:
-    table = validate(_LiveTable, {} if live is None else live, "live")
+    table = validate(LiveTable, {} if live is None else live, "live")
     if not isinstance(table.cpu, int) or table.cpu < 0:
         raise InputError(f"live.cpu: must be a core's number, true or false, not {table.cpu!r}")
     if not 0 <= (table.spin or 0) <= step // 2:

@@ -18,6 +18,7 @@ from rt.app.formulas.table import wire_formulas
 from rt.app.inputs import Source
 from rt.app.live_table import read_live
 from rt.app.load_context import Surroundings
+from rt.app.misspelt_outputs import misspelt_outputs
 from rt.app.output_ids import check_identifiers
 from rt.app.outputs import OutputMessage, read_outputs
 from rt.app.plausibility import check_constants
@@ -94,6 +95,7 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
     crank = _read_crank(spec.crank, surroundings)
     catalog = Catalog(surroundings.file)
     nodes = [Node(name, table, surroundings, catalog) for name, table in spec.blocks.items()]
+    surroundings.warnings.extend(warning for node in nodes for warning in misspelt_outputs(node))
     angle_signals = crank.signals if crank else _signals_without_teeth(nodes)
     if spec.derived:
         wiring = wire_formulas(spec.derived, sources, angle_signals, nodes, surroundings)

@@ -34,7 +34,7 @@ def build() -> typer.Typer:
     app = typer.Typer(
         help="Engine control on a bench, against a simulated ECU, or over a capture.",
         no_args_is_help=True,
-        add_completion=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )

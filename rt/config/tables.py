@@ -126,6 +126,8 @@ def _hint(line: str) -> str:
         return "; write decimals with a point"
     if re.search(r"=\s*-?[\d.]+ *[A-Za-z%°µ]", line):
         return '; a number with a unit needs quotes, as in "5 ms"'
+    if name := re.search(r"=\s*([A-Za-z_]\w*\.\w+)\s*(?:[,}#]|$)", line):
+        return f'; a name needs quotes, as in "{name[1]}"'
     return ""
 
 

@@ -41,6 +41,7 @@ class Summary(TypedDict, total=False):
     start_time: int  # ns since 1970
     buses: list[str]
     step: float
+    wiring: list[dict[str, Any]]  # the boxes of its picture; see rt.run.wiring_graph
     groups: list[dict[str, Any]]
     finished: bool
     recorded_whole: bool

@@ -257,8 +257,21 @@ class Task:
     def _fail(self, time: int, error: BaseException) -> None:
         self.failures += 1
         reason = f"the block '{self.name}' raised {describe(error)}"
+        if isinstance(error, TypeError):
+            reason = self._unfit_output() or reason
         self.first_failure = self.first_failure or f"at {time / 1e9:.3f} s {reason}"
         self._give_up(time, reason)
+
+    def _unfit_output(self) -> str:
+        """Python's own words for this name neither the output nor the cure."""
+        for link in (link for link in self._plan.writes if not link.per):
+            value = getattr(self.block, link.port, math.nan)
+            if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+                return (
+                    f"the block '{self.name}' gave an array to its output '{link.port}', which "
+                    "takes one number; assign one element, or declare the output with per="
+                )
+        return ""
 
     def _give_up(self, time: int, reason: str) -> None:
         self._withdraw_outputs(time, reason)

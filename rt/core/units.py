@@ -247,6 +247,11 @@ def _conversion(source: str, target: str) -> Conversion:
     return Conversion(float(scale), float((old.zero - new.zero) / new.size))
 
 
+def radians_in(unit: str) -> float:
+    """The power of the angle in a unit: 1 for rpm, and -1 for mg/rev."""
+    return _parse(unit).powers[0]
+
+
 def split_quantity(value: object) -> tuple[float, str | None]:
     """Takes 5 or "5 ms" apart into its number and its unit, which is None if it has none."""
     if isinstance(value, int | float) and not isinstance(value, bool):

@@ -16,6 +16,7 @@ from rt.record import files as layout
 from rt.record.chunk_file import BlockWriter
 from rt.record.journal import JOURNAL_FORMAT, JOURNAL_MARK
 from rt.run.summary import describe_plots
+from rt.run.wiring_graph import wiring_graph
 
 _OURS = {layout.APP, layout.JOURNAL, layout.REPORT, layout.SIGNALS, layout.SPOOL, layout.SUMMARY}
 
@@ -105,6 +106,7 @@ def _fill(folder: Path, app: App, kind: str, armed: bool, start_time: int | None
         "warnings": list(app.warnings),
         "dropped": {},
         "plots": describe_plots(app),
+        "wiring": wiring_graph(app),
     }
     layout.write_summary(folder, summary)
 

@@ -57,15 +57,15 @@ def _meaning(port: Port) -> str:
 def parameter_rows(cls: type[Block]) -> Iterator[Row]:
     for name, item in cls.declarations.items():
         if isinstance(item, Param):
-            yield _parameter_row(name, item)
+            yield parameter_row(name, item)
         elif isinstance(item, FileParam):
             yield name, "none", "", "a file", item.doc
         elif isinstance(item, ParamGroup):
             yield f"{name}.NAME", "", "", "a table", item.doc
-            yield from (_parameter_row(f"{name}.NAME.{k}", p) for k, p in item.members.items())
+            yield from (parameter_row(f"{name}.NAME.{k}", p) for k, p in item.members.items())
 
 
-def _parameter_row(name: str, param: Param[Any]) -> Row:
+def parameter_row(name: str, param: Param[Any]) -> Row:
     default = param.default
     if param.dimensions:
         table = default if isinstance(default, Curve | Map) else None

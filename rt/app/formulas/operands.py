@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from rt.core.errors import InputError
 from rt.core.unit_spellings import plain_unit
-from rt.core.units import Conversion, _parse, check_unit, conversion
+from rt.core.units import Conversion, check_unit, conversion, radians_in
 
 Factors = Mapping[str, float]
 """Units, each with its power."""
@@ -49,17 +49,17 @@ def fits(source: str, target: str) -> bool:
     return True
 
 
-def radians_in(unit: str) -> float:
-    """The power of the angle in a unit: 1 for rpm, -1 for mg/rev."""
-    return _parse(unit).powers[0]
-
-
 def is_temperature(unit: str) -> bool:
     return bool(unit) and fits(unit, "K")
 
 
 def has_offset(unit: str) -> bool:
     return is_temperature(unit) and conversion(unit, "K").offset != 0
+
+
+def zeros_of(unit: str) -> float | None:
+    """Of a signal of which only the unit is known."""
+    return 0.0 if unit.startswith("delta_") else 1.0 if has_offset(unit) else None
 
 
 def checked_conversion(source: str, target: str, zeros: float | None = None) -> Conversion:

@@ -11,7 +11,7 @@ from rt.app.block_types import Catalog
 from rt.app.file_schema import BlockTable, FormulaTable
 from rt.app.formulas.compiler import CONSTANTS, Compiler
 from rt.app.formulas.emitter import RUNTIME
-from rt.app.formulas.operands import Operand, fits, has_offset
+from rt.app.formulas.operands import Operand, fits, zeros_of
 from rt.app.formulas.syntax import WORDS, mistake, one_line, parse
 from rt.app.inputs import Source
 from rt.app.load_context import Surroundings
@@ -91,7 +91,7 @@ class Formula(Node):
         for index, port in enumerate(self.inputs):
             signal, unit = self.wire[port], wiring.port_unit(self, port)
             known = others[signal].result if signal in others else Operand("", "")
-            zeros = 1.0 if known.zeros is None and has_offset(unit) else known.zeros
+            zeros = zeros_of(unit) if known.zeros is None else known.zeros
             unstated = frozenset[str]() if unit else known.unstated | {signal}
             operands[signal] = Operand(f"s{index}", unit, unstated=unstated, zeros=zeros)
         compiler = Compiler(self.text, operands)

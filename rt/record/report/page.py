@@ -12,6 +12,7 @@ from rt.core.printable import encodable
 from rt.record import files as layout
 from rt.record.mf4_reader import read_signals
 from rt.record.report.traces import pack_signals, resolve_panels
+from rt.record.report.wiring import draw_wiring
 
 _HERE = Path(__file__).parent
 _KINDS = {"live": "Live run", "hil": "Simulated bench", "replay": "Replay of a capture"}
@@ -58,12 +59,18 @@ def render_page(summary: Mapping[str, Any], subtitle: str, data: Mapping[str, An
 <span class="verdict {"good" if summary["passed"] else "bad"}">{verdict}</span></header>
 <main><ul class="verdicts">{"".join(_verdicts(summary))}</ul><ul class="warnings">{warnings}</ul>
 <div id="panels" class="grid"></div><div id="picker"></div><div id="charts" class="grid"></div>
-<div class="grid">{"".join(map(_table, summary.get("tables", ())))}</div></main>
+<div class="grid">{"".join(map(_table, summary.get("tables", ())))}{_wiring(summary)}</div></main>
 <script id="data" type="application/json">{script}</script>
 <script>{_plotly_script()}</script>
 <script>{(_HERE / "report.js").read_text("utf-8")}</script></body></html>
 """
     return encodable(page)
+
+
+def _wiring(summary: Mapping[str, Any]) -> str:
+    if not summary.get("wiring"):
+        return ""
+    return f'<section class="card wide"><h2>Wiring</h2>{draw_wiring(summary["wiring"])}</section>'
 
 
 def _plotly_script() -> str:

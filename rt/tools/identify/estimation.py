@@ -38,7 +38,7 @@ class Form:
 
 @dataclass(frozen=True)
 class Fit:
-    """`shape` is the lag's logarithm, the delay, and the logarithm of square/lag², in output samples.
+    """`shape` is the lag's logarithm, the delay and the logarithm of square/lag², in samples.
 
     `noise` has the reflection coefficients of the ARMA model before their tanh, pole and zero in
     turn. `linear` starts with the gain. A lower `score`, the Bayesian criterion, is better.
@@ -122,6 +122,9 @@ class Data:
         linear = np.linalg.solve(products[:-1, :-1] + ridge, products[:-1, -1])
         return rows[-1] - linear @ rows[:-1], linear
 
+    def squared_error(self, fit: Fit) -> float:
+        return float(np.sum(self._solve(fit)[0] ** 2))
+
     def refine(self, fit: Fit) -> Fit:
         count, longest = len(fit.shape), self.span / self.pace
         low = [-2.0, 0.0, -7.0][:count] + [-6.0] * len(fit.noise)
@@ -200,18 +203,30 @@ class Data:
 
 
 def fit_first_order(data: Data) -> Fit:
-    best = _best(*map(data.refine, data.search()))
-    richer = replace(best, noise=(*best.noise, 0.1, 0.05))
-    return _best(best, data.refine(richer))
+    return _with_best_noise(data, _best(*map(data.refine, data.search())))
+
+
+def _with_best_noise(data: Data, fit: Fit) -> Fit:
+    return _best(fit, data.refine(replace(fit, noise=(*fit.noise, 0.1, 0.05))))
 
 
 def fit_second_order(data: Data, first: Fit) -> Fit:
     """With a zero, if the data calls for one."""
     form, (lag, delay) = replace(first.form, order=2), first.shape
-    starts = [(lag + 0.1, delay / 2, -2.0), (lag, delay / 2, 0.5)]
-    plain = _best(*(data.refine(Fit(form, shape, first.noise)) for shape in starts))
-    starts = [plain.shape, (lag + 1, delay, -2.0)]
-    led = _best(*(data.refine(Fit(replace(form, lead=True), x, plain.noise)) for x in starts))
+    with_lead = replace(form, lead=True)
+    # What one lag took for delay may be a second lag, a swing or an inverse response.
+    times = (math.exp(lag) + delay) * np.geomspace(0.08, 1.5, 6)
+    shapes = [
+        (math.log(2 * damping * time), delay * share, -2 * math.log(2 * damping))
+        for time, damping, share in product(times, (0.15, 0.5, 1.3), (0.1, 0.35, 0.55, 0.75, 0.95))
+    ]
+    found = [
+        min((Fit(with_lead, shape, noise) for shape in shapes), key=data.squared_error)
+        for noise in (_WHITE, _WANDERING)
+    ]
+    led = _with_best_noise(data, _best(*map(data.refine, found)))
+    starts = Fit(form, (lag + 0.1, delay / 2, -2.0), first.noise), replace(led, form=form)
+    plain = _best(*map(data.refine, starts))
     return led if is_better(led, plain) else plain
 
 

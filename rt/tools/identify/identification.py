@@ -21,7 +21,7 @@ from rt.tools.identify.models import Model
 from rt.tools.identify.tuning import HIGHEST_SENSITIVITY, Tuning, tune
 
 _FITTED_SHARE = 0.7
-_DOUBTFUL, _USELESS = 0.05, 0.25  # a standard deviation, as a share of its figure
+_DOUBTFUL, _USELESS = 0.05, 0.15  # a standard deviation, as a share of its figure
 _REMEDY = "use a larger or a longer step, chirp or PRBS"
 
 
@@ -56,7 +56,7 @@ class Identification:
 
 
 def identify(experiment: Experiment, response_time: float | None = None) -> Identification:
-    """Takes a prepared experiment, and adds to its warnings. Raises InputError if it shows nothing."""
+    """Adds to the prepared experiment's warnings. Raises InputError if that shows too little."""
     given, output = experiment.input, experiment.output
     _require_movement(given, output)
     data, first = _settle_start(experiment, *_first_fit(experiment))
@@ -130,7 +130,7 @@ def _first_fit(experiment: Experiment) -> tuple[Data, Fit]:
 
 
 def _settle_start(experiment: Experiment, data: Data, fit: Fit) -> tuple[Data, Fit]:
-    """Unless the plant starts at rest, its first samples answer to an input that is not recorded."""
+    """Unless the plant starts at rest, its first samples answer to an unrecorded input."""
     at_rest = data.refine(replace(fit, form=replace(fit.form, start=False)))
     if not is_better(fit, at_rest):
         return data, at_rest
@@ -196,6 +196,11 @@ def _estimate(data: Data, fit: Fit, held_out: np.ndarray, order: int) -> Estimat
 def _judge(experiment: Experiment, data: Data, best: Fit, simple: Estimate) -> None:
     """Refuses or doubts a model that the data does not pin down."""
     (gain, gain_std), (lag, lag_std), (delay, delay_std) = simple.figures.values()
+    if best.form.order == 2:
+        # The one lag nearest to a swinging response is itself ill defined.
+        whole = data.model(best)
+        lag = max(whole.lag, math.sqrt(whole.square))
+        lag_std, delay_std = data.deviations(best, lambda x: [x.lag, x.delay])
     doubts = {"gain": gain_std / abs(gain), "time constant": lag_std / (lag + delay)}
     name = max(doubts, key=doubts.__getitem__)
     if lag > data.span / 3:
@@ -228,7 +233,7 @@ def _warn_of_results(found: Identification) -> None:
         )
     elif found.first.fit_percent < found.best.fit_percent - 15:
         warn("one lag describes this plant poorly; use the second-order model")
-    if found.first.model.lag < 2 * pace:
+    if found.best.model.settling_time - found.best.model.delay < 8 * pace:
         warn(f"samples {pace:.3g} s apart are too slow to tell the time constant from the delay")
     for name, tuning in (("PI", found.pi), ("PID", found.pid)):
         if not tuning.margins.stable:
