@@ -188,7 +188,11 @@ class Columns(dict[str, str]):
         for alias in (name, *aliases):
             self._aliases.setdefault(folded(alias), set()).add(name)
             # INCA writes the device after a backslash.
-            self._short.setdefault(folded(alias.partition("\\")[0]), set()).add(name)
+            self.add_fallback(name, alias.partition("\\")[0])
+
+    def add_fallback(self, name: str, alias: str) -> None:
+        """Another name for a column, which counts only where no column has it for its own."""
+        self._short.setdefault(folded(alias), set()).add(name)
 
     def matches(self, name: str) -> list[str]:
         if super().__contains__(name):

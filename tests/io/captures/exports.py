@@ -209,6 +209,39 @@ EXPORTS = {
         "Time,Elapsed (ms),n (rpm),p (bar)\n" + rows("10:00:0{s},{ms},{n},{p}"),
         *USUAL,
     ),
+    "ControlDesk": (
+        "trace_size,,4,4\ntrace_names,,n,p\nunit,s,rpm,bar\ntrace_values" + rows(",{t},{n},{p}"),
+        *USUAL,
+    ),
+    "descriptions below the names": (
+        "Time,n,p\nRelative time,Engine speed,Boost\n[s],[rpm],[bar]\n" + rows("{t},{n},{p}"),
+        *USUAL,
+    ),
+    "a clock in four columns": (
+        "Hour,Minute,Second,ms,n (rpm) *OBD,p [bar]\n"
+        + "".join(
+            f"{clock},{n},{p}\n"
+            for clock, n, p in zip(
+                ("23,59,59,0", "23,59,59,500", "0,0,0,0", "0,0,0,500"),
+                SPEEDS,
+                PRESSURES,
+                strict=True,
+            )
+        ),
+        *("n (rpm) *OBD", "p", "rpm", "bar"),
+    ),
+    "a spreadsheet's date and time": (
+        "Date,Time,n [rpm],p [bar]\n"
+        + "".join(
+            f"45355,{0.5 + k / 172_800:.10f},{n},{p}\n"
+            for k, (n, p) in enumerate(zip(SPEEDS, PRESSURES, strict=True))
+        ),
+        *USUAL,
+    ),
+    "a row counter and a unit": (
+        "Point,RTC,n,p\n,sec,rpm,bar\n" + rows("{k},{t},{n},{p}"),
+        *USUAL,
+    ),
     "pandas": (",n [rpm],p [bar]\n" + rows("0 days 00:00:0{t},{n},{p}"), *USUAL),
     "Japanese": (
         ("時刻,回転数,圧力\n,rpm,bar\n" + rows("2024年3月4日 10時00分0{t}秒,{n},{p}")).encode(

@@ -13,7 +13,6 @@ from rt.io.captures.dates import (
     SECOND,
     SERIAL_1970,
     SERIAL_DAYS,
-    TIME_UNITS,
     date_readings,
     is_date,
     parse_moment,
@@ -22,7 +21,7 @@ from rt.io.captures.dates import (
 from rt.io.captures.tables.cells import plain_number
 from rt.io.captures.tables.rows import Row, cell_at
 from rt.io.captures.tables.time_axis import Axis
-from rt.io.captures.tables.words import unit_in_name
+from rt.io.captures.tables.time_column import part_scale
 
 MAX_TIME = 2**62
 _HOUR = 3600 * SECOND
@@ -39,9 +38,11 @@ class TableClock:
     ) -> None:
         self.axis = axis
         self.local = False
+        self.renamed_in = 0  # the line of a second row of names, after which no row may follow
         self._month_first = month_first
         self._zone = zone
         self._scale = Decimal(axis.scale.numerator) / axis.scale.denominator
+        self._parts = [(column, part_scale(column)) for column in axis.parts]
         self._turns = 0
         self._rows = 0
         self._previous: int | None = None
@@ -69,12 +70,15 @@ class TableClock:
 
     def read(self, cells: Row) -> int | None:
         """A row's time, or None if it has none."""
-        if (time := self._read(cells)) is None or not (part := self.axis.fraction):
+        if (time := self._read(cells)) is None or not self._parts:
             return time
-        if (number := plain_number(cell_at(cells, part.place), part.decimal)) is None:
-            return None
-        fraction = float(number) * TIME_UNITS[unit_in_name(part.name)]
-        return time + round(fraction) if abs(fraction) < SECOND else None
+        for column, scale in self._parts:
+            number = plain_number(cell_at(cells, column.place), column.decimal)
+            if number is None or not abs(part := float(number) * scale) < 1000 * DAY:
+                return None
+            time += round(part)
+        largest = max(scale for _, scale in self._parts)
+        return self._run_on(time, DAY if largest == _HOUR else _HOUR) if largest > SECOND else time
 
     def _read(self, cells: Row) -> int | None:
         axis, time = self.axis, self.axis.time
@@ -82,7 +86,11 @@ class TableClock:
         cell = cell_at(cells, time.place)
         bare = cell.removesuffix(time.unit).rstrip()
         if (number := plain_number(bare, time.decimal)) is not None:
-            return self._read_number(Decimal(number)) if axis.unit or not axis.date else None
+            if not axis.date:
+                return self._read_number(Decimal(number))
+            day = cell_at(cells, axis.date.place)
+            serial = self._scale == DAY and day.isdecimal() and len(day) == 5
+            return self._read_number(Decimal(number) + int(day)) if serial else None
         moment = parse_moment(cell)
         date = moment.date if moment and not axis.date else self.date_of(cells)
         if date:

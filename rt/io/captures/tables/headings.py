@@ -32,6 +32,7 @@ class Column:
     name: str
     unit: str
     decimal: str | None = None
+    aliases: tuple[str, ...] = ()
 
 
 def _bare(cell: str) -> str:
@@ -180,7 +181,7 @@ def _split(heading: str, rare_units: bool = True) -> tuple[str, str]:
     if group == 2 or inner in ("", "-") or _is_time_unit(inner):
         return match[1], inner
     if group > 7:  # after a bare slash, a comma or "in"
-        sure = len(inner) > 1 and is_common_unit(inner)
+        sure = (len(inner) > 1 or inner == "%") and is_common_unit(inner)
     else:
         signs = bool(re.search(r"[/°%·²³]", inner)) and " " not in inner
         sure = signs or is_common_unit(inner) or (rare_units and is_unit(inner))
@@ -191,10 +192,19 @@ def make_column(place: int, heading: str, unit: str, cells: list[str]) -> Column
     """`unit` is from the row of units, and `cells` are the column's first."""
     name, own = _split(heading)
     unit = _bare(unit) or _bare(own)
+    inside = re.findall(r"[\[(]([^\[\]()]{2,24})[\])]", heading[:200])  # Speed (RPM) *OBD
+    if not unit and len(inside) == 1 and is_common_unit(inside[0]) and inside[0][0].isalpha():
+        unit = inside[0]
     suffixes = {split_suffix(cell)[1] for cell in cells if cell[:1].isdigit()}
     if not unit and len(suffixes) == 1 and (suffix := suffixes.pop()) and is_unit(suffix):
         unit = suffix
     return Column(place, heading, name, unit)
+
+
+def other_names(above: list[Row], names: Row, units: Row) -> list[Row]:
+    """The rows beside the names that describe the same columns."""
+    rows = [cells for cells in above if cells][-4:]
+    return [r for r in rows if len(r) == len(names) and r not in (names, units) and _holds_names(r)]
 
 
 def spaced_names(line: str) -> Row:

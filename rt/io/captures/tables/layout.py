@@ -10,7 +10,13 @@ from rt.core.errors import InputError
 from rt.io.captures.foreign import refuse_frames
 from rt.io.captures.settings import Settings
 from rt.io.captures.tables.cells import decimal_marks, is_value, read_value, split_suffix
-from rt.io.captures.tables.headings import Column, find_headings, make_column, spaced_names
+from rt.io.captures.tables.headings import (
+    Column,
+    find_headings,
+    make_column,
+    other_names,
+    spaced_names,
+)
 from rt.io.captures.tables.preamble import Preamble, read_preamble
 from rt.io.captures.tables.rows import (
     BLANKS,
@@ -49,6 +55,7 @@ class Layout:
     separator: str
     first_line: int  # of the data, from 0
     names: Row
+    above: list[Row]  # all rows above the data
     axes: list[Axis]
     header: Preamble
     named_rows: NamedRows | None
@@ -82,6 +89,9 @@ def find_layout(head: str, settings: Settings) -> Layout:
     names = names or [f"column {n + 1}" for n in range(max(map(len, data)))]
     cells = [[cell_at(row, n) for row in data] for n in range(len(names))]
     columns = [make_column(n, x, cell_at(units, n), cells[n][:20]) for n, x in enumerate(names)]
+    for row in other_names(above, names, units):
+        for column in columns:
+            column.aliases += (row[column.place],)
     if not any(map(any, cells)):
         raise InputError("the table has no rows of data")
     decimal = _settle_decimals(columns, cells, separator, settings.decimal_mark)
@@ -91,7 +101,9 @@ def find_layout(head: str, settings: Settings) -> Layout:
     axes = AxisFinder(columns, cells, header, settings).find()
     named_rows = _find_named_rows(axes[0].columns, cells) if len(axes) == 1 else None
     decimals = _fixed_decimals(cells[-1][:-1])
-    return Layout(separator, start, names, axes, header, named_rows, starts_with_text, decimals)
+    return Layout(
+        separator, start, names, above, axes, header, named_rows, starts_with_text, decimals
+    )
 
 
 def _find_named_rows(columns: list[Column], cells: list[list[str]]) -> NamedRows | None:

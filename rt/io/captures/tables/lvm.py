@@ -18,6 +18,7 @@ from rt.io.captures.order import Records
 from rt.io.captures.settings import Settings
 from rt.io.captures.source import Source, TableSource
 from rt.io.captures.stream import read_lines
+from rt.io.captures.tables.headings import make_column
 from rt.io.captures.tables.rows import Row, cell_at
 
 MARK = re.compile(r'\s*"?LabVIEW Measurement')
@@ -80,7 +81,8 @@ class LvmTable(TableSource):
         if not channels:
             raise self.refuse("the LVM file has no row of names that starts with X_Value")
         for channel in channels:
-            self.columns.add(channel.name, channel.unit)
+            column = make_column(channel.place, channel.name, channel.unit, [])
+            self.columns.add(channel.name, column.unit, column.name)
         first = channels[0]
         x = first.x0 if first.x_place is None or not rows else _number(rows[0][1][first.x_place])
         # With the Time_Pref "Absolute", X counts from 1904 in UTC.

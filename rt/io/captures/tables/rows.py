@@ -170,6 +170,10 @@ def find_data(rows: list[Row]) -> tuple[int, list[Row]]:
     set_apart = len(following) == 2 and following[0] - start > following[1] - following[0]
     if following and _is_numbering(rows[start]) and (set_apart or not rows[start][0]):
         start = following[0] if set_apart or rows[following[0]][0] else start
+    if start and re.fullmatch(r"(?i)(trace_)?values|data", cell_at(rows[start - 1], 0)):
+        first = rows[start - 1]  # labelled like the header's rows, as ControlDesk writes it
+        if starts_with_value(["", *first[1:]]):
+            return start - 1, [["", *first[1:]], *(rows[n] for n in places if n >= start)]
     while start and len(rows[start - 1]) == 1 and is_value(rows[start - 1][0]) and above > 1:
         start -= 1  # a first row whose values are all empty
     return start, [rows[n] for n in places if n >= start]

@@ -139,20 +139,19 @@ class TextRows(TableSource):
             cells = split_line(line, separator)
             if not cells or (cells[0].startswith(("#", "//")) and cells[0][:4] != "#N/A"):
                 continue
-            if len(cells) > width or (separator == BLANKS and len(cells) < width):
-                self._check_names(number, cells)
+            misfits = len(cells) > width or (separator == BLANKS and len(cells) < width)
+            if misfits and not self._renames(cells):
                 cause = f"line {number} has {len(cells)} cells under {width} names"
                 _drop_row(report, "rows whose cells do not match the names", cause)
                 cells = []  # it still takes its turn among rows that have no time
             rows.append((number, cells))
         return rows
 
-    def _check_names(self, number: int, cells: Row) -> None:
+    def _renames(self, cells: Row) -> bool:
         """A logger that is restarted with other channels writes a new row of names."""
         names = self._layout.names
-        same = sum(cell in names for cell in cells[:50] if cell)
-        if same > 1 and cells[0] == names[0] and cells != names and not any(map(is_value, cells)):
-            raise self.refuse(f"line {number} has other names than the first rows; split the file")
+        others = len(cells) > 1 and cells[0] == names[0] and cells not in self._layout.above
+        return others and bool(names[0]) and not any(map(is_value, cells))
 
     def _time_of(self, report: Source, clock: TableClock, number: int, cells: Row) -> int | None:
         if clock.axis.time:
@@ -163,8 +162,12 @@ class TextRows(TableSource):
         else:
             time = None
         if time is None and cells:
-            self._check_names(number, cells)
+            clock.renamed_in = clock.renamed_in or number * self._renames(cells)
             _drop_row(report, "rows without a time", f"line {number} has no time")
+        elif clock.renamed_in:
+            raise self.refuse(
+                f"line {clock.renamed_in} has other names than the first rows; split the file there"
+            )
         return time
 
     def _ambiguous(self, number: int, error: AmbiguousNumberError) -> InputError:
@@ -204,6 +207,8 @@ class TextTable(TextRows):
                 name = f"{column.heading} (column {column.place + 1})"
             self._by_name[name] = column
             self.columns.add(name, column.unit, column.heading, column.name)
+            for alias in filter(None, column.aliases):
+                self.columns.add_fallback(name, alias)
 
     def _first_times(self, name: str) -> np.ndarray:
         column = self._by_name[name]
@@ -265,7 +270,7 @@ class TextTable(TextRows):
         """The fast way, for whole rows with a plain number in every cell that is wanted."""
         layout, axis = self._layout, clock.axis
         read = [axis.time, *columns] if axis.time else columns
-        special = axis.date or axis.fraction or axis.unit == PACKED_CLOCK
+        special = axis.date or axis.parts or axis.unit == PACKED_CLOCK or clock.renamed_in
         if special or not read or (lines := _plain_lines(lines, layout, read)) == []:
             return None
         separator = None if layout.separator == BLANKS else layout.separator

@@ -22,6 +22,7 @@ from rt.io.captures.tables.time_column import (
     Behaviour,
     behaviour_of,
     is_serial_date,
+    part_scale,
     scale_of,
     unit_of_time,
 )
@@ -38,17 +39,21 @@ class Axis:
     scale: Fraction = Fraction(SECOND)  # ns for each unit of a time that is a plain number
     unit: str = ""  # as it is reported; empty for clock times
     date: Column | None = None  # where the date has a column of its own
-    fraction: Column | None = None  # and where the part below a second has
+    parts: tuple[Column, ...] = ()  # of its hours, minutes or milliseconds, named by their unit
     origin: int = 0
     columns: list[Column] = field(default_factory=list)
     basis: str = ""  # for the user: where the unit or the interval came from
     doubts: list[str] = field(default_factory=list)
 
+    @property
+    def own_columns(self) -> list[Column]:
+        return [column for column in (self.date, self.time, *self.parts) if column]
+
     def describe(self) -> str:
         if self.time is None:
             return f"one row every {float(self.scale) / 1e9:.9g} s ({self.basis})"
-        parts = [each for each in (self.date, self.time, self.fraction) if each]
-        names = " and ".join(f"'{each.heading or each.name}'" for each in parts)
+        parts = sorted(self.own_columns, key=lambda column: column.place)
+        names = " and ".join(f"'{c.heading}'" if c.heading else str(c.place + 1) for c in parts)
         form = f"in {self.unit}" if self.unit else "as clock times"
         basis = f" ({self.basis})" if self.basis else ""
         return f"the column{'s' * (len(parts) > 1)} {names}, {form}{basis}"
@@ -70,7 +75,7 @@ class AxisFinder:
         if self._settings.time_step:
             replaced = self._best_named()
             axis = Axis(None, self._settings.time_step, basis="as given")
-            axis.columns = self._values([self._axis_parts(replaced)] if replaced else [])
+            axis.columns = self._values([self._with_parts(replaced)] if replaced else [])
             return [axis]
         given = self._settings.time_column
         time = self._given(given) if given else self._best_named() or self._under_label()
@@ -87,7 +92,7 @@ class AxisFinder:
         further = [] if given else self._further(axis)
         if further and (groups := self._groups(sorted([axis, *further], key=_place))):
             return groups
-        axis.columns = self._values([(axis.time, axis.date, axis.fraction)])
+        axis.columns = self._values([axis])
         return [axis]
 
     def _of(self, column: Column) -> Behaviour:
@@ -147,14 +152,15 @@ class AxisFinder:
 
         def merit(column: Column) -> tuple[object, ...]:
             own = self._of(column)
-            fine = not own.coarse or self._axis_parts(column)[2] is not None
+            fine = not own.coarse or bool(self._with_parts(column).parts)
             rank = ranks[column] + 2 * (column is first and ranks[column] in (2, 3))
-            return own.rises, fine, own.filled > 0.5, rank, -column.place
+            rises = own.rises or bool(self._with_parts(column).parts)
+            return rises, fine, own.filled > 0.5, rank, -column.place
 
         best = max(ranks, key=merit)
         # A first column that ticks like a clock outweighs a mere hint in another's name.
         ticks = first not in ranks and self._of(first).ticks and not self._fault_of(first)
-        if self._of(best).rises:
+        if self._of(best).rises or self._with_parts(best).parts:
             return None if ticks and ranks[best] < 3 else best
         # Rows in any order are put in order, but only by a column that is surely the time.
         sure = [c for c in ranks if (ranks[c] > 1 or c.unit if c is first else ranks[c] == 3)]
@@ -170,7 +176,7 @@ class AxisFinder:
     def _is_rounded(self, time: Column) -> bool:
         """Whether a time was saved with too few digits for the header's interval."""
         own = self._of(time)
-        if not own.coarse or self._axis_parts(time)[2] or not self._header.step:
+        if not own.coarse or self._with_parts(time).parts or not self._header.step:
             return False
         tick = max(own.steps) * (1e9 if own.clock else float(self._axis(time).scale))
         span = (own.values[-1] - own.values[0]) * tick / (max(own.steps) or 1)
@@ -211,7 +217,7 @@ class AxisFinder:
         header = self._header
         assert header.step
         axes: dict[Fraction, Axis] = {}
-        for column in self._values([self._axis_parts(replaced)] if replaced else []):
+        for column in self._values([self._with_parts(replaced)] if replaced else []):
             step = header.steps.get(column.place, header.step)
             if header.unit_assumed and (unit := self._settings.time_unit):
                 step *= scale_of(unit) / SECOND
@@ -223,31 +229,35 @@ class AxisFinder:
             axes[step].columns.append(column)
         return list(axes.values()) or [Axis(None, header.step)]
 
-    def _axis_parts(self, time: Column) -> tuple[Column, Column | None, Column | None]:
-        """The time, and the columns of its date and of its part below a second."""
-        date = None
+    def _with_parts(self, time: Column) -> Axis:
+        """The time, with the columns that hold its date, its minutes or its milliseconds."""
         near = sorted(self._filled, key=lambda column: abs(column.place - time.place))[1:5]
+        date = None
         if self._holds_date(time):
             if clock := next(filter(self._holds_clock, near), None):
                 time, date = clock, time
-        elif self._holds_clock(time):
-            moment = parse_moment(self._first_cell(time))
-            date = (
-                next(filter(self._holds_date, near), None) if moment and not moment.date else None
-            )
-        fraction = next((c for c in self._columns[time.place + 1 :][:1] if c in self._filled), None)
-        if fraction and not words.stem(fraction.name):
-            scale = TIME_UNITS.get(words.unit_in_name(fraction.name), SECOND)
-            parts = self._of(fraction).values
-            whole = not any(value % 1 for value in self._of(time).values + parts)
-            wraps = self._of(time).clock or self._of(time).steps.count(0) or scale == 1
-            if whole and wraps and scale < SECOND and all(0 <= v * scale < SECOND for v in parts):
-                return time, date, fraction
-        return time, date, None
+        elif (moment := parse_moment(self._first_cell(time))) and not moment.date:
+            date = next(filter(self._holds_date, near), None)
+        elif all(0 <= value < 1 for value in self._of(time).values) and not unit_of_time(time):
+            serial = (c for c in near if self._holds_date(c) and len(self._first_cell(c)) == 5)
+            date = next(serial, None)
+        own, parts = self._of(time), []
+        before, after = self._columns[: time.place][::-1], self._columns[time.place + 1 :][:1]
+        for column, scale in zip(before, (60 * SECOND, 3600 * SECOND), strict=False):
+            if part_scale(column) != scale or max(own.values, default=99) >= 61:
+                break
+            parts.append(column)
+        for column in after:
+            values, scale = self._of(column).values, part_scale(column)
+            whole = values and not any(value % 1 for value in own.values + values)
+            wraps = own.clock or parts or own.steps.count(0) or scale == 1
+            if whole and wraps and 0 < scale * max(*values, 1) < SECOND and min(values) >= 0:
+                parts.append(column)
+        return Axis(time, date=date, parts=tuple(parts))
 
     def _axis(self, column: Column) -> Axis:
-        time, date, fraction = self._axis_parts(column)
-        axis = Axis(time, date=date, fraction=fraction)
+        axis = self._with_parts(column)
+        time = axis.time or column
         numbers = [c for c in self._cells[time.place][:20] if is_number(split_suffix(c)[0])]
         if not numbers:
             return axis
@@ -259,6 +269,8 @@ class AxisFinder:
                 f"the time '{time.name}' is in '{time.unit}', which is not a unit of time; give "
                 "its unit with --time-unit, or another column with --time-column"
             )
+        elif axis.date and not stated:
+            axis.unit, axis.basis = "d", "as a spreadsheet's parts of a day"
         elif stated:
             axis.unit = stated
         else:
@@ -296,7 +308,7 @@ class AxisFinder:
         assert main.time
         first, axes = self._of(main.time), []
         for column in self._filled:
-            if column in (main.time, main.date, main.fraction):
+            if column in main.own_columns:
                 continue
             if not (_is_twin(column, main.time) or self._is_named_after_neighbour(column)):
                 continue
@@ -321,13 +333,14 @@ class AxisFinder:
         timed = marks[:1] not in ([], ["t"], ["x"]) or (marks and unit_of_time(column))
         return bool(timed and rest) and any(words.words_of(c.name) == rest for c in near)
 
-    def _values(self, taken: list[tuple[Column | None, ...]]) -> list[Column]:
-        used = {column for parts in taken for column in parts}
+    def _values(self, axes: list[Axis]) -> list[Column]:
+        used = {column for axis in axes for column in axis.own_columns}
         return [
             column
             for column in self._columns
             if column.name and column not in used
             if not (self._holds_clock(column) and self._rank(column))
+            if is_number(self._first_cell(column)) or not self._holds_date(column)
             if column in self._filled or column.place or not words.NAME_LABEL.fullmatch(column.name)
         ]
 
@@ -336,7 +349,7 @@ class AxisFinder:
 
         A column goes by the time on its left, unless the table ends its groups with a time.
         """
-        values = self._values([(axis.time, axis.date, axis.fraction) for axis in axes])
+        values = self._values(axes)
         places = [column.place for column in values if column in self._filled] or [0]
         closing = places[0] < _place(axes[0]) and places[-1] < _place(axes[-1])
         for column in values:

@@ -47,10 +47,10 @@ class Behaviour:
 
     @property
     def ticks(self) -> bool:
-        """Even steps, of parts of a unit or from zero."""
+        """Even steps that do more than count the rows."""
         steps = self.steps
         even = bool(steps) and 0 < max(steps) < 1.5 * min(steps)
-        return even and (not self.values[0] or any(step % 1 for step in steps))
+        return even and ((not self.values[0] and steps[0] != 1) or any(step % 1 for step in steps))
 
     @property
     def coarse(self) -> bool:
@@ -107,3 +107,8 @@ def is_serial_date(time: Column, cells: list[str]) -> bool:
 
 def _is_whole(number: float, tolerance: float) -> bool:
     return abs(number - round(number)) < tolerance
+
+
+def part_scale(column: Column) -> int:
+    """The ns for each unit of a column that is named only `Minute` or `ms`; else 0."""
+    return 0 if words.stem(column.name) else TIME_UNITS.get(words.unit_in_name(column.name), 0)
