@@ -122,8 +122,8 @@ class Balancer(Block):
             self._watch.declare(_WORSE.format(_SUSPECTS[self.source]), dt)
         elif not errors:
             self.balancing = 1.0
-            if self._progress.strikes and vars(self).get("torque_status") == MISFIT:
-                self._take_back()
+            if self._active_cycles and vars(self).get("torque_status") == MISFIT:
+                self._take_back()  # the last trims came from an estimate that was already wrong
         else:
             if not self._active_cycles:
                 self._before = self._recent
