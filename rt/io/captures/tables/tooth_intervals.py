@@ -1,5 +1,6 @@
 """Tooth logs whose rows hold the time since the last tooth, as TunerStudio and ECUs save them."""
 
+import csv
 import re
 from collections.abc import Iterator
 from itertools import pairwise
@@ -22,6 +23,7 @@ _INTERVAL = re.compile(r"intervals?|periods?|delta[ _]?t(ime)?|dt", re.I)
 _TIME = re.compile(r"(ref[ _]?)?time ?(stamp)?", re.I)
 _COUNTER = re.compile(r"|#|index|idx|no?\.?|row|sample|tooth[ _]?(no\.?|number|index)?", re.I)
 _NUMBER = re.compile(r"\+?(\d{1,18}(?:[.,](\d{0,18}))?(?:[eE][-+]?\d{1,2})?)")
+_USUAL_INTERVALS = (4e3, 1e9)  # ns
 _PAUSE = 10**9  # ns that stand for an unknown time between two pages of a log
 
 
@@ -39,7 +41,14 @@ class Heading(NamedTuple):
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    return [cell.strip().strip('"') for cell in line.strip().rstrip(separator).split(separator)]
+    line = line.strip(" \r").rstrip(separator)
+    try:
+        cells = (
+            next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator)
+        )
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
 
 
 def _is_remark(line: str) -> bool:
@@ -92,23 +101,32 @@ class ToothIntervals(TableSource):
         super().__init__(path)
         self._heading = heading
         interval, time = heading.interval, heading.time
+        usual = self._usual_interval(head)
         self.time_axis = f"the sum of the intervals in '{interval.name}'"
         unit = settings.units.get(interval.name) or interval.unit or settings.time_unit
-        unit = unit or (time.unit if time else "") or self._guess_unit(head)
+        unit = unit or (time.unit if time else "") or self._guess_unit(usual)
         self._units = [unit, settings.time_unit or time.unit or unit] if time else [unit]
         for column, unit in zip((interval, time), self._units, strict=False):
             assert column is not None
             if unit.lower() not in _UNITS:
                 raise self.refuse(f"'{column.name}' must be in s, ms, us or ns, not in '{unit}'")
             self.columns.add(column.name, unit.lower(), f"{column.name} [{unit}]")
+        if not _USUAL_INTERVALS[0] < usual * _UNITS[self._units[0].lower()] < _USUAL_INTERVALS[1]:
+            raise self.refuse(
+                f"no wheel has its teeth {usual:g} {self._units[0]} apart, as '{interval.name}' "
+                "does; check its unit, and save it without thousands separators"
+            )
 
-    def _guess_unit(self, head: str) -> str:
+    def _usual_interval(self, head: str) -> float:
+        """In the file's own unit; 0 if it has none."""
         heading = self._heading
-        lines = head.split("\n")[heading.first_line :]
+        lines = head.split("\n")[heading.first_line :][:2000]
         found = [_number(_cells(line, heading.separator), heading.interval) for line in lines]
-        usual = float(np.median([number[0] for number in found if number] or [0.0]))
+        return float(np.median([number[0] for number in found if number] or [0.0]))
+
+    def _guess_unit(self, usual: float) -> str:
         unit = "s" if usual < 0.08 else "ms" if usual < 80.0 else "us" if usual < 8e4 else "ns"
-        name = heading.interval.name
+        name = self._heading.interval.name
         self.note(f"'{name}' has no unit, and was read as {unit}; --time-unit gives another")
         return unit
 
