@@ -36,6 +36,9 @@ static void set_up(int pitches, int missing) {
         chain.half_inertia[place] = chain.kalman.half_inertia[place] = 0.1;
         chain.firings.due[place] = place % 10 ? 0 : 1 + place / 10;
     }
+    chain.by_shape = chain.firings;
+    chain.load.inertia = chain.load.damping = chain.load.slope = 0.5 * missing;
+    chain.load.stiffness = 800.0;
 }
 
 /* Returns how many samples the edge gave. With `rpm` above zero, they must have that speed. */
@@ -69,10 +72,21 @@ static void test_wheel(int pitches, int missing) {
     assert(teeth.glitches && teeth.syncs > 1);
 }
 
+/* Behind a stiff spring a load follows the engine, and so takes its own kinetic energy. */
+static void test_load(void) {
+    cl_elastic_load load = {2.0, 1e5, 100.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0};
+    double work = 0.0;
+    cl_elastic_load_reset(&load, 100.0);
+    for (int sample = 0; sample < 2000; sample++)
+        work = cl_elastic_load_advance(&load, 100.0 + 0.1 * (sample < 1000 ? sample : 1000));
+    assert(fabs(work / (200.0 * 200.0 - 100.0 * 100.0) - 1.0) < 0.001);
+}
+
 int main(void) {
     const double falling[] = {0.0, 20.0, 10.0}, beyond[] = {0.0, 360.0};
     assert(cl_teeth_init(&teeth, falling, 3) == CL_BAD_ARGUMENT);
     assert(cl_teeth_init(&teeth, beyond, 2) == CL_BAD_ARGUMENT);
+    test_load();
     test_wheel(60, 2);
     test_wheel(36, 1);
     test_wheel(4, 1);

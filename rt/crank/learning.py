@@ -99,7 +99,7 @@ class WheelLearner:
 
         orders, speed = self._orders, 2.0 * cycle / end * 1e9
         seen = fitted[: len(orders)] + 1j * fitted[len(orders) : -1]
-        response = self._mechanics.transmission(orders * speed) * np.exp(-1j * orders * tdc)
+        response = self._mechanics.response(orders * speed) * np.exp(-1j * orders * tdc)
         response /= self._inertia * (speed * orders) ** 2
         pistons = response * self._pistons * speed**2
         # The lowest order tells the pressure, and how far heat loss moves its peak.

@@ -29,6 +29,7 @@ from rt.crank.wheel import Wheel
 _EDGES_KEPT = 4000  # to describe a wheel that does not fit
 _COARSE = 30  # teeth; the decoder can follow a wheel of no more on the edges of another
 _SURVEYED_TURNS = (12, 60)
+_SURVEYED_EDGES = 260  # within a tick, where more would take too long
 _SYNC_PERIOD = 100_000_000  # ns between two records of an unchanged `crank_sync`
 
 
@@ -196,11 +197,11 @@ class ToothAngle(AngleSource):
         seen = describe_edges(list(self._unsynced_edges), wheel, list(self._cam_edges))
         return f"{wheel.name} does not fit {origin}: {seen}"
 
-    def _is_another_wheel(self) -> bool:
-        return self._survey().contradicts(self._settings.wheel)
+    def _is_another_wheel(self, last: int = _EDGES_KEPT) -> bool:
+        return self._survey(last).contradicts(self._settings.wheel)
 
-    def _survey(self) -> Survey:
-        return survey_edges(list(self._unsynced_edges), list(self._cam_edges))
+    def _survey(self, last: int = _EDGES_KEPT) -> Survey:
+        return survey_edges(list(self._unsynced_edges)[-last:], list(self._cam_edges))
 
     def _deadline(self) -> int:
         if self._state.synced:
@@ -212,7 +213,7 @@ class ToothAngle(AngleSource):
         feed, state, divider = self._feed, self._state, self._settings.wheel.divider
         if self._surveys and self._teeth >= self._surveys[0]:
             del self._surveys[0]
-            self._refused = self._refused or self._is_another_wheel()
+            self._refused = self._refused or self._is_another_wheel(_SURVEYED_EDGES)
         keeps = self._teeth < _EDGES_KEPT or not state.synced
         if keeps:
             self._cam_edges.extend(feed.cam_edges[self._cam_edges_kept :])

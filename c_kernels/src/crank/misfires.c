@@ -95,6 +95,6 @@ void cl_misfires_update(cl_misfires *self, const cl_firings *by_work, const cl_f
         self->misfire[slot] = verdict;
         self->misfires[slot] += verdict == 1.0;
         self->withheld += isnan(verdict) != 0;
-        self->judged += !isnan(verdict);
+        self->judged += isnan(verdict) == 0;
     }
 }

@@ -29,8 +29,8 @@ _FIRST_NOISE = 0.05 * _BAR  # of one cycle
 
 
 class Conditions(NamedTuple):
-    """The mean speed in rad/s; a rough IMEP and size of the deviations in Pa; the teeth's error
-    in radians."""
+    """The mean speed in rad/s; a rough IMEP, and how large deviations may be, in Pa; the teeth's
+    error in radians."""
 
     speed: float
     imep: float
@@ -99,6 +99,7 @@ class OrderModel:
         self._turns = np.exp(-1j * np.outer(orders, mechanics.interval * np.arange(count)))
         usual, *others = (mechanics.firing_phasors(orders, *burn) for burn in BURNS)
         self._patterns = patterns_of(count)
+        self._pattern_pairs = (self._patterns[:, None] * self._patterns).reshape(-1, count)
         self._firing = usual
         self._of_pattern = usual[:, None] * self._turns @ self._patterns.T
         self._shapes = np.column_stack(
@@ -130,11 +131,16 @@ class OrderModel:
         per_radian = np.abs(mechanics.mean_inertia * frequency**2 * undone) ** 2
         noise += per_radian * self._whole * now.tooth_error**2 * 2.0 / _TEETH
         fits = []
+        loads = self._rigs[0].loads.response(frequency, mechanics.mean_inertia) - 1.0
         for rigs in self._rigs:
             yield None
             whiten = self._whitening(rigs, seen, noise, undone, now)
+            gains = (rigs.shafts(frequency) + loads) * undone
             yield None
-            fits.append(self._fit(rigs, seen, whiten, rigs.responses(frequency) * undone, now))
+            normal = self._normal_equations(seen, whiten, gains, now)
+            yield None
+            fits.append(self._solve(normal, rigs.log_prior + np.log(whiten.diagonal()).sum(), now))
+        yield None
         yield self._weigh(_Fits(*map(np.concatenate, zip(*fits, strict=True))))
 
     def _whitening(
@@ -144,7 +150,7 @@ class OrderModel:
         orders = self._orders
         squeezed = self._compression * _BAR * max(1.0, 0.6 + 0.11 * now.imep / _BAR)
         fired, shaken = self._firing * now.imep, self._piston * now.speed**2
-        ratio = orders * now.speed / (2.0 * math.pi * np.quantile(rigs.mode, 0.25))
+        ratio = orders * now.speed / (2.0 * math.pi * rigs.low_mode)
         twist = undone * ratio**2 / (1.0 - ratio**2 + 0.3j * ratio) * np.abs(rigs.swing).mean()
         throws = twist[:, None] * self._turns @ self._throws
         parts = (squeezed + fired + shaken, 0.3 * squeezed, 0.3 * fired, 0.1 * shaken)
@@ -164,22 +170,28 @@ class OrderModel:
         real = np.vstack([columns.real, columns.imag])
         return np.linalg.inv(np.linalg.cholesky(real @ real.T + np.diag(np.tile(alone, 2))))
 
-    def _fit(
-        self, rigs: Rigs, seen: Phasors, whiten: Array, gains: Phasors, now: Conditions
-    ) -> _Fits:
-        size, half = max(now.size, _BAR), len(seen)
+    def _normal_equations(
+        self, seen: Phasors, whiten: Array, gains: Phasors, now: Conditions
+    ) -> tuple[Array, Array, float]:
+        """By rig, for the patterns' amounts in units of `now.size`; and the data's own square."""
+        half = len(seen)
         on_phasors = whiten[:, :half] - 1j * whiten[:, half:]
         y = (on_phasors @ seen).real
-        each = on_phasors.T[:, None, :] * (size * self._of_pattern)[:, :, None]
-        A = (gains @ each.reshape(half, -1)).real.reshape(len(gains), -1, len(y))
-        information = A @ A.transpose(0, 2, 1) + np.eye(A.shape[1])
-        covariance, pull = np.linalg.inv(information), A @ y
+        each = (on_phasors.T[:, None, :] * (now.size * self._of_pattern)[:, :, None]).reshape(
+            half, -1
+        )
+        A = (gains.real @ each.real - gains.imag @ each.imag).reshape(len(gains), -1, len(y))
+        return A @ A.transpose(0, 2, 1) + np.eye(A.shape[1]), A @ y, float(y @ y)
+
+    def _solve(self, normal: tuple[Array, Array, float], prior: Array, now: Conditions) -> _Fits:
+        information, pull, square = normal
+        covariance = np.linalg.inv(information)
         amounts = (covariance @ pull[:, :, None])[:, :, 0]
-        chi_squared = y @ y - (amounts * pull).sum(axis=1)
-        evidence = np.log(whiten.diagonal()).sum() - 0.5 * np.linalg.slogdet(information)[1]
-        variance = (covariance @ self._patterns * self._patterns).sum(axis=1)
-        log_weight = rigs.log_prior + evidence - 0.5 * chi_squared
-        return _Fits(size * amounts @ self._patterns, size**2 * variance, log_weight, chi_squared)
+        chi_squared = square - (amounts * pull).sum(axis=1)
+        variance = covariance.reshape(len(pull), -1) @ self._pattern_pairs
+        log_weight = prior - 0.5 * (np.linalg.slogdet(information)[1] + chi_squared)
+        deviation = now.size * amounts @ self._patterns
+        return _Fits(deviation, now.size**2 * variance, log_weight, chi_squared)
 
     def _weigh(self, fits: _Fits) -> Estimate:
         near, count = self._rigs[0].as_declared, len(fits.log_weight) // 2

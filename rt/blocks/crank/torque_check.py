@@ -16,6 +16,7 @@ from rt.crank.mechanics import SAMPLES, Mechanics, Slots
 _SCALE_ERROR = 0.04  # of the deviations, from the inertia and the burn
 _HARMLESS = 0.1e5  # Pa: a rig that moves the deviations by less need not be declared
 _LONGEST_WAIT = 8  # cycles without calm, after which the average moves anyway
+_PERIOD = 0.2  # s between two estimates, at the least
 _DISPUTES = 2.0
 _DISPUTE_MEMORY = 500.0  # cycles
 _WILDEST_SWING = 0.45  # the lowest speed of a cycle over the highest; beyond it the orders mix
@@ -103,7 +104,7 @@ class TorqueCheck:
             self._cycles = chain.cycles
             self._add_cycle()
         # A long tick has time for several parts, and must not wait for many more like it.
-        for _ in range(1 + int(dt / 0.008)):
+        for _ in range(1 + int(dt / 0.012)):
             if self._pending and (estimate := next(self._pending)):
                 self._estimate, self._pending = estimate, None
                 self._judge(estimate)
@@ -149,9 +150,9 @@ class TorqueCheck:
         memory = min(min(firings.cycles[0:count]), min(shape.cycles[0:count]))
         average.add(self._energy, min(max(memory + 1.0, 1.0), chain.average_cycles))
         self._speed += (speed - self._speed) / average.cycles
-        if self._pending is None and (average.cycles < 4.0 or self._cycles % 2 == 0):
-            size = 1.5 * np.linalg.norm(np.nan_to_num(self._by_work))
-            now = Conditions(self._speed, max(firings.load, 2e5), float(size), firings.tooth_error)
+        if self._pending is None and (average.cycles < 3.0 or self._unjudged > _PERIOD):
+            size = max(1.5 * float(np.linalg.norm(np.nan_to_num(self._by_work))), 1e5)
+            now = Conditions(self._speed, max(firings.load, 2e5), size, firings.tooth_error)
             self._pending = self._model.estimate(average, now)
             self._by_work_then = self._by_work.copy()
         return None
