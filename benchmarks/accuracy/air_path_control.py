@@ -57,7 +57,7 @@ WALKS = (
 UNSATURATED = (
     'metrics.overshoot={ signal = "plant.burned_gas_rate", minus = "burned_gas_setpoint", '
     'measure = "overshoot", unit = "%", during = ["3 s", "end"], '
-    'when = { signal = "plant.egr_position", below = 0.75 } }'
+    'when = { signal = "plant.egr_position", below = 0.65 } }'
 )
 
 
@@ -195,7 +195,7 @@ def car_rows(folder: Path) -> Iterator[Row]:
         for run, how in ((ours, "fitted"), (healthy[-1], "no survey")):
             what, (overshoot, _, smoke) = f"2.2 L, {title}, {how}", run.checks[:3]
             yield compared(what, run, plain, {})
-            beside = f"{run.metrics['overshoot']:.1f} with the valve under 75% open"
+            beside = f"{run.metrics['overshoot']:.1f} with the valve under 65% open"
             yield Row(
                 f"{what}: overshoot",
                 f"{overshoot.value:.1f} points",

@@ -26,7 +26,7 @@ from rt.fit.job import Finding, Job, Score
 _LOOPS = ("planner", "egr_loop", "turbine_loop")
 _WORST_EGR_ERROR, _WORST_PRESSURE_ERROR = 0.12, 0.06  # RMS: of the aspirated flow; of the pressure
 _WORST_POWER_ERROR = 0.3
-_WORTH_THE_TRAVEL = 0.42  # least area per stroke, over the valve's mean, at which it opens further
+_WORTH_THE_TRAVEL = 0.55  # least area per stroke, over the valve's mean, at which it opens further
 _HEADROOM = 1.1  # of a limit, over the highest steady value
 _NAMED_CELLS = 5  # in the terminal; the report has all
 _ASSUMED = Actuator(0.08, 0.05)
@@ -209,8 +209,8 @@ class Commissioning:
         # A few cells at the edge of the data must not set the gains of all.
         telling &= rates <= np.percentile(rates[telling], 95)
         gains = vane_gains(vanes, rates[telling], times[telling])
-        # The exhaust model's ceiling gives the valve its drop, so this feedback need do less.
-        self.edits.set("turbine_loop", plain=False, kp=gains.kp, ki=gains.ki, egr_help=2.0)
+        # The exhaust model's ceiling gives the valve its drop, in place of this feedback.
+        self.edits.set("turbine_loop", plain=False, kp=gains.kp, ki=gains.ki, egr_help=0.0)
         self.note(f"Turbine loop: {gains.describe()}.")
 
     def _write_limits(self, maps: Maps | None) -> None:
