@@ -51,7 +51,7 @@ class EgrLoop(Block):
     egr_flow_demand = Output("kg/s", "wanted of a valve like the model's; NaN without a model")
 
     egr_valve_area = Fact[Curve | None](optional=True)
-    kp = Param(0.4, "1", "opening per unit of normalised flow error", low=0.0, high=10.0)
+    kp = Param(0.35, "1", "opening per unit of normalised flow error", low=0.0, high=10.0)
     ki = Param(1.0, "1/s", "the same, per second", low=0.0, high=100.0)
     widest = Param(1.0, "1", "highest command", low=0.0, high=1.0)
     burned_gas_gain = Param(
@@ -119,7 +119,8 @@ class EgrLoop(Block):
         self._law.integral *= 1.0 - lag_share(dt, INTEGRAL_LIFE) if share else 0.0
         command, top = 0.0, valve(self.widest) / full
         if share:
-            area = self._law.advance(error, dt, self.kp, self.ki, 0.0, top, wanted / capacity)
+            area = (wanted + self._capacity.padding) / capacity
+            area = self._law.advance(error, dt, self.kp, self.ki, 0.0, top, area)
             command = position_of(valve, area * full) if math.isfinite(area) else math.nan
         if self._is_starting:
             self._handover, self._is_starting = self.egr_position - command, math.isnan(command)

@@ -110,7 +110,7 @@ class Monitor(ManifoldBlock):
     def _mean(self, name: str, value: float, lag: float = _SMOOTHING) -> float:
         mean = self._means.get(name, math.nan)
         if lag == _SLOW and self._running < _WARM_UP:
-            mean = value = 0.0 * value  # what the start left over is no drift
+            mean = value = 0.0 * value  # the start is no drift; a NaN stays one
         mean = mean + lag_share(self._dt, lag) * (value - mean) if math.isfinite(mean) else value
         self._means[name] = mean
         return mean
@@ -133,7 +133,8 @@ class Monitor(ManifoldBlock):
             (_ACTUATORS[1], self._commands[1], self.turbine_command, self.turbine_position),
         ):
             off = commands.distance(command, position, self.actuator_time, self._dt)
-            if self._lasts(name, off / self.position_tolerance + 0.0 * (command + position)):
+            is_known = not math.isnan(command + position)
+            if is_known and self._lasts(name, off / self.position_tolerance):
                 self._reason = f"the {name} is stuck at {position:.0%}, and is told {command:.0%}"
 
     def _check_frozen(self, products: float, aspirated: float) -> None:
@@ -146,11 +147,11 @@ class Monitor(ManifoldBlock):
                 is_at_an_end = not 0.05 < reading < 0.98
             if sensor.standing > _STANDING and sensor.is_noisy and not is_at_an_end:
                 self._reason = f"the sensor of {name} is frozen: its noise has stopped"
-        if not self._sensors["intake_pressure"].standing or math.isnan(self._load_at_change):
+        standing = self._sensors["intake_pressure"].standing
+        if not standing or math.isnan(self._load_at_change):
             self._load_at_change = products
-        change = abs(products - self._load_at_change) * (self.intake_pressure > _BOOSTED)
-        if self._sensors["intake_pressure"].standing < _STANDING:
-            change = min(change, _LOAD_CHANGE) * (self._sensors["intake_pressure"].standing > 0.5)
+        is_telling = standing > _STANDING and self.intake_pressure > _BOOSTED
+        change = abs(products - self._load_at_change) * is_telling
         if self._lasts("boost against the load", change / _LOAD_CHANGE):
             self._reason = "the sensor of intake_pressure is frozen: it ignores a change of load"
 
@@ -166,7 +167,9 @@ class Monitor(ManifoldBlock):
         missed = self._mean("missed", egr - passed, _SLOW)
         allowed = self._mean("allowed", 0.4 * doubt + 0.5 * unrest, _SLOW)
         slowly = (abs(missed) - allowed) / (_SLOW_SHARE * self.flow_tolerance)
-        tests = {"mass balance": beyond, "slow mass balance": slowly + 0.0 * self.valve_capacity}
+        tests = {"mass balance": beyond}
+        if self.valve_capacity > 0.0:
+            tests["slow mass balance"] = slowly
         for test, share in tests.items():
             if self._lasts(test, share):
                 self._reason = (

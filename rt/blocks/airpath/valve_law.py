@@ -8,6 +8,10 @@ from rt.blocks.airpath.orifices import valve_flux
 
 OBSERVER_LAG = 0.05  # s from a change of the EGR flow to its estimate
 _LEAST_FLOW = 0.04  # of the total; a smaller EGR flow says little about the valve
+# An unfitted efficiency map puts an offset on the EGR flow's estimate. Where that is most of a
+# small flow, the capacity comes out far too small and the valve hunts. So without the exhaust model
+# this share of the total is added to both the estimate and the wish, from the given area upwards.
+_PADDING, _PADDED_AREA = 0.12, 0.08
 _FIRST_CAPACITY = 3.0  # times the total flow: a large guess opens the valve too little, not too far
 _CAPACITY_RANGE = (0.23, 10.0)  # times the total flow
 _MODEL_RANGE = (0.25, 4.0)  # times the model's
@@ -28,6 +32,8 @@ class Capacity:
     def __init__(self) -> None:
         self.factor = self._drop = self._passed = math.nan
         self._kind = _BLIND
+        self.padding = 0.0
+        """A flow that is in the capacity, and must be added to the wanted flow too."""
 
     def advance(
         self,
@@ -45,6 +51,8 @@ class Capacity:
             self._kind, self._passed = kind, area * drive
             self.factor = 1.0 if kind is _MODEL else _FIRST_CAPACITY * per_pascal
         self._passed += lag_share(dt, kind[1]) * (area * drive - self._passed)
+        self.padding = 0.0 if kind is _MODEL else _PADDING * total * min(area / _PADDED_AREA, 1.0)
+        egr += self.padding
         expected = self.factor * self._passed
         surprise = expected * (egr - expected) / (expected**2 + (_LEAST_FLOW * total) ** 2)
         factor = self.factor * (1.0 + lag_share(dt, kind[0]) * clip(surprise, -1.0, 3.0))

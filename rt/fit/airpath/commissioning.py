@@ -174,6 +174,10 @@ class Commissioning:
             f"Vanes' feedforward: {maps.is_surveyed.sum()} of {maps.is_surveyed.size} cells lie "
             f"in the survey. The turbocharger's power balances within {charger.error:.0%}."
         )
+        if maps.is_surveyed.mean() < 0.5:
+            self.note(
+                "Elsewhere the model is a guess: survey more before you run the engine there."
+            )
         cells = maps.out_of_reach()
         self.note(
             f"The engine cannot reach {len(cells)} of the surveyed set points, which stay as they "
