@@ -13,7 +13,7 @@ from tests.mutation import c_mutants, python_mutants, python_runner
 from tests.mutation.mutant import Change, read_equivalents
 
 CORE = ("supervisor", "output_stage", "guards", "input_stage", "task", "port_copy")
-CORE_TESTS = ("safety", "output_stage", "guards", "rearming", "stale", "scheduler", "task")
+CORE_TESTS = ("safety", "output_stage", "guards", "rearming", "stale", "scheduler", "task", "fused")
 GATEWAY = ("process", "sender", "command_gate", "delivery", "final_values")
 GATEWAY_TESTS = [
     *("tests/live/gateway", "tests/live/test_children.py", "tests/devices/test_new_kind.py"),
