@@ -144,7 +144,8 @@ def main(arguments):
     output_of(sys.executable, "-m", "compileall", "-q", CHECKOUT / "rt", CHECKOUT / "tests")
     collect = [*pytest, "--collect-only"]
     subprocess.run(collect, cwd=CHECKOUT, env=os.environ | {PLACE: "guest"}, capture_output=True)
-    return run_in_guest(tests)
+    # The guest's clock leaps ahead while it waits for a file, the more so on a busy host.
+    return run_in_guest([*tests, "--timeout=3600"])
 
 
 if __name__ == "__main__":
