@@ -76,8 +76,12 @@ class Node:
         cylinders = self._surroundings.facts["cylinders"]
         return tuple(f"{self.wire[port]}_{number + 1}" for number in range(cylinders))
 
-    def settle(self, unit_of: UnitOf) -> dict[str, Parameter]:
+    def settle(self, wired_unit: UnitOf) -> dict[str, Parameter]:
         """Reads the settings again, now that all units are known, and tries them."""
+
+        def unit_of(declared: str) -> str:
+            return wired_unit(declared) or self.open.fallbacks.get(declared, "")
+
         self.settings = self._read_settings(unit_of)
         block = self.build()
         self.plots = block.plots

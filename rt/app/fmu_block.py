@@ -73,8 +73,9 @@ def _stepping(file: FmuFile) -> tuple[int, bool]:
     # Simulink's FMUs say that they do, but their solver has a fixed step.
     is_simulink = "simulink" in (file.description.generationTool or "").lower()
     is_variable = bool(abilities.canHandleVariableCommunicationStepSize)
-    fixed = getattr(abilities, "fixedInternalStepSize", None)
-    step = fixed or (file.step if is_simulink or not is_variable else None)
+    step = None
+    if is_simulink or not is_variable:
+        step = getattr(abilities, "fixedInternalStepSize", None) or file.step
     return round(float(step or 0) * 1e9), is_variable
 
 

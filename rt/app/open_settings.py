@@ -23,6 +23,9 @@ class OpenSettings:
         """By port, the unit of a setting that is "like" it, as a limit is like the command."""
         self.implied: dict[str, str] = {}
         """By port, a unit that follows from a gain or an axis. It counts if nothing else tells."""
+        self.fallbacks: dict[str, str] = {}
+        """By declared unit, what stands for it if the wiring leaves it open."""
+        self._is_guard = cls.guard is True
         self.axes: dict[str, list[tuple[str, int, str]]] = {}
         """By port, the scheduled parameters that read it, with the axis's number and unit."""
         self.ports = dict(ports)
@@ -43,9 +46,12 @@ class OpenSettings:
         for port in (port for port in like.ports if port not in self.ports):
             raise InputError(f"its unit is '{declared}', but the block has no port '{port}'")
         check_unit(written)
+        self.fallbacks[declared] = like.time_part(written)
         found = self.implied if like.factors or like.is_difference else self.stated
         for port, unit in like.implied(written).items():
-            found.setdefault(port, unit)
+            # A guard must not guess: a source in bar would never reach a limit in kPa.
+            if not (self._is_guard and isinstance(self.ports[port], Input)):
+                found.setdefault(port, unit)
 
     def _add_axis(self, key: str, number: int, name: str, unit: str) -> None:
         if name not in self.ports:

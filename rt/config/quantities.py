@@ -13,7 +13,10 @@ from rt.core.units import conversion, magnitude, split_quantity
 
 def read_number(given: object, unit: str, *, difference: bool = False) -> float:
     """Like `magnitude`, where an empty `unit` is one that nobody knows."""
-    number, written = split_quantity(given)
+    try:
+        number, written = split_quantity(given)
+    except OverflowError:
+        raise InputError("the number is too large") from None
     if written and not unit:
         raise InputError(f"{given!r} has a unit, but there is none to convert it to")
     if number != number:

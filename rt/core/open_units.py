@@ -53,8 +53,16 @@ class Like(NamedTuple):
             else f"{top or 1}/{bottom}"
         )
 
+    def time_part(self, written: str) -> str:
+        """For a gain written in time alone, as "3 1/s", its unit while the ports have none."""
+        unit = self.resolve(lambda _: "1")
+        is_time = re.fullmatch(r"(1?/)?(m?s|min|h)|Hz", written.replace(" ", ""))
+        return unit if is_time and len(self.ports) > 1 and unit != "1" else ""
+
     def implied(self, written: str) -> dict[str, str]:
         """The ports' units as far as a number's own unit tells them: "%/kPa" tells two."""
+        if self.time_part(written):
+            return {}
         for way in (way for way, name in self.factors if name == "second"):
             written, found = re.subn(_SECONDS[way], "", written, count=1)
             if not found:

@@ -28,6 +28,7 @@ class System(NamedTuple):
     D: Array
 
 
+@np.errstate(all="ignore")
 def from_polynomials(numerator: Array, denominator: Array) -> System:
     """The controllable form, with its states scaled so that fast poles cost no accuracy.
 
@@ -49,6 +50,8 @@ def from_polynomials(numerator: Array, denominator: Array) -> System:
     A = speed * np.eye(n, k=-1)
     A[:1] = -a[1:] / speed ** (orders - 1)
     C = (b[1:] - b[0] * a[1:]) / speed**orders
+    if not (np.isfinite(A).all() and np.isfinite(C).all() and np.isfinite(b).all()):
+        raise InputError("the coefficients are too far apart in size")
     return System(A, speed * np.eye(n, 1), C.reshape(1, n), b[:1].reshape(1, 1))
 
 

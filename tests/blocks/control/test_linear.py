@@ -98,6 +98,8 @@ def test_a_gap_keeps_the_state_and_rearming_clears_it(loop):
         ("", "either a numerator and a denominator, or A, B and C"),
         ("numerator = [1, 0]; denominator = [1]", "would need the future"),
         ("numerator = [1]; denominator = [0]", "the denominator is zero"),
+        ("numerator = [1]; denominator = [1e-320, 1]", "too far apart in size"),
+        (f"numerator = [{10**400}]; denominator = [1]", "the number is too large"),
         ("A = [[1, 2], [3]]", "blocks.b.A: must be a list of rows, all of one length"),
         ("A = [[1, 2], [3, 4]]; B = [1, 2, 3]; C = [1, 0]", "B is 1×3, and must be 2×3"),
         ('numerator = [1]; denominator = [1, 0]; initial = "steady"', 'has no "steady" state'),

@@ -43,7 +43,8 @@ def test_uneven_steps_give_the_closed_form(loop):
         ('kp = "2 Nm/rpm"; ki = "3 Nm/(1/min)/s"', "1/min", "Nm", 2, 3),
         ('kp = 2; ki = "3 %/s/kPa"', "kPa", "%", 2, 3),
         ('kp = "2 %"; ki = "180 %/min"', "1", "%", 2, 3),
-        ('kp = 2; ki = "3 1/s"', "", "1", 2, 3),
+        ('kp = 2; ki = "3 1/s"', "", "", 2, 3),
+        ('kp = 2; ki = "180 1/min"; low = 0; high = 100', "kPa", "", 2, 3),
     ],
 )
 def test_gains_and_limits_may_have_units(loop, kind, settings, source, unit, first, growth):
@@ -57,6 +58,11 @@ def test_gains_and_limits_may_have_units(loop, kind, settings, source, unit, fir
 def test_a_gain_in_the_wrong_unit_is_named(loop):
     with pytest.raises(InputError, match=r"blocks.b.ki: '%/kPa' cannot be converted to '%/\(kPa"):
         loop("control.pid", 'ki = "1 %/kPa"; high = "100 %"', **KPA)
+
+
+def test_a_guard_does_not_take_a_source_to_be_in_the_unit_of_its_limit(loop):
+    with pytest.raises(InputError, match="there is none to convert it to"):
+        loop("control.limit", 'high = "300 kPa"', measurement="")
 
 
 def test_the_feedforward_is_converted_to_the_unit_of_the_limits(loop):
