@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
-from rt.app.block_table import Node, check_name, is_open
+from rt.app.block_table import Node, check_name
 from rt.app.block_types import Catalog
 from rt.app.file_schema import BlockTable, FormulaTable
 from rt.app.formulas.compiler import CONSTANTS, Compiler
@@ -19,6 +19,7 @@ from rt.app.wiring import Wiring
 from rt.config.tables import dotted
 from rt.core.block import Block, Plot
 from rt.core.errors import InputError, located, suggest
+from rt.core.open_units import is_open
 from rt.core.ports import ANY, Input, Output
 from rt.core.rates import Rate, read_rate
 from rt.core.units import check_unit
