@@ -69,7 +69,10 @@ typedef struct {
     cl_protection protection;
     int32_t protected_sender; /* start it at -1 */
     uint64_t short_frames, unknown_multiplexer, bad_checksum, repeated, out_of_sequence, foreign;
-    uint8_t addressed; /* J1939: takes only frames to the destination in `id`, 0xFE or 0xFF */
+    uint8_t addressed;     /* J1939: takes only frames to the destination in `id`, 0xFE or 0xFF */
+    uint8_t single_frames; /* ISO-TP: passes over the frames of a longer diagnostic response */
+    int32_t bytes_to_come; /* of such a response; start it at 0 */
+    uint64_t pieces;       /* the frames that were passed over */
 } cl_route;
 
 typedef struct {

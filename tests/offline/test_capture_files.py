@@ -97,3 +97,14 @@ def test_a_message_whose_name_starts_with_a_digit_is_no_constant(tmp_path):
     app = write(tmp_path / "app.toml", 'step = 0.1\nbus.a.dbc = "a.dbc"\ninputs.x = "4WD.2nd"\n')
     run = rt.replay(app, write(tmp_path / "a.log", "(1.0) can0 001#07\n(1.1) can0 001#07\n"))
     assert run.signals["x"].values[0] == 7
+
+
+def test_j1939_frames_that_gave_no_values_are_explained(tmp_path):
+    dbc = 'BO_ 2566834942 DM1: 8 E\n SG_ Lamp : 2|2@1+ (1,0) [0|3] "" E\n'
+    marked = dbc + 'BA_DEF_ "ProtocolType" STRING;\nBA_ "ProtocolType" "J1939";\n'
+    log = "(1.0) can0 18FECA00#00FF00000000FFFF\n(1.1) can0 1CECFF00#200A0002FFCAFE00\n"
+    for text, words in ((dbc, "DM1 matches frames"), (marked, "DM1 (PGN 65226) came by")):
+        files = write(tmp_path / "a.log", log), "--dbc", write(tmp_path / "a.dbc", text)
+        for command in (["inspect"], ["decode", "--out", tmp_path / "a.csv"]):
+            result = CliRunner().invoke(build(), [str(each) for each in (*command, *files)])
+            assert words in " ".join(result.output.split())

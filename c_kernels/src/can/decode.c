@@ -74,10 +74,27 @@ static int in_ranges(const cl_range *ranges, uint32_t count, uint64_t raw) {
     return 0;
 }
 
+/* Whether the frame is ISO-TP's first one of a response to a request to read, or follows one. */
+static int is_piece(cl_route *route, const cl_frame *frame) {
+    const uint8_t *data = frame->data, service = data[2];
+    if (route->bytes_to_come > 0 && data[0] >> 4 == 2) {
+        route->bytes_to_come -= frame->length - 1;
+        return 1;
+    }
+    const int reads = (service >= 0x41 && service <= 0x4A) || service == 0x59 || service == 0x62;
+    const int first = reads && frame->length >= 8 && data[0] >= 0x10 && data[0] <= 0x13;
+    route->bytes_to_come = first ? ((data[0] & 0xF) << 8 | data[1]) - (frame->length - 2) : 0;
+    return route->bytes_to_come > 0;
+}
+
 static cl_sample *decode_route(cl_decoder *self, cl_route *route, const cl_frame *frame,
                                cl_sample *out) {
     int32_t sender = (int32_t)((uint32_t)frame->channel << 16 | (frame->id & route->sender_mask));
     if (route->protection.length && !passes_protection(route, frame, sender)) return out;
+    if (route->single_frames && is_piece(route, frame)) {
+        route->pieces++;
+        return out;
+    }
     cl_page *pages = self->pages + route->first_page;
     int is_short = 0, is_unknown = 0;
     for (cl_page *page = pages; page < pages + route->page_count; page++) {

@@ -154,6 +154,7 @@ def _read_text(
                 if not first_rules:
                     _number_namesakes(source, marked, warn)
                 messages.append(message := _message(source, all_j1939, marked, warn))
+                message.single_frames = not first_rules and _describes_single_frames(message)
                 by_arxml = arxml and source.autosar and arxml.of_message(source.autosar)
                 _protect(message, by_arxml or _declared_by_attributes(source), warn)
     return messages
@@ -186,6 +187,14 @@ def _attribute(item: Any, name: str) -> Any:
     if choices and isinstance(attribute.value, int) and 0 <= attribute.value < len(choices):
         return choices[attribute.value]
     return attribute.value
+
+
+def _describes_single_frames(message: Message) -> bool:
+    """Whether it is an OBD message whose multiplexers do not tell ISO-TP's kinds of frame apart."""
+    diagnostic = message.id >> 16 == 0x18DA if message.extended else message.id >> 4 == 0x7E
+    selectors = [s.multiplexer.bits for s in message.signals.values() if s.multiplexer]
+    # The service follows the byte that has the frame's kind and length.
+    return diagnostic and min((bits.first_byte for bits in selectors), default=0) == 1
 
 
 def _default(database: Any, name: str) -> Any:

@@ -21,6 +21,7 @@ _SAMPLE_SIZE = SAMPLE.itemsize
 _ROUTE_COUNTS = {
     "short_frames": "frames too short for some signals",
     "unknown_multiplexer": "frames with an unknown multiplexer value",
+    "pieces": "frames of ISO-TP responses that are longer than one frame",
     "bad_checksum": "frames with a wrong checksum",
     "repeated": "frames with a repeated counter",
     "out_of_sequence": "frames with a counter out of sequence",
@@ -194,6 +195,7 @@ class Decoder:
                 "tap_count": len(wanted),
                 "protection": protection.table() if protection else {},
                 "protected_sender": -1,
+                "single_frames": message.single_frames,
             }
             buckets[bucket] = place
             tables.routes.append(route)

@@ -175,6 +175,8 @@ class Message:
     """Names what the database protects it with, if we can neither make nor check that."""
     unused_bits: int = 0
     """The byte that fills what no signal covers."""
+    single_frames: bool = False
+    """It is an ISO-TP message whose signals describe only a single frame."""
     address_mask: int = 0
     """J1939: the address bits that tell it from other messages of its group in the database."""
 

@@ -17,6 +17,7 @@ from rt.io.captures.joined import JoinedCaptures, is_calendar_time
 from rt.io.captures.order import Records, join, pick
 from rt.record.mf4_writer import Channel, Mf4Writer
 from rt.tools.captures.choices import TimeRange, Written, check_channels, choose_names
+from rt.tools.captures.j1939_hints import J1939Hints
 from rt.tools.captures.tables import write_table
 
 _SAMPLES_AT_ONCE = 2_000_000  # if every frame were of the message with the most signals
@@ -60,6 +61,7 @@ class Decoding:
         self._span = span
         self._channels = channels
         self._bound = list(databases)
+        self._hints = J1939Hints(databases.values())
         self._address = source_address
         self._progress: Callable[[float], None] = lambda share: None
         self._start_pass()
@@ -97,6 +99,7 @@ class Decoding:
             self._dropped["frames of other channels"] += len(inside) - len(chosen)
             self._progress(self._captures.progress)
             if len(chosen):
+                self._hints.add(chosen)
                 yield chosen
         check_channels([*self._channels, *self._bound], self._captures)
 
@@ -192,7 +195,7 @@ class Decoding:
         dropped[f"frames of {others}"] = self._decoder.unknown
         for reason, count in self._decoder.dropped().items():
             dropped[re.sub(r"channel number (\d+)", self._channel_name, reason)] += count
-        warnings = self._captures.warnings
+        warnings = [*self._captures.warnings, *self._hints.warnings()]
         warnings += [
             f"{source.path}: it also holds signals, which need no decoding; 'crankloop inspect' "
             "lists them, and an app reads them as columns"

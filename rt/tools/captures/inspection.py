@@ -13,6 +13,7 @@ from rt.io.captures import TableSource
 from rt.io.captures.joined import JoinedCaptures, is_calendar_time
 from rt.io.captures.source import Source
 from rt.tools.captures.choices import check_channels, counted
+from rt.tools.captures.j1939_hints import J1939Hints
 from rt.tools.captures.survey import MAX_IDS, ChannelSummary, IdSummary, Survey
 
 _USUAL_BIT_RATES = (250e3, 500e3, 1e6)
@@ -88,8 +89,10 @@ class CaptureInspection:
         self._bit_rate = bit_rate
         self._data_rate = data_rate
         self._survey = Survey()
+        self._hints = J1939Hints(databases.values())
         for frames in captures.chunks():
             self._survey.add(frames)
+            self._hints.add(frames)
             progress(captures.progress)
         check_channels(databases, captures)
 
@@ -170,6 +173,7 @@ class CaptureInspection:
             yield f"Under more than one ID, as from several senders: {listing(shared)}."
         if short := sorted({m.name for m, s in known if s.shortest < m.length}):
             yield f"Shorter than the DBC says: {listing(short)}."
+        yield from (f"Note: {hint}." for hint in self._hints.warnings())
 
 
 def table_lines(table: TableSource, progress: Callable[[float], None]) -> Iterator[str]:

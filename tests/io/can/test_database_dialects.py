@@ -159,3 +159,14 @@ def test_the_cache_is_bounded_and_optional(database, cache, monkeypatch, tmp_pat
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert list(database(f"{HEAD}BO_ 9 M: 8 E\n").messages) == ["M"]
+
+
+def test_an_obd_message_is_decoded_only_from_single_frames(database, reader):
+    text = f"""{HEAD}BO_ 2024 OBD: 8 E
+ SG_ Service M : 13|6@0+ (1,0) [0|63] "" E
+ SG_ Rpm m1 : 31|16@0+ (0.25,0) [0|0] "rpm" E\n"""
+    read = reader(database(text).messages["OBD"]).read
+    assert read(pack_frame(0, 0x7E8, bytes.fromhex("04410C0C80555555")))["Rpm"] == 800
+    assert not read(pack_frame(1, 0x7E8, bytes.fromhex("100B41780F0FA00F")))
+    assert not read(pack_frame(2, 0x7E8, bytes.fromhex("21010C0FB40FA055")))
+    assert read(pack_frame(3, 0x7E8, bytes.fromhex("04410C0C84555555")))["Rpm"] == 801

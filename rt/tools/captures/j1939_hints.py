@@ -1,0 +1,54 @@
+"""Says why J1939 frames that belong to a database's messages gave no values."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from rt.core.errors import listing
+from rt.io.can.database import Database, Message
+from rt.io.can.frames import Frames
+
+_CONNECTION_GROUP = 0xEC  # TP.CM, whose last three bytes are the PGN that follows in pieces
+_REQUEST_TO_SEND, _BROADCAST = 16, 32
+_JUDGED_FRAMES = 200_000  # for identifiers, which come again and again
+
+
+def _pgn(frame_id: int) -> int:
+    return Message("", frame_id, 0, j1939=True).pgn
+
+
+class J1939Hints:
+    """Give it the frames of a pass, then ask for its warnings."""
+
+    def __init__(self, databases: Iterable[Database]) -> None:
+        self._messages = [m for each in databases for m in each.messages.values() if m.extended]
+        self._ids: set[int] = set()
+        self._transported: set[int] = set()
+        self._unjudged = _JUDGED_FRAMES * (not all(message.j1939 for message in self._messages))
+
+    def add(self, frames: Frames) -> None:
+        if not self._messages:
+            return
+        if self._unjudged > 0:
+            self._ids.update(np.unique(frames["id"][: self._unjudged]).tolist())
+            self._unjudged -= len(frames)
+        data = frames["data"][np.flatnonzero(frames["id"] >> 16 & 0x3FF == _CONNECTION_GROUP), :8]
+        announced = data[np.isin(data[:, 0], (_REQUEST_TO_SEND, _BROADCAST)), 5:]
+        self._transported.update(np.unique(announced @ np.array([1, 1 << 8, 1 << 16])).tolist())
+
+    def warnings(self) -> Iterator[str]:
+        known = {message.id for message in self._messages}
+        others = {_pgn(frame_id) for frame_id in self._ids - known if frame_id > 0x7FF}
+        unmarked = [m for m in self._messages if not m.j1939 and m.id not in self._ids]
+        if names := [m.name for m in unmarked if _pgn(m.id) in others]:
+            yield (
+                f"the PGN of {listing(names)} matches frames that have another priority or source "
+                "address, but the database is not marked as J1939; if it is J1939, add the lines "
+                'BA_DEF_ "ProtocolType" STRING; and BA_ "ProtocolType" "J1939"; to it'
+            )
+        pieced = [m for m in self._messages if m.j1939 and m.pgn in self._transported]
+        if pieced:
+            yield (
+                f"{listing(f'{m.name} (PGN {m.pgn})' for m in pieced)} came by J1939's transport "
+                "protocol, whose pieces are not put together, so those values are missing"
+            )
