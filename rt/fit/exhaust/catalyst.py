@@ -141,7 +141,7 @@ def fit(job: Job, task: TaskPlan) -> Finding:
     finding.notes.insert(0, timing_note)
     finding.changes |= {("blocks", task.name, key): value for key, value in timing.items()}
     if found := finding.changes.get(("blocks", task.name, "first_capacity")):
-        if found > block.fresh_capacity * math.exp(trial.doubt):
+        if found > block.fresh_capacity * math.exp(2.5 * trial.doubt):
             finding.changes["blocks", task.name, "fresh_capacity"] = found
             finding.notes.append("That is more than fresh_capacity, which is raised to it.")
         else:
