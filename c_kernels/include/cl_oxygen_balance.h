@@ -9,14 +9,14 @@
  * where `rest` is a curve over the share, and `room` is the empty share for gas that is leaner than
  * that and the full share for richer gas. Each way has its own rate and order, and the rates go
  * with a power of the flow and with the temperature. All of these are states of extended Kalman
- * filters, which start from capacities 35% apart and are weighed by their likelihood. */
+ * filters, which start from capacities 35% apart and are weighed by their likelihood. So is
+ * a lag of the rear reading, for which some filters start from half a second. */
 #ifndef CL_OXYGEN_BALANCE_H
 #define CL_OXYGEN_BALANCE_H
 
 #include "cl_status.h"
 
-#define CL_BALANCE_FILTERS 14
-
+#define CL_BALANCE_FILTERS 21
 #define CL_BALANCE_CELLS 3
 
 /* The states, after the cells' shares. */
@@ -34,6 +34,7 @@ enum {
     CL_BALANCE_LOG_RELEASE_ORDER,
     CL_BALANCE_FLOW_POWER,
     CL_BALANCE_ENERGY, /* of activation, over the gas constant and 800 K */
+    CL_BALANCE_LAG,    /* s by which the rear reading is later than the front one */
     CL_BALANCE_STATES
 };
 
@@ -46,6 +47,7 @@ typedef struct {
      * states at that time. */
     double expected, through, blur;
     double expected_by[CL_BALANCE_STATES], share_by[CL_BALANCE_CELLS][CL_BALANCE_STATES];
+    double sensed[2], sensed_by[2][CL_BALANCE_STATES]; /* the excess after each stage of the lag */
 } cl_balance_filter;
 
 typedef struct {
@@ -54,15 +56,14 @@ typedef struct {
 
     /* Results. The deviation of the capacity's logarithm is that of the data alone. */
     double share, share_deviation, capacity, log_deviation;
-    double
-        unused; /* share of the capacity that the drive has not shown, and that the law implies */
+    double unused;                 /* share of the capacity that only the law implies */
     double expected;               /* the rear reading, or NaN */
     double error, error_deviation; /* the last innovation, in lambda */
     double error_seconds;          /* that it stands for; 0 after a step that brought no new one */
 
     /* States */
     cl_balance_filter filters[CL_BALANCE_FILTERS];
-    int leader;
+    int count, leader;
     double sums[5]; /* since the filters last moved: time, and its products with the inputs */
     double seen, seen_seconds, span;
     double cut_peak, since_cut, cut_gas, tracked;
@@ -73,6 +74,9 @@ typedef struct {
  * deviation of `doubt` in its logarithm. Returns CL_BAD_ARGUMENT unless both are positive and
  * finite. */
 cl_status cl_oxygen_balance_start(cl_oxygen_balance *self, double guess, double doubt);
+
+/* Says that the two readings are aligned in time from here on, to about 0.05 s. */
+void cl_oxygen_balance_align(cl_oxygen_balance *self);
 
 /* Takes the inputs of cl_catalyst_step, from sensors as quick as cl_lambda_pair.h makes them. The
  * filters move every 50 ms, at a cost of O(filters * states), and are corrected every 250 ms, at

@@ -29,13 +29,15 @@ enum {
 #define LAW_DOUBT 0.06
 #define SENSOR_DOUBT 0.04
 #define SWITCH_DOUBT 0.3
-#define UNUSED_DOUBT 1.0 /* times the square of the share that was never used */
+#define UNUSED_DOUBT 1.0    /* times the square of the share that was never used */
+#define USUAL_LOOSENESS 0.4 /* a law that fits worse than this is more in doubt */
 #define OWN_FACTOR 1.5
 #define SHARE_LAW_DOUBT 0.07
 
 /* Where the kinetics hold they miss by 0.2 to 0.6 times what the balance does, since they are
  * corrected at every step. Their capacity is up to 25% above the balance's, since a brick that is
  * in balance with rich gas is never quite empty; the balance sees that as a deep `rest`. */
+#define OUT_OF_REACH 1.5 /* share of the sites that never empty, for each unit of that rest */
 #define OUTDONE 1.05
 #define FAR_OUTDONE 1.4
 #define SUSPECT 0.68 /* their verdict is withheld */
@@ -117,7 +119,8 @@ static void report_balance(cl_catalyst_monitor *self) {
     const cl_oxygen_balance *balance = &self->balance;
     const cl_catalyst_settings *settings = &self->kinetics.settings;
     const double own = OWN_FACTOR * hypot(balance->log_deviation, deepest_rest(balance));
-    const double law = fmax(switches(self) ? SWITCH_DOUBT : LAW_DOUBT, settings->model_doubt);
+    const double rough = LAW_DOUBT * sqrt(fmax(balance->looseness / USUAL_LOOSENESS, 1.0));
+    const double law = fmax(switches(self) ? SWITCH_DOUBT : rough, settings->model_doubt);
     const double unseen = UNUSED_DOUBT * balance->unused * balance->unused;
     const double relative = hypot(hypot(own, law), unseen);
     /* Early on the likelihood has long tails. */
@@ -125,10 +128,10 @@ static void report_balance(cl_catalyst_monitor *self) {
     double *results = self->results;
     results[SHARE] = balance->share;
     results[SHARE_DOUBT] = hypot(hypot(balance->share_deviation, SHARE_LAW_DOUBT), relative / 2);
-    results[CAPACITY] = balance->capacity;
-    results[CAPACITY_DOUBT] = balance->capacity * relative;
+    results[CAPACITY] = balance->capacity * exp(OUT_OF_REACH * deepest_rest(balance));
+    results[CAPACITY_DOUBT] = results[CAPACITY] * relative;
     results[EXPECTED] = balance->expected;
-    results[VERDICT] = verdict(settings, balance->capacity, wary);
+    results[VERDICT] = verdict(settings, results[CAPACITY], wary);
 }
 
 /* Widens the kinetics' deviations by as much as the balance puts them in doubt. */
@@ -187,6 +190,8 @@ void cl_catalyst_monitor_step(cl_catalyst_monitor *self, double dt, double flow,
 
     check_rear_sensor(self, dt, flow, upstream, downstream);
     cl_lambda_pair_step(&self->sensors, dt, flow, upstream, downstream);
+    if (balance->count == CL_BALANCE_FILTERS && (seen->edges || seen->given.rear_lag >= 0))
+        cl_oxygen_balance_align(balance);
     const cl_catalyst_condition condition =
         cl_catalyst_step(&self->kinetics, dt, seen->flow, temperature, seen->front, seen->rear);
     cl_oxygen_balance_step(balance, dt, seen->flow, temperature, seen->front, seen->rear);

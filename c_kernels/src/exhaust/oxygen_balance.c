@@ -9,6 +9,7 @@
 #define CAPACITY CL_BALANCE_LOG_CAPACITY
 #define OFFSET CL_BALANCE_FRONT_OFFSET
 #define SLOPE CL_BALANCE_FRONT_SLOPE
+#define LAG CL_BALANCE_LAG
 #define REST CL_BALANCE_REST
 
 #define SPARE_ATOMS (0.28 / 0.029) /* mol in a kg of gas, for each unit of lambda */
@@ -21,6 +22,9 @@
 #define MOVE_EVERY 0.0499    /* s */
 #define CORRECT_EVERY 0.2499 /* s */
 #define SPACING 0.3          /* of the filters' log capacities */
+#define QUICK_FILTERS 14     /* the others start from a slow rear sensor */
+#define SLOW_LAG 0.55        /* s */
+#define ALIGNED_DOUBT 0.05   /* s */
 #define END_WIDTH 0.1        /* share over which the curve of `rest` turns up */
 
 #define READING_DOUBT 0.002 /* of a mean reading, with the law's error */
@@ -44,12 +48,23 @@ typedef struct {
 } prior;
 
 static const prior PRIORS[N] = {
-    {0.5, 0.3, 0, 0, 1},           {0.5, 0.3, 0, 0, 1},           {0.5, 0.3, 0, 0, 1},
-    {0, SPACING / 2, 0, -20, 20},  {0, 0.003, 2e-5, -0.03, 0.03}, {0, 0.02, 0, -0.2, 0.2},
-    {0, 0.003, 2e-5, -0.03, 0.03}, {0, 0.01, 0, -0.002, 0.1},     {0, 0.02, 0, -0.002, 0.3},
-    {0, 0.02, 0, -0.002, 0.3},     {1.0, 1.0, 0.02, -2, 4},       {1.0, 1.0, 0.02, -2, 4},
-    {0, 0.25, 0, -1.5, 0.8},       {0, 0.25, 0, -1.5, 0.8},       {0.7, 0.4, 0, -0.1, 1.3},
-    {4.0, 4.0, 0, -2, 16},
+    [0] = {0.5, 0.3, 0, 0, 1},
+    [1] = {0.5, 0.3, 0, 0, 1},
+    [2] = {0.5, 0.3, 0, 0, 1},
+    [CAPACITY] = {0, SPACING / 2, 0, -20, 20},
+    [OFFSET] = {0, 0.003, 2e-5, -0.03, 0.03},
+    [SLOPE] = {0, 0.02, 0, -0.2, 0.2},
+    [REST] = {0, 0.003, 2e-5, -0.03, 0.03},
+    [CL_BALANCE_REST_SLOPE] = {0, 0.01, 0, -0.002, 0.1},
+    [CL_BALANCE_REST_FULL] = {0, 0.02, 0, -0.002, 0.3},
+    [CL_BALANCE_REST_EMPTY] = {0, 0.02, 0, -0.002, 0.3},
+    [CL_BALANCE_LOG_UPTAKE] = {1.0, 1.0, 0.02, -2, 4},
+    [CL_BALANCE_LOG_RELEASE] = {1.0, 1.0, 0.02, -2, 4},
+    [CL_BALANCE_LOG_UPTAKE_ORDER] = {0, 0.25, 0, -1.5, 0.8},
+    [CL_BALANCE_LOG_RELEASE_ORDER] = {0, 0.25, 0, -1.5, 0.8},
+    [CL_BALANCE_FLOW_POWER] = {0.7, 0.4, 0, -0.1, 1.3},
+    [CL_BALANCE_ENERGY] = {4.0, 4.0, 0, -2, 16},
+    [LAG] = {0, 0.15, 0.002, 0, 2},
 };
 
 static double square(double value) {
@@ -121,7 +136,21 @@ static void cross_cell(cl_balance_filter *self, int cell, const stretch *in, dou
     flow->passed *= 1 - kept * damping;
 }
 
-/* Returns the excess that it expects to leave. */
+/* Two stages stand for a sensor's lag and the dead time before it. */
+static void sense(cl_balance_filter *self, double dt, gas *flow) {
+    static const double PARTS[2] = {0.6, 0.4};
+    for (int stage = 0; stage < 2; stage++) {
+        const double share = dt / (dt + PARTS[stage] * self->x[LAG]);
+        const double lacking = flow->excess - self->sensed[stage];
+        double *by = self->sensed_by[stage];
+        for (int k = 0; k < N; k++) by[k] += share * (flow->by[k] - by[k]);
+        by[LAG] -= lacking * share * share * PARTS[stage] / dt;
+        flow->excess = self->sensed[stage] += share * lacking;
+        memcpy(flow->by, by, sizeof flow->by);
+    }
+}
+
+/* Returns the excess that it expects the rear sensor to read. */
 static double move(cl_balance_filter *self, const stretch *in, double dt, double range) {
     double *x = self->x;
     const double fill = in->gas * exp(-x[CAPACITY]),
@@ -131,6 +160,7 @@ static double move(cl_balance_filter *self, const stretch *in, double dt, double
     flow.by[SLOPE] = in->upstream;
     for (int cell = 0; cell < CELLS; cell++) cross_cell(self, cell, in, CELLS * fill, &flow);
     self->blur += square(MOVED_DOUBT) * fabs(fill * (inflow - flow.excess));
+    sense(self, dt, &flow);
 
     /* A reading at the end of a switching sensor's range is only a bound. */
     const int beyond = fabs(in->outflow) >= range && (flow.excess - in->outflow) * in->outflow > 0;
@@ -175,6 +205,8 @@ static double correct(cl_balance_filter *self, double reading, double seconds, d
         for (int j = 0; j < N && i < CELLS; j++) change += self->share_by[i][j] * gain[j];
         self->x[i] =
             within(self->x[i] + change * innovation * trust, PRIORS[i].low, PRIORS[i].high);
+        for (int stage = 0; stage < 2; stage++)
+            self->sensed[stage] += self->sensed_by[stage][i] * gain[i] * innovation * trust;
         for (int j = 0; j < N; j++) self->P[i][j] -= gain[i] * gain[j] * trust;
     }
     return sqrt(own + rough);
@@ -208,11 +240,11 @@ static void spread(cl_balance_filter *self, double dt, double capacity_noise) {
 
 static void report(cl_oxygen_balance *self) {
     const cl_balance_filter *filters = self->filters;
-    for (int k = 0; k < CL_BALANCE_FILTERS; k++)
+    for (int k = 0; k < self->count; k++)
         if (filters[k].score > filters[self->leader].score) self->leader = k;
     const double best = filters[self->leader].score;
     double total = 0, used = 0, mean[2] = {0, 0}, squares[2] = {0, 0};
-    for (cl_balance_filter *each = self->filters; each < filters + CL_BALANCE_FILTERS; each++) {
+    for (cl_balance_filter *each = self->filters; each < filters + self->count; each++) {
         each->score -= best;
         const double weight = exp(each->score);
         total += weight;
@@ -242,7 +274,7 @@ static void close_span(cl_oxygen_balance *self) {
     const int complete = seconds > 0.5 * CORRECT_EVERY;
     const double looseness = within(2 * self->looseness, 0.12, 1.0);
     self->tracked += seconds;
-    for (int k = 0; k < CL_BALANCE_FILTERS; k++) {
+    for (int k = 0; k < self->count; k++) {
         cl_balance_filter *filter = &self->filters[k];
         if (complete) {
             if (k == self->leader) self->error = reading - filter->expected / seconds;
@@ -251,6 +283,8 @@ static void close_span(cl_oxygen_balance *self) {
             const double deviation = correct(filter, reading, seconds, weight, looseness);
             if (k == self->leader) self->error_deviation = deviation;
         }
+        /* Left free, a lag that is known to be small would stand in for a wrong law. */
+        if (self->count == QUICK_FILTERS) filter->x[LAG] = fmin(filter->x[LAG], ALIGNED_DOUBT);
         spread(filter, self->span, self->capacity_noise);
     }
     self->error_seconds = complete ? seconds : 0.0;
@@ -269,7 +303,7 @@ static void advance(cl_oxygen_balance *self, double dt, double gas, double tempe
     const int seen = !cold && downstream > 0.6 && downstream < CUT_LAMBDA;
     const stretch in = {SPARE_ATOMS * gas / self->volume, log(usual_flow * dt / gas),
                         1 - 800 / temperature, upstream - 1, seen ? downstream - 1 : NAN};
-    for (int k = 0; k < CL_BALANCE_FILTERS; k++) {
+    for (int k = 0; k < self->count; k++) {
         const double expected =
             move(&self->filters[k], &in, dt, self->downstream_range * (1 - 1e-6));
         if (k == self->leader) self->expected = 1 + expected;
@@ -283,7 +317,7 @@ static void advance(cl_oxygen_balance *self, double dt, double gas, double tempe
 
 /* Plain air fills the brick, unless the cut-off is very short. */
 static void fill_up(cl_oxygen_balance *self, double gas) {
-    for (int k = 0; k < CL_BALANCE_FILTERS; k++) {
+    for (int k = 0; k < self->count; k++) {
         cl_balance_filter *filter = &self->filters[k];
         const double offered = SPARE_ATOMS * gas / self->volume * exp(-filter->x[CAPACITY]);
         const double left = exp(-offered);
@@ -291,6 +325,8 @@ static void fill_up(cl_oxygen_balance *self, double gas) {
             filter->x[cell] = 1 - (1 - filter->x[cell]) * left;
             filter->share_by[cell][cell] *= left;
         }
+        memset(filter->sensed, 0, sizeof filter->sensed);
+        memset(filter->sensed_by, 0, sizeof filter->sensed_by);
         filter->blur = square(FULL_DOUBT + 1 - filter->x[CELLS - 1]);
     }
 }
@@ -312,7 +348,7 @@ static void ride_out_cut(cl_oxygen_balance *self, double dt, double flow, double
     if (self->since_cut < RECOVERY || upstream > CUT_LAMBDA) return;
     for (int part = 0; part < 5; part++)
         advance(self, self->since_cut / 5, self->cut_gas / 5, temperature, upstream, NAN);
-    for (int k = 0; k < CL_BALANCE_FILTERS; k++)
+    for (int k = 0; k < self->count; k++)
         self->filters[k].blur += square(0.1 * (1 - self->filters[k].x[0]));
     self->cut_peak = 0;
 }
@@ -328,15 +364,34 @@ cl_status cl_oxygen_balance_start(cl_oxygen_balance *self, double guess, double 
             filter->P[k][k] = square(PRIORS[k].doubt);
         }
         const double own = filter->P[CAPACITY][CAPACITY], both = own + doubt * doubt;
-        const double start = log(guess / 10) + number * SPACING, off = log(guess) - start;
+        const int slow = number >= QUICK_FILTERS,
+                  place = slow ? 2 * (number - QUICK_FILTERS) : number;
+        const double start = log(guess / 10) + place * SPACING, off = log(guess) - start;
+        filter->x[LAG] = slow * SLOW_LAG;
         filter->x[CAPACITY] = start;
         open_span(filter);
-        filter->score = -off * off / (2 * both);
+        filter->score = -off * off / (2 * both) - slow;
     }
+    self->count = CL_BALANCE_FILTERS;
     self->expected = NAN;
     self->looseness = 0.5;
     report(self);
     return CL_OK;
+}
+
+void cl_oxygen_balance_align(cl_oxygen_balance *self) {
+    for (int k = QUICK_FILTERS; k < self->count; k++) {
+        cl_balance_filter *twin = &self->filters[2 * (k - QUICK_FILTERS)];
+        if (self->filters[k].score > twin->score) *twin = self->filters[k];
+    }
+    self->count = QUICK_FILTERS;
+    self->leader = 0;
+    for (cl_balance_filter *each = self->filters; each < self->filters + self->count; each++) {
+        for (int k = 0; k < N; k++) each->P[LAG][k] = each->P[k][LAG] = 0;
+        each->x[LAG] = 0;
+        each->P[LAG][LAG] = square(ALIGNED_DOUBT);
+    }
+    report(self);
 }
 
 void cl_oxygen_balance_step(cl_oxygen_balance *self, double dt, double flow, double temperature,
@@ -347,7 +402,7 @@ void cl_oxygen_balance_step(cl_oxygen_balance *self, double dt, double flow, dou
                        temperature < 1600 && upstream > 0.6 && self->volume > 0;
     self->error_seconds = 0;
     if (gap || !usable) {
-        for (int k = 0; k < CL_BALANCE_FILTERS; k++)
+        for (int k = 0; k < self->count; k++)
             self->filters[k].blur += gap ? 1.0 : square(BLIND_NOISE) * dt;
         self->expected = NAN;
         self->cut_peak = 0;

@@ -25,7 +25,7 @@ WIDE_DOUBT = 0.4
 DESORPTION_DOUBT = 0.05
 HARMLESS = 0.05
 """Share of the shifts by which another shape may move them, and be no misfit."""
-SLOW_DOUBT = 0.065
+SLOW_DOUBT = 0.07
 """Share of the shifts that a slower site may hold."""
 LONGEST_LOG_STEP = 0.7
 PASSES = 6

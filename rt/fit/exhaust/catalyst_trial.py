@@ -14,8 +14,9 @@ from rt.fit.job import Job, Recording
 
 STEP = 0.01  # s
 _PORTS = ("exhaust_flow", "catalyst_temperature", "upstream_lambda", "downstream_lambda")
-_TRIED = {"downstream_lag": (0.15, 0.25, 0.4, 0.6), "downstream_delay": (0.08, 0.16, 0.3, 0.5)}
-_CLEARLY_BETTER = 0.9
+_LEAST_LAG = 0.25  # s; the brick's own response can pass for less
+_USUAL_LAG = 0.08  # s
+_LAG_SHARE = 0.8  # of a lateness that the logs cannot split into lag and delay
 
 
 class Log(NamedTuple):
@@ -38,38 +39,39 @@ class Log(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """`aligned` has the logs as the filters saw them, and the errors are of the rear lambda.
+    """`aligned` has the logs as the filters saw them, and the error is of the rear lambda.
 
-    `capacity`, its relative `doubt` and `by_balance` are from the end of the most telling log.
+    The rest is from the end of the most telling log: the capacity, its relative deviation, and by
+    how many seconds the balance finds the rear reading late.
     """
 
     aligned: list[Log]
-    error: float
     held_out_error: float
     capacity: float
     doubt: float
+    lag: float
     by_balance: bool
     misfit: str
 
     @classmethod
     def run(cls, logs: Sequence[Log], model: Catalyst, changes: Mapping[str, Any]) -> "Trial":
         settings = {key: getattr(model, key) for key in model.declarations.keys() - model.ports}
-        aligned, errors, late, blocks = [], [], [], []
+        aligned, late, blocks = [], [], []
         for log in logs:
             block = Catalyst(**settings | {"resume_from": None} | dict(changes))
             seen, missed = _observe(block, log.inputs)
             aligned.append(log._replace(inputs=seen))
-            errors.append(missed)
             late.append(missed[round(log.held_out_from / STEP) :])
             blocks.append(block)
         best = max(blocks, key=lambda block: block.watch.seconds)
         misfit = best.watch.misfit_seconds > best.watch.seconds / 2
+        balance = best.monitor.balance
         return cls(
             aligned,
-            _rms(np.concatenate(errors)),
             _rms(np.concatenate(late)),
             best.storage_capacity,
             best.storage_capacity_std / best.storage_capacity,
+            balance.filters[balance.leader].x[lib.CL_BALANCE_LAG],
             bool(best.monitor.source),
             best.watch.warning() if misfit else "",
         )
@@ -109,16 +111,17 @@ def find_timing(logs: Sequence[Log], block: Catalyst) -> tuple[dict[str, float],
         )
         return {key: round(min(max(value, 0.0), 2.0), 3) for key, value in timing.items()}, note
 
-    def error(changes: Mapping[str, float]) -> float:
-        return Trial.run(logs, block, {"storage_model": "balance", **changes}).error
-
-    timing, least = {}, error({})
-    for key, values in _TRIED.items():
-        errors = {value: error(timing | {key: value}) for value in values}
-        if (best := min(errors, key=errors.__getitem__)) and errors[best] < _CLEARLY_BETTER * least:
-            timing[key], least = best, errors[best]
-    found = ", ".join(f"{key} is about {value:g} s" for key, value in timing.items())
-    return timing, f"No fuel cut-off shows the sensors' timing, so {found or 'it stays as it was'}."
+    lag = Trial.run(logs, block, {"storage_model": "balance"}).lag
+    if lag < _LEAST_LAG:
+        return {}, "No fuel cut-off shows the sensors' timing, which stays as it was."
+    timing = {
+        "downstream_lag": (block.downstream_lag or _USUAL_LAG) + _LAG_SHARE * lag,
+        "downstream_delay": (block.downstream_delay or 0.0) + (1 - _LAG_SHARE) * lag,
+    }
+    note = (
+        f"With no fuel cut-off to go by, the rear reading is about {lag:.2f} s later than assumed."
+    )
+    return {key: round(min(value, 2.0), 2) for key, value in timing.items()}, note
 
 
 def _cut_offs(log: Log) -> list[list[float]]:

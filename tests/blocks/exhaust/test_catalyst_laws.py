@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 from benchmarks.accuracy.catalyst import drive, estimate, started
 from benchmarks.accuracy.catalyst_family import APP
 from benchmarks.speed.catalyst import write_table
+from hil.plants.catalyst import Catalyst as Plant
 from rt._kernels import ffi, lib
 from rt.blocks.exhaust.catalyst import SOURCES, STATES, VERDICTS
 
@@ -89,3 +90,21 @@ def test_the_fit_finds_the_timing_and_raises_a_fresh_capacity_that_is_too_low(cr
     found = tomllib.loads((tmp_path / "new.toml").read_text())["blocks"]["catalyst"]
     assert {key: found[key] for key in SLOW} == pytest.approx(SLOW, abs=0.03)
     assert found["fresh_capacity"] == pytest.approx(17.5, rel=0.15)
+
+
+def test_without_a_cut_off_the_balance_finds_how_late_the_rear_reading_is():
+    plant = Plant(seed=3, age="worn", storage_law="first_order", dither=0.02, **SLOW)
+    plant.vehicle_speed, block = 25.0, started(storage_model="balance")
+    plant.start()
+    for _ in range(3000):
+        plant.step(0.05)
+        block.exhaust_flow, block.catalyst_temperature = plant.flow_sensor, plant.brick_thermocouple
+        block.upstream_lambda, block.downstream_lambda = (
+            plant.upstream_sensor,
+            plant.downstream_sensor,
+        )
+        block.step(0.05)
+    balance = block.monitor.balance
+    assert not block.monitor.sensors.edges
+    assert balance.filters[balance.leader].x[lib.CL_BALANCE_LAG] == pytest.approx(0.39, abs=0.15)
+    assert abs(block.storage_capacity - 17.5) < 3 * block.storage_capacity_std < 10
