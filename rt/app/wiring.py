@@ -12,7 +12,7 @@ from rt.config.quantities import read_number
 from rt.core.errors import InputError, located, suggest
 from rt.core.open_units import is_open, read_like
 from rt.core.port_copy import Link
-from rt.core.ports import ANY, Output, SideInput
+from rt.core.ports import ANY, Output, SideInput, SideOutput
 from rt.core.rates import ANGLE_RATES
 from rt.core.units import Conversion, conversion
 
@@ -31,7 +31,7 @@ def bridge(source: str, target: str) -> Conversion:
 
 
 def _is_aside(node: Node, port: str) -> bool:
-    return isinstance(node.inputs[port], SideInput) and port not in node.table.wire
+    return isinstance(node.ports[port], SideInput | SideOutput) and port not in node.table.wire
 
 
 def _axes(node: Node, port: str, unit: str) -> tuple[tuple[str, int, Conversion], ...]:
@@ -180,14 +180,15 @@ class Wiring:
         renamed = [n for n in self.nodes if n.table.wire.keys() & n.outputs.keys()]
         ports = [(n, port) for n in self.nodes for port in n.inputs if not _is_aside(n, port)]
         read = {name for n, port in ports for name in n.signals(port)}
-        for node in [*(n for n in self.nodes if n not in renamed), *renamed]:
-            for port, declared in node.outputs.items():
-                names = node.signals(port)
-                minor = node in renamed and port not in node.table.wire and read.isdisjoint(names)
-                if minor and names[0] in self._writers:
-                    node.wire[port] = f"{node.name}.{port}"
-                for signal in node.signals(port):
-                    self._add(signal, _Writer(node.place, node, port, declared.per == "sample"))
+        nodes = [*(n for n in self.nodes if n not in renamed), *renamed]
+        outputs = [(n, port) for n in nodes for port in n.outputs]
+        for node, port in sorted(outputs, key=lambda output: _is_aside(*output)):
+            names, per_sample = node.signals(port), node.outputs[port].per == "sample"
+            minor = node in renamed and port not in node.table.wire and read.isdisjoint(names)
+            if (minor or _is_aside(node, port)) and names[0] in self._writers:
+                node.wire[port] = f"{node.name}.{port}"
+            for signal in node.signals(port):
+                self._add(signal, _Writer(node.place, node, port, per_sample))
 
     def _joined(self, node: Node, port: str) -> tuple[str, ...]:
         signals = node.signals(port)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from rt.core.ports import Output
+from rt.core.ports import Output, SideOutput
 
 STATUSES = ("settling", "tracking", "misfit")
 SETTLING, TRACKING, MISFIT = map(float, range(len(STATUSES)))
@@ -14,7 +14,7 @@ _RECOVERED = 0.7  # of the limit
 
 def status_output() -> Output[float]:
     """The declaration of an estimator's status, which takes `ResidualWatch.status`."""
-    return Output("1", "whether the model fits the data", values=STATUSES)
+    return SideOutput("1", "whether the model fits the data", values=STATUSES)
 
 
 class ResidualWatch:

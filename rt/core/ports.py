@@ -144,4 +144,11 @@ class Output(Declaration[Value]):
         self.values = tuple(values)
 
 
+class SideOutput(Output[Value]):
+    """An output that must not break an app in which its name is taken. It is then BLOCK.PORT."""
+
+    def __init__(self, unit: str, doc: str, *, values: Sequence[str] = ()) -> None:
+        self.unit, self.doc, self.per, self.values = unit, doc, None, tuple(values)
+
+
 Port: TypeAlias = Input[Any] | Output[Any]

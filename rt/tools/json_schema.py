@@ -132,9 +132,10 @@ def of_settings(name: str, cls: type[Block]) -> Schema:
 
 def _of_block(name: str, cls: type[Block]) -> Schema:
     ports = {
-        key: {"type": "string", "description": f"{type(port).__name__} in {port.unit}: {port.doc}"}
+        key: {"type": "string", "description": f"{kind.__name__} in {port.unit}: {port.doc}"}
         for key, port in cls.declarations.items()
-        if isinstance(port, Input | Output)
+        for kind in (Input, Output)
+        if isinstance(port, Input | Output) and isinstance(port, kind)
     }
     # Tables' axes and some settings add ports.
     has_more = has_own(cls, "extra_ports") or any(x.scheduled for x in cls.declared(Param).values())

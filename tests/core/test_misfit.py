@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rt
+from rt.app.load import load_app
 from rt.core.misfit import MISFIT, SETTLING, TRACKING, ResidualWatch
 
 APP = """step = "100 ms"
@@ -69,3 +70,11 @@ def test_a_run_warns_once_however_often_the_model_fails(crankloop, tmp_path):
     assert outcome.err.count("the block 'level': its model did not fit the data") == 1
     status = rt.load_run("run").signals["level_status"].values
     assert np.count_nonzero(np.diff(status == MISFIT)) == 5
+
+
+def test_a_status_gives_way_to_a_signal_of_its_name(tmp_path):
+    (tmp_path / "app.toml").write_text(
+        APP + 'inputs.level_status = { column = "mine", unit = "1" }\n'
+    )
+    (tmp_path / "level.py").write_text(BLOCK)
+    assert load_app(tmp_path / "app.toml").tasks[0].writes[0].signals == ("level.level_status",)

@@ -209,7 +209,9 @@ class BackPressureControl(Block):
     kp = Param(0.01, "1", "share of the error that is put right at once", low=0)
     ki = Param(1.4, "1/s", "share that is put right in a second", low=0)
     tolerance = Param(0.015, "1", "relative error that wakes the loop", low=0)
-    caution = Param(2.5, "1", "standard deviations by which it stays short while unsure", low=0)
+    caution = Param(
+        2.5, "1", "standard deviations by which it stays short while very unsure", low=0
+    )
     least_opening = Param(0.2, "1", "never shuts further", low=0, high=1)
     stroke_time = Param(10.0, "s", "the demand runs no faster than a stroke in this time", low=1e-3)
 

@@ -12,7 +12,7 @@ from rt.core.block import Block, Plot
 from rt.core.declarations import FileParam, Param
 from rt.core.errors import InputError
 from rt.core.misfit import ResidualWatch
-from rt.core.ports import Input, Output
+from rt.core.ports import Input, Output, SideOutput
 
 STATES = ("tracking", "cold", "fuel_cut", "no_flow", "no_rear_sensor", "bad_input", "misfit")
 SOURCES = ("kinetics", "balance")
@@ -54,7 +54,9 @@ class Catalyst(Block):
     predicted_lambda = Output("1", "the rear sensor's reading, foreseen one step ahead")
     ageing = Output("1", "once the estimate is clearly in one class", values=VERDICTS)
     catalyst_status = Output("1", "the capacity is learned only while tracking", values=STATES)
-    capacity_source = Output("1", "the method that gives the estimates", values=SOURCES)
+    capacity_source: Output[float] = SideOutput(
+        "1", "the method that gives the estimates", values=SOURCES
+    )
 
     fresh_capacity = Param(_USUAL.capacity, "mol/m^3", "of a green catalyst", low=1e-3)
     first_capacity = Param(
