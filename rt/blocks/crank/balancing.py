@@ -11,7 +11,7 @@ from rt.core.block import Block, Plot
 from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError
 from rt.core.misfit import MISFIT, ResidualWatch
-from rt.core.ports import Input, Output, Port
+from rt.core.ports import Input, Output, Port, SideInput
 from rt.crank.mechanics import WORK_PER_FUEL
 from rt.crank.phase import NUMBERED, SYNC_STATES
 
@@ -85,7 +85,9 @@ class Balancer(Block):
             return {
                 "imep_deviation": Input("Pa", doc, per="cylinder", optional=True),
                 "imep_uncertainty": Input("Pa", "its standard deviation", optional=True),
-                "torque_status": Input("1", "the trims freeze on a misfit", optional=True),
+                "torque_status": SideInput(
+                    "1", "the trims freeze on a misfit", beside="imep_deviation"
+                ),
             }
         doc = "of each cylinder"
         return {"equivalence_ratio": Input("1", doc, per="cylinder", optional=True)}
