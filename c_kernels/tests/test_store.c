@@ -215,6 +215,15 @@ static void a_write_that_might_not_fit_is_refused_whole(void) {
     }
 }
 
+static void several_tracks_are_written_all_or_none(void) {
+    const size_t written[] = {C, PAIR, A};
+    store.capacity = 3 + 4 - 1;
+    assert(cl_store_write_tracks(&store, written, 2, 5) == CL_FULL && !store.used);
+    store.capacity++;
+    assert(cl_store_write_tracks(&store, written, 2, 5) == CL_OK && store.used == 7);
+    assert(tracks[C].stamp == 5 && tracks[PAIR].stamp == 5);
+}
+
 static void the_log_drains_as_one_chunk_for_each_track_that_was_written(void) {
     const int64_t times[] = {5, 6, 7};
     const double many[] = {50, 60, 70}, pairs[] = {1, 2, 3, 4};
@@ -255,6 +264,7 @@ int main(void) {
         a_capped_timeout_stays_within_twice_what_the_first_nine_spacings_gave,
         only_the_time_between_two_samples_is_learned_and_only_where_asked,
         a_write_that_might_not_fit_is_refused_whole,
+        several_tracks_are_written_all_or_none,
         the_log_drains_as_one_chunk_for_each_track_that_was_written,
     };
     for (size_t i = 0; i < COUNT(tests); i++) {

@@ -178,3 +178,33 @@ def test_a_scheduled_parameter_is_looked_up_by_its_axes_in_their_order_and_units
     block = SimpleNamespace(_schedules={"gain": lambda *point: point})
     make_reader(block, SimpleNamespace(values=[2.0, 3.0]), [(port, [0]), (axis, [1])])()
     assert (block.gain, block.a, hasattr(block, "b")) == ((3, 21), 2, False)
+
+
+def test_a_list_in_a_single_output_is_named_in_the_trip(wire):
+    run = wire('b = { type = "@Listed" }')
+    assert run.run(5, x=1) == [3] and "'y'" in run.trips[0][1]
+
+
+def test_two_fused_blocks_are_counted_and_timed_though_an_unwatched_input_is_missing(
+    wire, monkeypatch
+):
+    clock = iter([0, 3, 4, 10, 11, 13, 20, 22, 26])
+    monkeypatch.setattr("rt.core.task.perf_counter_ns", lambda: 0)
+    monkeypatch.setattr("rt.core.fused.perf_counter", lambda: next(clock) / 1e6)
+    blocks = 'a = { type = "@Fallback" }\nb = { type = "@Copy", wire = { x = "y", y = "z" } }'
+    run = wire(blocks, valve="")
+    for duration, counts in [(15, (3, 3000, 2000)), (5, (4, 7000, 4000))]:
+        run.run(duration)
+        assert (task(run).steps, task(run).total_cost, task(run).worst_cost) == counts
+    state = run.controller.store.state
+    state.capacity = state.used
+    clock = iter([0, 0, 0])
+    run.controller.scheduler._order[0].tick(20 * 10**6)
+    assert run.bench.signal("z")[0].tolist() == [0, 5, 10, 15, 20]
+
+
+def test_a_fused_loop_keeps_its_stand_in(wire):
+    blocks = 'first = { type = "@Fallback", delayed.x = 60 }\n'
+    run = wire(blocks + 'second = { type = "@Add", wire = { a = "y", sum = "x" } }', "p", valve="")
+    run.run(20)
+    assert run.bench.signal("y")[1].tolist() == [60] * 4

@@ -208,3 +208,8 @@ class Holed(Teeth):
 
     def step(self, dt):
         self.wave[1:] = self.x
+
+
+class Listed(Copy):
+    def step(self, dt):
+        self.y = [1.0, 2.0]

@@ -12,7 +12,7 @@ from pathlib import Path
 from tests.mutation import c_mutants, python_mutants, python_runner
 from tests.mutation.mutant import Change, read_equivalents
 
-CORE = ("supervisor", "output_stage", "guards", "input_stage", "task", "port_copy")
+CORE = ("supervisor", "output_stage", "guards", "input_stage", "task", "port_copy", "fused")
 CORE_TESTS = ("safety", "output_stage", "guards", "rearming", "stale", "scheduler", "task", "fused")
 GATEWAY = ("process", "sender", "command_gate", "delivery", "final_values")
 GATEWAY_TESTS = [
