@@ -93,6 +93,14 @@ class SideInput(Input[Value]):
     feeds that other input, as an estimate's status must come from the same estimator.
     """
 
+    @overload
+    def __init__(
+        self: "SideInput[float]", unit: str, doc: str, *, delayed: bool = ..., beside: str = ...
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "SideInput[Array]", unit: str, doc: str, *, per: Per, delayed: bool = ...
+    ) -> None: ...
     def __init__(
         self,
         unit: str,
