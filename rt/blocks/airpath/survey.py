@@ -18,6 +18,7 @@ _SHUT_TIMES = (3.0, 4.5)  # s; the manifold's thermometer needs the first second
 _VALVE_HOLDS, _VANE_HOLDS = (0.7, 1.5), (1.0, 3.0)  # s
 _STEPS_OPEN = 5
 _VANE_OFFSETS = (-0.12, 0.3)
+_NO_MAP = 0.5  # the feedforward of set points that have no map for it
 _BOOST_GAIN = 0.6  # opening per relative excess over the set point
 _CAUTION = 0.95  # of each pressure's limit, since a step can pass what the loops hold
 _SURGE_FADING = 0.3  # 1/s
@@ -136,8 +137,11 @@ class Survey(ManifoldBlock):
             self._offset = _between(_VANE_OFFSETS, next(self._offsets) ** 1.5)
             self._vane_wait = _between(_VANE_HOLDS, next(self._vane_holds))
         pressure, exhaust = max(self.intake_pressure, 1e3), self.exhaust_pressure
-        usual = 0.5 if math.isnan(self.turbine_feedforward) else self.turbine_feedforward
+        usual = _NO_MAP if math.isnan(self.turbine_feedforward) else self.turbine_feedforward
         wanted = usual + self._offset
+        if usual == _NO_MAP:
+            # With no map to go by, the narrow openings are tried wherever the boost is low.
+            wanted -= _NO_MAP * clip(2.0 - 3.0 * pressure / self.highest_pressure, 0.0, 0.8)
         if self.pressure_setpoint > 0.0:
             wanted += _BOOST_GAIN * math.log(pressure / self.pressure_setpoint)
         # When the valve next shuts, all that the cylinders pump must pass the turbine at once.
@@ -186,8 +190,8 @@ class Survey(ManifoldBlock):
             "seconds_open": opened,
             "seconds_at_a_pressure_limit": self._limited,
             "coverage": sum(min(each) >= _ENOUGH for each in cells.values()) / len(cells),
-            "highest_pressure": self._highest,
-            "highest_exhaust_pressure": self._highest_exhaust or None,
+            "highest_pressure_in_bar": self._highest / 1e5,
+            "highest_exhaust_pressure_in_bar": self._highest_exhaust / 1e5 or None,
             "tables": [{"title": title, "rows": rows, "wide": True}],
             "warnings": warnings,
         }

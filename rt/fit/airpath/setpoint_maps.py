@@ -19,6 +19,7 @@ _LOAD_SHARES = (0.0, 0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0)  # of a first m
 _NEAR = 0.12  # of the highest speed and load: the reach of a sample
 _SUPPORT = 2.0  # s of data nearby, from which a cell counts as surveyed
 _NO_EGR = 0.78  # of the scheduled lambda
+_SURPLUS_AIR = 0.2  # what a tolerance of too much air weighs, beside one of too little
 _LAMBDA_TOLERANCE = 0.04
 
 
@@ -96,7 +97,7 @@ def find_maps(
             return np.log(states.pressure / wanted) / PRESSURE_TOLERANCE
         # More air than the schedule asks is no fault. At light load there is no less to be had.
         lack: Array = np.log(states.air_excess / least_air[:, None, None]) / _LAMBDA_TOLERANCE
-        return np.minimum(lack, np.sqrt(np.abs(lack)))
+        return np.minimum(lack, np.sqrt(_SURPLUS_AIR * np.abs(lack)))
 
     air_excess = least_air
     for _ in range(1 if "burned_gas" in cells else 2):

@@ -86,14 +86,14 @@ def test_the_report_has_each_map_with_its_data_and_the_residuals(fit):
 
 
 def test_a_set_point_out_of_reach_is_named_with_the_nearest_and_stays_as_it_is(fit, survey):
-    # No turbocharger makes 3 bar at 2 bar of IMEP.
+    # At 1200 rpm and 2 bar of IMEP, with valve and vanes shut, the plant settles at 1.42 bar.
     maps = "{ speed = [800, 1200, 1600], imep = [2e5, 8e5, 14e5], values = [%s, %s, %s] }"
     row = "[3e5, 1.5e5, 1.9e5]"
     settings = [f"blocks.setpoints.pressure={maps % (row, row, row)}"]
     settings += ["blocks.setpoints.burned_gas=0.05"]
     again = fit_app(EXAMPLES / "truck_survey_app.toml", [survey.folder], fit[1], overrides=settings)
     [note] = [x for x in again.findings["observer"].notes if "At 1200 rpm and 2 bar" in x]
-    assert 1.0 < float(note.split("nearest: ")[1].split()[0]) < 1.4
+    assert float(note.split("nearest: ")[1].split()[0]) == pytest.approx(1.42, rel=0.07)
     assert ("blocks", "setpoints", "pressure") not in again.findings["observer"].changes
 
 
