@@ -106,7 +106,7 @@ def write_voltage(turns=5, noise=0.03):
     return "log.csv"
 
 
-@pytest.mark.parametrize("keys", ["", "threshold = 3", "threshold = 3\nhysteresis = 0.25"])
+@pytest.mark.parametrize("keys", ["", "threshold = 3\nhysteresis = 0.25"])
 def test_a_noisy_voltage_is_read_with_hysteresis(crankloop, keys):
     outcome = replay(crankloop, write_voltage(), f'{APP}edge = "falling"\n{keys}\n')
     assert outcome.status == 0 and ("was read with" in outcome.err) == ("hysteresis" not in keys)

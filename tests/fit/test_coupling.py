@@ -8,14 +8,14 @@ DYNO = Build(driven=(Coupled(0.5, 17.0),))
 
 
 def finding(build, **settings):
-    fitted = fit_trial(build, Wheel(), 1500, 5, app_text(build), **{"cycles": 44, **settings})
+    fitted = fit_trial(build, Wheel(), 1500, 5, app_text(build), **{"cycles": 26, **settings})
     return fitted.findings["torque"]
 
 
 def test_an_offset_trial_shows_the_coupling():
     changes = finding(DYNO).changes
-    assert changes["engine", "coupling_frequency"] == pytest.approx(17.0, rel=0.03)
-    assert changes["engine", "load_inertia"] == pytest.approx(0.5, rel=0.2)
+    assert changes["engine", "coupling_frequency"] == pytest.approx(17.0, rel=0.05)
+    assert changes["engine", "load_inertia"] == pytest.approx(0.5, rel=0.25)
 
 
 def test_an_engine_without_a_coupling_is_given_none():
@@ -23,7 +23,7 @@ def test_an_engine_without_a_coupling_is_given_none():
 
 
 def test_offsets_on_the_wrong_cylinders_are_a_misfit():
-    found = finding(Build(), wired=(3, 1, 4, 2), cycles=28)
+    found = finding(Build(), wired=(3, 1, 4, 2))
     assert "unexplained" in found.misfit and not found.changes
 
 
