@@ -109,7 +109,8 @@ def balancing_row() -> Row:
     after = 100 * spread.values[spread.time > 48].max()
     return Row(
         "Figure 5.12: highest less lowest IMEP, before and after balancing",
-        f"{before:.1f}%, {after:.2f}%",
+        f"{before:.1f}%, {after:.2f}% at its peak",
+        f"{100 * spread.values[spread.time > 46].mean():.2f}% as a mean over the last 4 s",
         target="1%",
         met=bool(after <= 1),
     )
