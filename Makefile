@@ -67,6 +67,7 @@ validate: .venv/dev
 
 docs: .venv/dev
 	.venv/bin/crankloop blocks --markdown > docs/blocks.md
+	.venv/bin/crankloop check examples/boost.toml --draw docs/boost-wiring.svg
 	$(RUN) benchmarks.pictures
 
 .venv/bin/python:

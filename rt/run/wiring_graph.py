@@ -19,7 +19,7 @@ def wiring_graph(app: App) -> list[dict[str, Any]]:
         boxes.append({"kind": kind, "title": title, "detail": detail, "reads": []})
 
     def join(box: dict[str, Any], signal: str, shown: str, delayed: bool = False) -> None:
-        wire = {"from": writers[signal], "delayed": delayed}
+        wire: dict[str, Any] = {"from": writers[signal], "delayed": delayed}
         same = (each for each in box["reads"] if wire.items() <= each.items())
         if (found := next(same, None)) is None:
             box["reads"].append(found := wire | {"signals": []})

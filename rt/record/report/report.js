@@ -127,7 +127,7 @@ function drawChart(chart) {
   // The series named in `points` are data, drawn under the others' lines.
   const dots = { ...kinds.points, zorder: -1, marker: { ...kinds.points.marker, color: "#7d8896" } };
   const traces = Object.entries(chart.series).map(([name, y]) => ({ ...(chart.points?.includes(name) ? dots : kind), x, y, name: asText(name) }));
-  const few = chart.kind === "bar" && x.length <= 16 ? { type: "category" } : chart.log_x ? { type: "log" } : {};
+  const few = chart.kind === "bar" && x.length <= 16 ? { type: "category" } : chart.log_x ? { type: "log", dtick: 1, minor: { showgrid: true } } : {};
   Plotly.newPlot(plot, traces, layout({ title: { text: asText(chart.x_label ?? ""), standoff: 6 }, ...few }, {}), CONFIG);
 }
 

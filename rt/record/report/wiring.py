@@ -65,7 +65,7 @@ def draw_wiring(boxes: Sequence[Box]) -> str:
 
     widths, gaps = [0.0] * count, [44.0] * count
     for box, place in zip(boxes, places, strict=True):
-        letters = max(1.25 * len(box["title"]), len(_shortened(box["detail"])))
+        letters = max(1.37 * len(box["title"]), len(_shortened(box["detail"])))
         widths[place.layer] = max(widths[place.layer], letters * _LETTER + 20)
         for wire in box["reads"]:
             gaps[place.layer] = max(gaps[place.layer], len(_label(boxes, wire)) * _LETTER + 44)
@@ -85,7 +85,7 @@ def draw_wiring(boxes: Sequence[Box]) -> str:
                 f'<g class="wire"><title>{_text(", ".join(wire["signals"]))}</title>'
                 f'<path d="{path}"{dashes}/><path d="M{x - 6:.0f} {y - 3:.0f}l6 3l-6 3"/></g>'
             )
-            if len(wires) <= 3 and (label := _label(boxes, wire)):
+            if len(wires) <= 2 and (label := _label(boxes, wire)):
                 labels.append(
                     f'<text class="signal" x="{x - 9:.0f}" y="{y - 2:.0f}" text-anchor="end">'
                     f"{_text(label)}</text>"

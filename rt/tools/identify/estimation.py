@@ -38,7 +38,9 @@ class Form:
 
 @dataclass(frozen=True)
 class Fit:
-    """`shape` is the lag's logarithm, the delay and the logarithm of square/lag², in samples.
+    """`shape` is the lag's logarithm, the delay, and the logarithms of square/lag² and `third`.
+
+    Its times are in samples of the output.
 
     `noise` has the reflection coefficients of the ARMA model before their tanh, pole and zero in
     turn. `linear` starts with the gain. A lower `score`, the Bayesian criterion, is better.
@@ -62,7 +64,9 @@ class Data:
         self.held, self._skip = held, skip
         self.times = output.times - output.times[0]
         self.span, self.pace = float(self.times[-1]), output.spacing
-        self._step = max(min(given.spacing, self.pace) / 2, self.span / _MOST_CELLS)
+        self.timing = min(given.spacing, self.pace) / 2
+        """How well the moment is known at which the input changed between two samples."""
+        self._step = max(self.timing, self.span / _MOST_CELLS)
         self._grid = np.arange(math.ceil(self.span / self._step) + 2) * self._step
         self._input = _cell_means(given, output.times[0] + self._grid, held)
         swing = float(np.ptp(self._input))
@@ -77,9 +81,10 @@ class Data:
 
     def model(self, fit: Fit) -> Model:
         lag, gain = self.pace * math.exp(fit.shape[0]), fit.linear[0] if fit.linear else 1.0
-        square = lag**2 * math.exp(fit.shape[2]) if fit.form.order == 2 else 0.0
+        square = lag**2 * math.exp(fit.shape[2]) if fit.form.order > 1 else 0.0
+        third = self.pace * math.exp(fit.shape[3]) if fit.form.order > 2 else 0.0
         lead = lag * fit.linear[1] / gain if fit.form.lead and fit.linear else 0.0
-        return Model(gain * self._gain_scale, lag, self.pace * fit.shape[1], square, lead)
+        return Model(gain * self._gain_scale, lag, self.pace * fit.shape[1], square, lead, third)
 
     def columns(self, fit: Fit) -> Array:
         """A row for each linear parameter. The drift's is the last."""
@@ -91,8 +96,11 @@ class Data:
         if form.start:
             since = np.maximum(self.times - self.times[self._skip], 0)
             modes = [np.exp(pole * since) for pole in model.poles]
-            rows.append(modes[0].real)
-            if form.order == 2:
+            # Less its start, or that of a slow plant could not be told from the offset.
+            rows.append(modes[0].real - 1)
+            if form.order > 2:
+                rows.append(np.exp(-since / model.third))
+            if form.order > 1:
                 rows.append(
                     ((modes[0] - modes[1]) / (model.poles[0] - model.poles[1])).real / model.lag
                 )
@@ -105,10 +113,8 @@ class Data:
     def response(self, model: Model) -> Array:
         """To the input, from rest."""
         shapes = model.shapes(self._input, self._step)
-        whole = shapes[0] + model.lead * shapes[-1]
-        return (
-            np.interp(self.times - model.delay, self._grid, whole) * model.gain / self._gain_scale
-        )
+        whole = (shapes[0] + model.lead * shapes[-1]) * model.gain / self._gain_scale
+        return np.asarray(np.interp(self.times - model.delay, self._grid, whole))
 
     def _whitened(self, rows: Array, fit: Fit) -> Array:
         return _whitened(rows[..., self._skip :], fit.noise)
@@ -120,16 +126,20 @@ class Data:
         products = rows @ rows.T
         ridge = np.diag(1e-12 * products.diagonal()[:-1] + 1e-30)
         linear = np.linalg.solve(products[:-1, :-1] + ridge, products[:-1, -1])
-        return rows[-1] - linear @ rows[:-1], linear
+        return rows[-1] - linear @ rows[:-1], np.asarray(linear, float)
 
     def squared_error(self, fit: Fit) -> float:
         return float(np.sum(self._solve(fit)[0] ** 2))
 
     def refine(self, fit: Fit) -> Fit:
         count, longest = len(fit.shape), self.span / self.pace
-        low = [-2.0, 0.0, -7.0][:count] + [-6.0] * len(fit.noise)
-        high = [math.log(20 * longest), longest / 2, 6.0][:count] + [6.0] * len(fit.noise)
-        scales = [1.0, max(0.3 * math.exp(fit.shape[0]), 1.0), 1.0][:count] + [1.0] * len(fit.noise)
+        low = [-2.0, 0.0, -7.0, -2.0][:count] + [-6.0] * len(fit.noise)
+        high = [math.log(1000 * longest), longest / 2, 6.0, math.log(longest)][:count] + [
+            6.0
+        ] * len(fit.noise)
+        scales = [1.0, max(0.3 * math.exp(fit.shape[0]), 1.0), 1.0, 1.0][:count] + [1.0] * len(
+            fit.noise
+        )
 
         def with_numbers(numbers: Array) -> Fit:
             return Fit(fit.form, tuple(numbers[:count].tolist()), tuple(numbers[count:].tolist()))
@@ -179,7 +189,9 @@ class Data:
             found.append(Fit(Form(), max(explained, key=explained.__getitem__), noise))
         return found
 
-    def deviations(self, fit: Fit, figures: Callable[[Model], list[float]]) -> list[float]:
+    def deviations(
+        self, fit: Fit, figures: Callable[[Model], list[float]], *, known_lag: bool = False
+    ) -> list[float]:
         """The standard deviation of each of a model's figures, from the errors' curvature."""
         if not fit.form.drift:  # that none was seen does not prove that there is none
             fit = replace(fit, form=replace(fit.form, drift=True), linear=(*fit.linear, 0.0))
@@ -192,7 +204,7 @@ class Data:
         def errors(each: Fit) -> Array:
             return self._whitened(self._target - self.predicted(each), fit)
 
-        nudges = 1e-3 * np.eye(len(centre))
+        nudges = 1e-3 * np.eye(len(centre))[int(known_lag) :]
         base, values = errors(fit), np.array(figures(self.model(fit)))
         slopes = np.array([errors(moved(by)) - base for by in nudges])
         effects = np.array([figures(self.model(moved(by))) - values for by in nudges])
@@ -210,23 +222,28 @@ def _with_best_noise(data: Data, fit: Fit) -> Fit:
     return _best(fit, data.refine(replace(fit, noise=(*fit.noise, 0.1, 0.05))))
 
 
-def fit_second_order(data: Data, first: Fit) -> Fit:
-    """With a zero, if the data calls for one."""
-    form, (lag, delay) = replace(first.form, order=2), first.shape
-    with_lead = replace(form, lead=True)
-    # What one lag took for delay may be a second lag, a swing or an inverse response.
-    times = (math.exp(lag) + delay) * np.geomspace(0.08, 1.5, 6)
+def fit_higher_order(data: Data, first: Fit, order: int) -> Fit:
+    """Of the second or the third order, with a zero if the data calls for one."""
+    form, (lag, delay) = replace(first.form, order=order), first.shape
+    with_lead, whole = replace(form, lead=True), math.exp(lag) + delay
+    # What one lag took for delay may be a further lag, a swing or an inverse response.
+    grid = product(
+        whole * np.geomspace(0.08, 1.5, 6),
+        (0.15, 0.5, 1.3),
+        (0.1, 0.35, 0.55, 0.75, 0.95),
+        whole * np.array([0.07, 0.6] if order > 2 else [1]),
+    )
     shapes = [
-        (math.log(2 * damping * time), delay * share, -2 * math.log(2 * damping))
-        for time, damping, share in product(times, (0.15, 0.5, 1.3), (0.1, 0.35, 0.55, 0.75, 0.95))
+        (math.log(2 * damping * time), delay * share, -2 * math.log(2 * damping), math.log(third))
+        for time, damping, share, third in grid
     ]
     found = [
-        min((Fit(with_lead, shape, noise) for shape in shapes), key=data.squared_error)
+        min((Fit(with_lead, x[: order + 1], noise) for x in shapes), key=data.squared_error)
         for noise in (_WHITE, _WANDERING)
     ]
     led = _with_best_noise(data, _best(*map(data.refine, found)))
-    starts = Fit(form, (lag + 0.1, delay / 2, -2.0), first.noise), replace(led, form=form)
-    plain = _best(*map(data.refine, starts))
+    near_first = Fit(form, (lag + 0.1, delay / 2, -2.0, lag - 3)[: order + 1], first.noise)
+    plain = _best(*map(data.refine, (near_first, replace(led, form=form))))
     return led if is_better(led, plain) else plain
 
 
@@ -262,7 +279,7 @@ def _cell_means(given: Trace, edges: Array, held: bool) -> Array:
     step = edges[1] - edges[0]
     edges = np.append(edges, edges[-1] + step)
     if not held:
-        return np.interp(edges[:-1] + step / 2, given.times, given.values)
+        return np.asarray(np.interp(edges[:-1] + step / 2, given.times, given.values))
     times = np.concatenate([[min(edges[0], given.times[0])], given.times, [edges[-1] + step]])
     values = np.append(given.values[0], given.values) - given.values[0]
     area = np.append(0, np.cumsum(values * np.diff(times)))

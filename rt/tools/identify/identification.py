@@ -12,7 +12,7 @@ from rt.tools.identify.estimation import (
     Data,
     Fit,
     fit_first_order,
-    fit_second_order,
+    fit_higher_order,
     is_better,
     pruned,
 )
@@ -40,15 +40,19 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Identification:
-    """The margins are those on the model of the order that fits best."""
+    """`plant` is the model that explains the data, of up to three poles. The margins are its."""
 
     experiment: Experiment
     first: Estimate
     second: Estimate
-    best_order: int
+    plant: Model
     held_out: np.ndarray
     pi: Tuning
     pid: Tuning
+
+    @property
+    def best_order(self) -> int:
+        return 1 + bool(self.plant.square) + bool(self.plant.third)
 
     @property
     def best(self) -> Estimate:
@@ -60,25 +64,27 @@ def identify(experiment: Experiment, response_time: float | None = None) -> Iden
     given, output = experiment.input, experiment.output
     _require_movement(given, output)
     data, first = _settle_start(experiment, *_first_fit(experiment))
-    second = fit_second_order(data, first)
-    first, second = pruned(data, first), pruned(data, second)
-    best = second if is_better(second, first) else first
+    best, second = pruned(data, first), pruned(data, fit_higher_order(data, first, 2))
+    if is_better(second, best):
+        # Too simple a model would be fitted at high frequencies, at the cost of its gain. So the
+        # simpler ones are derived from the one that explains the data.
+        third = pruned(data, fit_higher_order(data, first, 3))
+        best = second = third if is_better(third, second) else second
     if best.score > data.score_without_input(best) - 10:
         raise InputError(
             f"too little excitation: no response of '{output.name}' to '{given.name}' stands out "
             f"from its noise and drift; {_REMEDY}"
         )
     held_out = _held_out(data, best)
-    # Fitted directly, one lag would match a plant of two only at high frequencies.
     simple = _estimate(data, best, held_out, 1)
     full = _estimate(data, second, held_out, 2)
     _judge(experiment, data, best, simple)
     plant, pace = data.model(best), output.spacing
     pi = tune(simple.model, plant, pace, response_time, derivative=False)
     pid = tune(
-        plant if plant.lead <= 0 else simple.model, plant, pace, response_time, derivative=True
+        plant.reduced(2 if plant.lead <= 0 else 1), plant, pace, response_time, derivative=True
     )
-    found = Identification(experiment, simple, full, best.form.order, held_out, pi, pid)
+    found = Identification(experiment, simple, full, plant, held_out, pi, pid)
     _warn_of_results(found)
     return found
 
@@ -144,7 +150,7 @@ def _held_out(data: Data, fit: Fit) -> np.ndarray:
     response = data.columns(fit)[0]
     end = data.times > _FITTED_SHARE * data.span
     if min(_off_line(data.times[x], response[x]).std() for x in (end, ~end)) > 0.4 * response.std():
-        return end
+        return np.asarray(end)
     return np.asarray(np.arange(len(end)) // max(len(end) // 120, 1) % 4 == 3)
 
 
@@ -153,11 +159,12 @@ def _off_line(times: Array, values: Array) -> Array:
 
 
 def _first_order_figures(model: Model) -> dict[str, float]:
-    model = model.as_first_order()
+    model = model.reduced(1)
     return {"gain": model.gain, "time_constant": model.lag, "delay": model.delay}
 
 
 def _second_order_figures(model: Model) -> dict[str, float]:
+    model = model.reduced(2)
     frequency = 1 / math.sqrt(model.square)
     return {
         "gain": model.gain,
@@ -176,35 +183,41 @@ def _estimate(data: Data, fit: Fit, held_out: np.ndarray, order: int) -> Estimat
         key: (x, std) for (key, x), std in zip(figures(model).items(), deviations, strict=True)
     }
 
+    named["delay"] = named["delay"][0], math.hypot(named["delay"][1], data.timing)
+
     data.used = ~held_out
     trial = data.refine(fit)
     data.used = np.ones_like(held_out)
     predicted = data.predicted(trial)
     if order < fit.form.order:
         whole = data.model(trial)
-        predicted += data.response(whole.as_first_order()) - data.response(whole)
+        predicted += data.response(whole.reduced(order)) - data.response(whole)
     times, errors = data.times[held_out], (data.output - predicted)[held_out]
     # No model knows where the offset has drifted to, so neither is charged with that.
     line = errors - _off_line(times, errors)
     predicted[held_out] += line
     variation = _off_line(times, data.output[held_out]).std()
     percent = 100 * (1 - (errors - line).std() / max(variation, 1e-12))
-    shown = model.as_first_order() if order == 1 else model
+    shown = model.reduced(order)
     return Estimate(shown, named, predicted * data.size + data.level, float(percent))
 
 
 def _judge(experiment: Experiment, data: Data, best: Fit, simple: Estimate) -> None:
     """Refuses or doubts a model that the data does not pin down."""
     (gain, gain_std), (lag, lag_std), (delay, delay_std) = simple.figures.values()
-    if best.form.order == 2:
+    if best.form.order > 1:
         # The one lag nearest to a swinging response is itself ill defined.
         whole = data.model(best)
-        lag = max(whole.lag, math.sqrt(whole.square))
-        lag_std, delay_std = data.deviations(best, lambda x: [x.lag, x.delay])
+        lag = max(whole.lag + whole.third, math.sqrt(whole.square))
+        lag_std, delay_std = data.deviations(best, lambda x: [x.lag + x.third, x.delay])
     doubts = {"gain": gain_std / abs(gain), "time constant": lag_std / (lag + delay)}
+    if lag < data.pace:  # that has a warning of its own
+        del doubts["time constant"]
     name = max(doubts, key=doubts.__getitem__)
     if lag > data.span / 3:
-        slope = data.deviations(best, lambda x: [math.log(abs(x.gain) / x.as_first_order().lag)])
+        slope = data.deviations(
+            best, lambda x: [math.log(abs(x.gain) / (x.lag + x.third))], known_lag=True
+        )
         if slope[0] < _DOUBTFUL < doubts[name]:
             experiment.warnings.append(
                 f"'{experiment.output.name}' does not settle within the record: only the ratio of "
@@ -218,7 +231,7 @@ def _judge(experiment: Experiment, data: Data, best: Fit, simple: Estimate) -> N
         experiment.warnings.append(
             f"little excitation: the {name} is uncertain by {doubts[name]:.0%}; {_REMEDY}"
         )
-    elif delay_std > 0.1 * (delay + lag / 5):
+    elif delay_std > 0.1 * (delay + lag / 5) + data.timing:
         experiment.warnings.append(
             f"little excitation at high frequencies: the delay is uncertain by {delay_std:.2g} s"
         )
@@ -233,7 +246,7 @@ def _warn_of_results(found: Identification) -> None:
         )
     elif found.first.fit_percent < found.best.fit_percent - 15:
         warn("one lag describes this plant poorly; use the second-order model")
-    if found.best.model.settling_time - found.best.model.delay < 8 * pace:
+    if found.plant.slowest_lag < 2 * pace:
         warn(f"samples {pace:.3g} s apart are too slow to tell the time constant from the delay")
     for name, tuning in (("PI", found.pi), ("PID", found.pid)):
         if not tuning.margins.stable:

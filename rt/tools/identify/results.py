@@ -9,7 +9,7 @@ import numpy as np
 from rt.core.ports import Array
 from rt.record.report import render_page
 from rt.tools.identify.identification import Estimate, Identification
-from rt.tools.identify.models import Spectrum
+from rt.tools.identify.models import Model, Spectrum
 from rt.tools.identify.tuning import Tuning
 
 _POINTS = 4000  # of a time plot
@@ -29,11 +29,12 @@ def as_json(found: Identification) -> dict[str, Any]:
         entries |= asdict(tuning.margins)
         return {key: value if math.isfinite(value) else None for key, value in entries.items()}
 
-    experiment, second = found.experiment, found.second.model
-    transfer = {
-        "numerator": [second.gain * second.lead, second.gain],
-        "denominator": [second.square, second.lag, 1.0],
-    }
+    def transfer(model: Model) -> dict[str, Any]:
+        below = np.polymul([model.square, model.lag, 1.0], [model.third, 1.0])
+        above = np.trim_zeros([model.gain * model.lead, model.gain], "f")
+        return {"numerator": above, "denominator": below.tolist(), "delay": model.delay}
+
+    experiment = found.experiment
     return {
         "input": experiment.input.name,
         "input_unit": experiment.input.unit,
@@ -42,8 +43,8 @@ def as_json(found: Identification) -> dict[str, Any]:
         **figures(found.first),
         "kp": found.pi.gains.kp,
         "ki": found.pi.gains.ki,
-        "second_order": figures(found.second) | transfer,
-        "best_order": found.best_order,
+        "second_order": figures(found.second) | transfer(found.second.model),
+        "best": {"order": found.best_order, **transfer(found.plant)},
         "pi": loop(found.pi),
         "pid": loop(found.pid),
         "notes": experiment.notes,
@@ -76,7 +77,7 @@ def tables(found: Identification) -> list[dict[str, Any]]:
     rows = {
         "kp": ("kp", gain),
         "ki": ("ki", gain and f"{gain}/s"),
-        "kd": ("kd", gain and f"{gain}*s"),
+        "kd": ("kd", gain and _ratio(f"{given}*s", output)),
         "response_time": ("Response time", "s"),
         "gain_margin": ("Gain margin", "times"),
         "phase_margin": ("Phase margin", "deg"),
@@ -88,9 +89,7 @@ def tables(found: Identification) -> list[dict[str, Any]]:
     for key, (name, unit) in rows.items():
         values = data["pi"][key], data["pid"][key]
         loops.append([name, *("none" if x is None else f"{x:.4g}" for x in values), unit])
-    title = (
-        f"Gains, with their margins on the {_ORDERS[found.best_order - 1].replace(' ', '-')} model"
-    )
+    title = f"Gains, with their margins on the best model, of order {found.best_order}"
     return [
         {"title": "Models, ± one standard deviation", "rows": models},
         {"title": title, "rows": loops},
@@ -138,7 +137,7 @@ def _frequency_charts(found: Identification) -> list[dict[str, Any]]:
     measured = np.where(coherence > 0.5, measured, np.nan)
     beside = np.degrees(np.angle(measured * found.best.model.at(frequencies).conj()))
     sizes["measured"] = 20 * np.log10(abs(measured))
-    phases["measured"] = phases[_ORDERS[found.best_order - 1]] + beside
+    phases["measured"] = phases[_ORDERS[found.best_order > 1]] + beside
     common = {"x": frequencies / math.tau, "x_label": "Hz", "log_x": True, "points": ["measured"]}
     return [
         {**common, "title": "Bode plot: gain", "y_label": "dB", "series": sizes},

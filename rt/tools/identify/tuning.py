@@ -90,7 +90,7 @@ def simc(model: Model, response_time: float, *, derivative: bool) -> Gains:
     second = -1 / poles[1].real if model.square else model.delay / 3
     gain, reset = lag / (model.gain * horizon), min(lag, 4 * horizon)
     second *= derivative
-    return Gains(gain * (1 + second / reset), gain / reset, gain * second)
+    return Gains(gain * (1 + second / reset), gain / reset, gain * second if derivative else 0.0)
 
 
 def tune(
@@ -100,7 +100,9 @@ def tune(
 
     Without a `response_time`, it is the shortest that keeps the peak sensitivity low.
     """
-    time = response_time or max(design.delay, design.lag / 5, 3 * pace)
+    # With little delay, the actuator's range and the noise set the limit, and no model shows those.
+    gentle = min(design.lag / 5, max(3 * design.delay, 20 * pace))
+    time = response_time or max(design.delay, gentle, 3 * pace)
     for _ in range(100):
         gains = simc(design, time, derivative=derivative)
         found = margins(plant, gains)
