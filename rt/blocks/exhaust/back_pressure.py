@@ -218,7 +218,7 @@ class BackPressureControl(Block):
     default_rate = "100 ms"
     plots = (Plot("Back-pressure", "mmH2O", ["pressure_setpoint"]),)
     LEAST_GAIN = 2.0
-    SMALL_DOUBT, SMALL_CAUTION = 0.04, 0.45
+    SMALL_DOUBT, SMALL_CAUTION = 0.04, 0.6
     _wary_of_small_doubts = False
 
     def _follow_first_rules(self) -> None:
