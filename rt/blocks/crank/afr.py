@@ -163,7 +163,8 @@ class AfrObserver(Block):
         chain.intake_temperature = self.intake_temperature
         chain.intake_burned_fraction = self.burned_gas_rate
         chain.exhaust_pressure, chain.exhaust_temperature = pressure, self.exhaust_temperature
-        chain.dead_time, chain.fuel = self.dead_time(speed, flow) + self.sensor.delay, self.fuel
+        chain.dead_time = max(self.dead_time(speed, flow) + self.sensor.delay, 0.0)
+        chain.fuel = self.fuel
         lib.cl_afr_advance(
             chain,
             ffi.from_buffer("double[]", self.crank_speed),
