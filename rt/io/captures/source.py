@@ -29,6 +29,7 @@ class Source:
     """`dropped` and `warnings` describe the latest pass, and are complete once it has ended."""
 
     format = ""
+    settable: tuple[str, ...] = ()  # which of the time's column, unit and step the user may give
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -55,6 +56,9 @@ class Source:
             parts.append(f"dates in the zone {zone}")
             if self.local_start is not None:
                 self.start_time -= zone_offset(zone, self.local_start)
+        for key in ("column", "unit", "step"):
+            if getattr(settings, f"time_{key}") and key not in self.settable:
+                parts.append(f"--time-{key} does not apply to this format")
         if settings.time_offset:
             self.offset = settings.time_offset
             parts.append(f"moved by {self.offset / 1e9:+.9g} s")

@@ -8,7 +8,7 @@ import pytest
 
 from rt.core.errors import InputError
 from rt.io.can.frames import BRS, ERROR, EXTENDED, FD, REMOTE, SENT
-from rt.io.captures import SettingsByFile, open_source
+from rt.io.captures import Settings, SettingsByFile, open_source
 from rt.io.captures.joined import JoinedCaptures
 from tests.io.captures.reading import read
 
@@ -271,6 +271,12 @@ def test_a_clock_that_stands_still_gives_no_times(tmp_path):
     with pytest.raises(InputError, match="no times, since every frame is stamped 166 s"):
         source.require_times("decoding")
     assert read(tmp_path / "a", line.format("166.000000") * 5 + line.format("167.000000"))[0].timed
+
+
+def test_a_setting_that_a_format_cannot_follow_is_named(tmp_path):
+    (tmp_path / "a").write_text(CANEDGE)
+    source = open_source(tmp_path / "a", Settings(time_unit="ms"))
+    assert source.time_axis == "--time-unit does not apply to this format"
 
 
 def test_files_that_do_not_overlap_are_named_until_a_zone_or_an_offset_joins_them(tmp_path):

@@ -32,6 +32,7 @@ from rt.io.captures.tables.rows import (
 from rt.io.captures.tables.time_axis import Axis, AxisFinder
 from rt.io.captures.tables.words import UNIT_LABEL, stem
 
+MAX_COLUMNS = 50_000
 _DIGITS_ALIKE = str.maketrans("23456789", "1" * 8)
 _VALUE = re.compile(
     r"((phys(ical)?|signal|scaled|meas\w*) ?)?(value|val|wert|valeur|valor|reading|[値值])"
@@ -87,6 +88,8 @@ def find_layout(head: str, settings: Settings) -> Layout:
     if not names and starts_with_text and not settings.time_column:
         raise InputError(NOT_A_TABLE)
     names = names or [f"column {n + 1}" for n in range(max(map(len, data)))]
+    if len(names) > MAX_COLUMNS:
+        raise InputError(f"the table has more than the limit of {MAX_COLUMNS:,} columns")
     cells = [[cell_at(row, n) for row in data] for n in range(len(names))]
     columns = [make_column(n, x, cell_at(units, n), cells[n][:20]) for n, x in enumerate(names)]
     for row in other_names(above, names, units):
@@ -143,12 +146,13 @@ def _settle_decimals(
     """Gives each column its decimal mark, and returns that of the file if it has one."""
     marks = [{given} if given else _marks_of(cells[column.place]) for column in columns]
     in_file = set().union(*marks) or ({","} if separator == ";" else set())
+    proven = any(marks)
     for column, own in zip(columns, marks, strict=True):
         shown = own or in_file
         column.decimal = next(iter(shown)) if len(shown) == 1 else None
-        if not any(marks) and not any("," in cell for cell in cells[column.place]):
+        if not proven and not any("," in cell for cell in cells[column.place]):
             column.decimal = None
-    return next(iter(in_file)) if len(in_file) == 1 and any(marks) else None
+    return next(iter(in_file)) if len(in_file) == 1 and proven else None
 
 
 def _fixed_decimals(cells: Iterable[str]) -> int:

@@ -71,6 +71,7 @@ def _date(tags: dict[str, Row], place: int) -> int | None:
 
 class LvmTable(TableSource):
     format = "LabVIEW LVM"
+    settable = ("step",)
 
     def __init__(self, path: Path, head: str, encoding: str, settings: Settings) -> None:
         super().__init__(path)

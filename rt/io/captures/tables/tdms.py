@@ -38,6 +38,7 @@ class _Axis:
 
 class TdmsTable(TableSource):
     format = "NI TDMS"
+    settable = ("column", "unit", "step")
 
     def __init__(self, path: Path, settings: Settings) -> None:
         super().__init__(path)

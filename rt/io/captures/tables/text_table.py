@@ -43,6 +43,7 @@ class TextRows(TableSource):
     """The lines of a text table, and the time of each."""
 
     format = "table"
+    settable = ("column", "unit", "step")
 
     def __init__(self, path: Path, layout: Layout, encoding: str, settings: Settings) -> None:
         super().__init__(path)

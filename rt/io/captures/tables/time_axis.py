@@ -1,6 +1,7 @@
 """Finds a table's time: by a column's name, its unit and its behaviour, or in the header."""
 
 import re
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -159,12 +160,13 @@ class AxisFinder:
 
         best = max(ranks, key=merit)
         # A first column that ticks like a clock outweighs a mere hint in another's name.
-        ticks = first not in ranks and self._of(first).ticks and not self._fault_of(first)
+        plausible = first not in ranks and not self._fault_of(first)
+        ticks = plausible and self._of(first).ticks
         if self._of(best).rises or self._with_parts(best).parts:
             return None if ticks and ranks[best] < 3 else best
         # Rows in any order are put in order, but only by a column that is surely the time.
         sure = [c for c in ranks if (ranks[c] > 1 or c.unit if c is first else ranks[c] == 3)]
-        return next((column for column in sure if column is first or not ticks), None)
+        return next((column for column in sure if column is first or not plausible), None)
 
     def _under_label(self) -> Column | None:
         """Recorders that label the header's rows in the first column put the time below them."""
@@ -231,7 +233,8 @@ class AxisFinder:
 
     def _with_parts(self, time: Column) -> Axis:
         """The time, with the columns that hold its date, its minutes or its milliseconds."""
-        near = sorted(self._filled, key=lambda column: abs(column.place - time.place))[1:5]
+        around = self._columns[max(time.place - 4, 0) : time.place + 5]
+        near = sorted(around, key=lambda column: abs(column.place - time.place))[1:]
         date = None
         if self._holds_date(time):
             if clock := next(filter(self._holds_clock, near), None):
@@ -242,7 +245,8 @@ class AxisFinder:
             serial = (c for c in near if self._holds_date(c) and len(self._first_cell(c)) == 5)
             date = next(serial, None)
         own, parts = self._of(time), []
-        before, after = self._columns[: time.place][::-1], self._columns[time.place + 1 :][:1]
+        before = self._columns[max(time.place - 2, 0) : time.place][::-1]
+        after = self._columns[time.place + 1 : time.place + 2]
         for column, scale in zip(before, (60 * SECOND, 3600 * SECOND), strict=False):
             if part_scale(column) != scale or max(own.values, default=99) >= 61:
                 break
@@ -341,7 +345,9 @@ class AxisFinder:
             if column.name and column not in used
             if not (self._holds_clock(column) and self._rank(column))
             if is_number(self._first_cell(column)) or not self._holds_date(column)
-            if column in self._filled or column.place or not words.NAME_LABEL.fullmatch(column.name)
+            if column.place
+            or self._first_cell(column)
+            or not words.NAME_LABEL.fullmatch(column.name)
         ]
 
     def _groups(self, axes: list[Axis]) -> list[Axis]:
@@ -350,13 +356,14 @@ class AxisFinder:
         A column goes by the time on its left, unless the table ends its groups with a time.
         """
         values = self._values(axes)
-        places = [column.place for column in values if column in self._filled] or [0]
+        places = [column.place for column in values if self._first_cell(column)] or [0]
         closing = places[0] < _place(axes[0]) and places[-1] < _place(axes[-1])
         for column in values:
-            before = [axis for axis in axes if _place(axis) < column.place]
-            owner = axes[len(before)] if closing and before != axes else (before or axes[:1])[-1]
-            owner.columns.append(column)
-        used = [axis for axis in axes if any(column in self._filled for column in axis.columns)]
+            before = bisect_left(axes, column.place, key=_place)
+            axes[min(before, len(axes) - 1) if closing else max(before - 1, 0)].columns.append(
+                column
+            )
+        used = [axis for axis in axes if any(map(self._first_cell, axis.columns))]
         return [axis for axis in axes if axis.columns] if len(used) > 1 else []
 
 

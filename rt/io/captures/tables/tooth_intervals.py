@@ -96,6 +96,7 @@ class ToothIntervals(TableSource):
     where it is as fine as they are, and where it shows that teeth were left out."""
 
     format = "tooth log of intervals"
+    settable = ("unit",)
 
     def __init__(self, path: Path, head: str, heading: Heading, settings: Settings) -> None:
         super().__init__(path)
