@@ -71,6 +71,9 @@ class Ecu:
         # The ECU has its own reading of the devices' tables; that of the teeth is the app's.
         devices = [*network.devices, *app.devices[len(network.devices) :]]
         self.twins: list[Twin] = [resolve_name(x.twin)(x, self, scenario) for x in devices]
+        with_options = [twin.device.name for twin in self.twins if twin.takes_options]
+        for name in filter(lambda name: name not in with_options, spec.twins):
+            raise InputError(f"twins: the app has no ECU '{name}'{suggest(name, with_options)}")
         self._acting = [twin for twin in self.twins if twin.is_active]
         self._carried = [(x, x.device.carrier) for x in self.twins if x.device.carrier]
         self._decoder = Decoder()
@@ -99,7 +102,7 @@ class Ecu:
         self._truth_times, self._truth = array("q"), array("d")
         readings = [each.readings for each in self.sensors] + [x.readings for x in self.twins]
         wired = [x.device.name for x in self.twins if x.has_wire and not x.device.carrier]
-        self._targets = Targets(network, readings, self.actuators, wired)
+        self._targets = Targets(network, readings, self.actuators, wired, self.twins)
         self._seed = spec.seed
         for number, table in enumerate(spec.faults, 1):
             with located(dotted("faults", number)):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hil.ecu.transducers import Actuator, Distortion, Readings
+from hil.ecu.twin import Twin
 from hil.scenario.file_schema import FaultTable, one_of
 from rt.app.load_context import Surroundings
 from rt.config.quantities import read_number
@@ -26,6 +27,7 @@ class Targets(NamedTuple):
     readings: Sequence[Readings]
     actuators: Sequence[Actuator]
     instruments: Sequence[str]
+    twins: Sequence[Twin] = ()
 
 
 class Fault:
@@ -242,6 +244,24 @@ class StuckActuator(Fault):
         self._actuator.stuck -= 1
 
 
+class Reset(Fault):
+    """An ECU is off while it lasts, and then starts afresh."""
+
+    def __init__(self, table: FaultTable, targets: Targets, chance: random.Random) -> None:
+        name = getattr(table, one_of(table, "ecu"))
+        super().__init__(table, name)
+        twins = {twin.device.name: twin for twin in targets.twins if twin.can_reset}
+        if name not in twins:
+            raise InputError(f"the app has no [ecu.{name}]{suggest(name, twins)}")
+        self._twin = twins[name]
+
+    def begin(self) -> None:
+        self._twin.switch(on=False)
+
+    def finish(self) -> None:
+        self._twin.switch(on=True)
+
+
 _PLACE = ("message", "bus", "instrument")
 _TYPES: dict[str, tuple[Callable[[FaultTable, Targets, random.Random], Fault], tuple[str, ...]]] = {
     "silence": (TrafficFault, _PLACE),
@@ -254,6 +274,7 @@ _TYPES: dict[str, tuple[Callable[[FaultTable, Targets, random.Random], Fault], t
     "offset": (SensorFault, ("signal", "by")),
     "noise": (SensorFault, ("signal", "std")),
     "stick_actuator": (StuckActuator, ("actuator", "value")),
+    "reset": (Reset, ("ecu",)),
 }
 FAULT_TYPES = tuple(_TYPES)
 

@@ -98,8 +98,8 @@ class Loopback:
 class SerialWire:
     """Never waits. A line is written whole or not at all."""
 
-    def __init__(self) -> None:
-        self.port = Terminal() if hasattr(os, "openpty") else Loopback()
+    def __init__(self, port: Terminal | Loopback | None = None) -> None:
+        self.port = port or (Terminal() if hasattr(os, "openpty") else Loopback())
         self.address = self.port.address
         self.lost: Counter[str] = Counter()
         self._rest = b""

@@ -1,5 +1,6 @@
 """A device's stand-in on the simulated bench, in lockstep and on the wall clock alike."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -48,6 +49,10 @@ class Twin:
     """Whether that connection has work at every tick, and not only when something arrives."""
     is_active = True
     """Whether `act` is called."""
+    takes_options = False
+    """Whether it reads a scenario's `[twins.NAME]`."""
+    can_reset = False
+    """Whether it has `switch`, for the fault "reset"."""
     due = NEVER
     period = 0  # ns between the things that it sends unasked, if it has such a time
 
@@ -64,6 +69,9 @@ class Twin:
     def hear(self, now: int, data: bytes) -> None:
         """Takes what the controller wrote to the wire: bytes, or packed frames on a carrier."""
 
+    def switch(self, *, on: bool) -> None:
+        """Cuts its power, or gives it back. Either way it forgets all that it was told."""
+
     def serve(self, adapter: Mapping[str, Any] | None) -> Served | None:
         """Opens a port for a run on the wall clock. None for a device on a carrier."""
         return None
@@ -75,9 +83,17 @@ class Twin:
         else:
             self.ecu.say(now, self.device.name, data)
 
-    def apply(self, now: int, values: Mapping[str, float]) -> None:
-        """Takes commands by their names, "DEVICE:NAME", and shows them to the checks of safety."""
+    def apply(
+        self, now: int, values: Mapping[str, float], originals: Mapping[str, float] | None = None
+    ) -> None:
+        """Takes commands by their names, "DEVICE:NAME", and shows them to the checks of safety.
+
+        `originals` are the values for which the app's safe value is "original".
+        """
         self._values.update(values)
+        for name, original in (originals or {}).items():
+            if values.get(name) == original:
+                self._values[name] = math.nan
         for actuator in self._actuators:
             if actuator.signal.name in values:
                 self.ecu.actuate(now, actuator, values[actuator.signal.name])

@@ -33,7 +33,7 @@ class SafeWatch:
     def receive(self, now: int, frames: bytes) -> None:
         for number, (decoder, safe) in enumerate(self._outputs):
             for _, value, index, _ in SAMPLE_STRUCT.iter_unpack(decoder.decode(frames)):
-                if value == safe[index]:
+                if value == safe[index] or (math.isnan(value) and math.isnan(safe[index])):
                     self._unsafe.discard((number, index))
                 else:
                     self._unsafe.add((number, index))

@@ -107,6 +107,7 @@ class FaultTable(Table):
     message: str | None = None
     bus: str | None = None
     instrument: str | None = None
+    ecu: str | None = None
     signal: str | None = None
     actuator: str | None = None
     by: Any = None
@@ -179,6 +180,7 @@ class ScenarioFile(Table):
     )
     messages: dict[str, MessageTable] = Field(default_factory=dict)
     serial: dict[str, SerialTable] = Field(default_factory=dict)
+    twins: dict[str, dict[str, Any]] = Field(default_factory=dict)
     faults: list[FaultTable] = Field(default_factory=list)
     commands: list[CommandTable] = Field(default_factory=list)
     checks: list[CheckTable] = Field(default_factory=list)

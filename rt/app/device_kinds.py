@@ -5,4 +5,5 @@
 DEVICE_KINDS = {
     "bus": "rt.io.bus.device:Bus",
     "instrument": "rt.io.serial.instruments:Instrument",
+    "ecu": "rt.io.xcp.device:XcpEcu",
 }

@@ -65,6 +65,10 @@ class Surroundings:
     def buses(self) -> list[Bus]:
         return [device for device in self.devices if isinstance(device, Bus)]
 
+    @property
+    def bus_names(self) -> list[str]:
+        return [bus.name for bus in self.buses]
+
     def bus_channel(self, name: str) -> int:
         channels = {bus.name: bus.channel for bus in self.buses}
         if name not in channels:
@@ -109,6 +113,9 @@ class Surroundings:
             raise InputError(f"there is no file {path}{suggest(path.name, near) if near else ''}")
         self.files[name] = path
         return path
+
+    def keep(self, name: str, path: Path) -> None:
+        self.files[name] = path
 
     def message(self, name: str, bus: str | None = None) -> tuple[Bus, Message]:
         """A message whose raw frames the app reads."""

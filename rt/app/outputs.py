@@ -22,6 +22,8 @@ from rt.io.can.states import is_state, quantity_limits
 from rt.io.device import Device
 from rt.io.sink import PacketEncoder, Sink, Target
 
+_ORIGINAL = "original"  # as a safe value: the one that it had before the run
+
 
 @dataclass(frozen=True)
 class OutputMessage:
@@ -173,6 +175,8 @@ def _read_drive(
             return read_number(given, _per_second(unit) if per else unit)
 
     def encodable(key: str) -> float:
+        if key == "safe" and table.safe == _ORIGINAL and _ORIGINAL not in named:
+            return _original(place, table, signal)
         value = number(key, math.nan)
         slack = 1e-9 * max(abs(value), 1.0)
         if not (math.isfinite(value) and signal.low - slack <= value <= signal.high + slack):
@@ -201,6 +205,15 @@ def _read_drive(
     return Drive(signal.name, table.signal, convert, encodable("safe"), low, high, rate)
 
 
+def _original(place: str, table: OutputTable, signal: Signal | Target) -> float:
+    """Only the gateway knows that value, so NaN stands for it."""
+    if not (isinstance(signal, Target) and signal.can_restore):
+        raise InputError(f"{place}.safe: only an ECU's characteristic can be put back as it was")
+    if table.rate is not None:
+        raise InputError(f"{place}.rate: a ramp needs a number as the safe value to start from")
+    return math.nan
+
+
 def _as_state(
     place: str,
     table: OutputTable,
@@ -225,7 +238,7 @@ def _as_state(
     elif drive.source in constants:
         known.append(("from", drive.convert(constants[drive.source]), drive))
     for key, value, among in known:
-        if not among.is_valid_state(value):
+        if not (among.is_valid_state(value) or (key == "safe" and math.isnan(value))):
             raise InputError(
                 f"{place}.{key}: {signal.name} is a state, and {value:.12g} is none of "
                 f"{among.describe_states()}{remedy}"

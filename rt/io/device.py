@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from rt.core.errors import InputError
 from rt.io.can.frames import ERROR, EXTENDED, FRAME_STRUCT
@@ -70,6 +70,8 @@ class Use:
     sinks: Sequence[Sink] = ()  # armed or not
     messages: Sequence[Message] = ()  # of a bus: those that the app reads
     carries_requests: bool = False  # of a bus: a service or another device sends on it
+    kept: dict[str, Any] = field(default_factory=dict, compare=False)
+    """What its connections pass on from one opening to the next."""
 
     @property
     def sends(self) -> bool:
@@ -80,9 +82,16 @@ class LoadContext(Protocol):
     """What a device may ask of the app while its table is read."""
 
     first_rules: bool  # a run of the first release is being replayed
+    step: int  # ns
+
+    @property
+    def bus_names(self) -> Sequence[str]: ...
 
     def file(self, name: str) -> Path:
         """A file beside the app file. The run folder keeps a copy."""
+
+    def keep(self, name: str, path: Path) -> None:
+        """A file that another one includes. The run folder keeps a copy under `name`."""
 
     def dbc(self, name: str) -> Path:
         """The same for a CAN database, which may also be one of those that we ship."""

@@ -27,6 +27,7 @@ class Target:
     offset: float = 0.0
     is_state: bool = False
     named_values: Mapping[int, str] = field(default_factory=dict)  # by raw value
+    can_restore: bool = False  # NaN in its packet puts back the value that it had before the run
 
     @property
     def short_name(self) -> str:

@@ -115,6 +115,7 @@ def copy_app(app: App, folder: Path) -> None:
     """Writes app.toml and its files. Those from outside the app's folder go under files/."""
     moved: dict[str, str] = {}
     outer_folders: dict[Path, str] = {}
+    new_parents: dict[PurePath, PurePath] = {}
     # The shortest names come first, so that a module's neighbours find its folder known.
     for name in sorted(app.files, key=lambda name: len(PurePath(name).parts)):
         source, place = app.files[name], PurePath(name)
@@ -123,6 +124,10 @@ def copy_app(app: App, folder: Path) -> None:
             parent = next(known, source.resolve().parent)
             home = outer_folders.setdefault(parent, f"files/{len(outer_folders) + 1}")
             place = PurePath(home, source.resolve().relative_to(parent))
+            # An included file may be kept under a name beside the file that includes it.
+            if not (app.path.parent / Path(name).expanduser()).exists():
+                place = new_parents.get(PurePath(name).parent, place.parent) / place.name
+            new_parents.setdefault(PurePath(name).parent, place.parent)
             moved[name] = place.as_posix()
         (folder / place).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, folder / place)

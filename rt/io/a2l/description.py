@@ -15,7 +15,14 @@ from rt.core.limits import MOST_NESTING
 from rt.io.a2l.conversions import CompuMethod, Context, read_method
 from rt.io.a2l.syntax import Parser, Section, integer, number, text_of
 from rt.io.a2l.variable import BYTE_ORDERS, STRUCT_CODES, BitField, Variable
-from rt.io.a2l.xcp_settings import Transport, events_of, read_transports, xcp_section
+from rt.io.a2l.xcp_settings import (
+    Segment,
+    Transport,
+    events_of,
+    read_segment,
+    read_transports,
+    xcp_section,
+)
 
 MOST_NAMES = 2_000_000  # once the members of all structures are listed
 
@@ -67,6 +74,15 @@ class A2l:
         with _in(section, "MOD_PAR"):
             text, address = section.after("EPK"), section.after("ADDR_EPK")
             return Epk(text_of(text), integer(address) if address else None) if text else None
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        """Those of calibration. One that cannot be read is left out, and the ECU is asked."""
+        section, found = self.module.first("MOD_PAR"), []
+        for memory in section.all("MEMORY_SEGMENT") if section else ():
+            with suppress(InputError):
+                found.append(read_segment(memory))
+        return [each for each in found if each]
 
     def names(self) -> list[str]:
         """Of all measurements and characteristics, with each array at its first element."""
@@ -213,6 +229,7 @@ class A2l:
         return Context(self._find, constants, self._old_notation)
 
     def _byte_order(self, section: Section) -> str:
+        """Empty where the file does not say."""
         common = self._common
         named = section.after("BYTE_ORDER", 2) or (common.after("BYTE_ORDER") if common else None)
         if named in BYTE_ORDERS:
@@ -223,7 +240,7 @@ class A2l:
             return "MSB_FIRST" if protocol.big_endian else "MSB_LAST"
         if named:
             raise InputError(f"the byte order {named[:40]} is unclear; write MSB_FIRST or MSB_LAST")
-        return "MSB_LAST"
+        return ""
 
 
 @contextmanager

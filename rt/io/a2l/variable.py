@@ -100,6 +100,13 @@ class Variable:
             raise InputError(f"{self.name} cannot hold {value:g} {self.unit}".rstrip())
         return data
 
+    def with_bits_of(self, data: bytes, around: bytes) -> bytes:
+        """`data`, but for a bit field with the neighbours that it has in `around`."""
+        if not self.bits:
+            return data
+        (word,) = self.layout.unpack(self._in_plain_order(data))
+        return self._pack(self.bits.take(word), around)
+
     def _pack(self, raw: float, around: bytes) -> bytes:
         if not self.bits:
             return self._in_plain_order(self.layout.pack(raw))

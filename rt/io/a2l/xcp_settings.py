@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from rt.core.errors import InputError
 from rt.io.a2l.syntax import Section, integer, text_of
+from rt.io.a2l.variable import Variable
 
 _EXTENDED_ID = 1 << 31
 _SIZES = {"BYTE": 1, "WORD": 2, "DWORD": 4, "DLONG": 8}
@@ -76,6 +77,25 @@ class CanId:
     number: int
     extended: bool
 
+    @classmethod
+    def of(cls, number: int) -> "CanId":
+        """Bit 31 marks an extended identifier, though some files leave it out. Bit 30 marks FD."""
+        plain = number & 0x1FFF_FFFF
+        return cls(plain, bool(number & _EXTENDED_ID) or plain > 0x7FF)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Calibration memory. `writable_pages` are those that XCP can write while the ECU uses them."""
+
+    number: int
+    address: int
+    size: int
+    writable_pages: Sequence[int]
+
+    def holds(self, variable: Variable) -> bool:
+        return 0 <= variable.address - self.address < self.size
+
 
 @dataclass(frozen=True)
 class Transport:
@@ -115,6 +135,16 @@ def read_transports(xcp: Section | None) -> list[Transport]:
             kind, port = section.tag[7:10].lower(), integer(section.word(1), 65535)
             transports.append(Transport(kind, *common, host and text_of(host), port))
     return transports
+
+
+def read_segment(memory: Section) -> Segment | None:
+    """From a MEMORY_SEGMENT, if XCP knows it."""
+    xcp = xcp_section(memory)
+    if not (section := xcp and xcp.first("SEGMENT")):
+        return None
+    writes = {"XCP_WRITE_ACCESS_WITH_ECU_ONLY", "XCP_WRITE_ACCESS_DONT_CARE"}
+    pages = [integer(x.word(0), 255) for x in section.all("PAGE") if writes & set(x.words)]
+    return Segment(integer(section.word(0), 255), *(integer(memory.word(n)) for n in (5, 6)), pages)
 
 
 def events_of(variable: Section) -> tuple[tuple[int, ...], int | None]:
@@ -218,11 +248,7 @@ def _events(daq: Section) -> Iterator[Event]:
 
 def _can(section: Section, protocol: Protocol | None, daq: Daq | None) -> Transport:
     def can_id(holder: Section, keyword: str) -> CanId | None:
-        if (number := _optional(holder, keyword)) is None:
-            return None
-        # Bit 31 marks an extended identifier, though some files leave it out. Bit 30 marks FD.
-        plain = number & 0x1FFF_FFFF
-        return CanId(plain, bool(number & _EXTENDED_ID) or plain > 0x7FF)
+        return None if (number := _optional(holder, keyword)) is None else CanId.of(number)
 
     fd = section.first("CAN_FD")
     fixed = {integer(x.word(0)): can_id(x, "FIXED") for x in section.all("DAQ_LIST_CAN_ID")}

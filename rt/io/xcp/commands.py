@@ -1,0 +1,199 @@
+"""One command at a time: its answer, its timeout, and getting back in step after a loss.
+
+A dialogue is a generator that yields whenever it waits, so it never blocks and reads no clock.
+"""
+
+import struct
+from collections import deque
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from typing import Any, TypeAlias, TypeVar
+
+from rt.io.xcp.codes import ERROR, Code, Fault, Resource
+
+T = TypeVar("T")
+Dialogue: TypeAlias = Generator[None, None, T]
+
+MS = 1_000_000
+_FIRST_WAIT = 100 * MS  # for an answer; it grows for an ECU that proves to be slower
+_BUSY_WAIT = 5 * MS
+_LONGEST_PENDING = 10_000 * MS
+_MOST_TRIES = 30
+_TRY_LATER = (Fault.CMD_BUSY, Fault.RESOURCE_TEMPORARY_NOT_ACCESSIBLE)
+_NOT_OFFERED = (Fault.CMD_UNKNOWN, Fault.CMD_SYNTAX, Fault.OUT_OF_RANGE)
+
+
+class Refused(ConnectionError):
+    """A negative response."""
+
+    def __init__(self, what: str, fault: int) -> None:
+        name = f"error 0x{fault:02X}"
+        with suppress(ValueError):
+            name = f"ERR_{Fault(fault).name}"
+        super().__init__(f"it refused {what} with {name}")
+        self.fault = fault
+
+
+class _NoAnswer(Exception):
+    """The ECU may or may not have obeyed."""
+
+
+class Commands:
+    """The ECU is lost once a command has had no answer for `patience` ns.
+
+    An answer does not name its command, so after any doubt a SYNCH clears the way. Some ECUs also
+    answer STIM data, against the standard; a SYNCH after the first of those shows whether.
+    """
+
+    order, granularity, max_cto, max_dto = "<", 1, 8, 8
+    resources = Resource(0)
+
+    def __init__(self, write: Callable[[bytes], object], patience: int) -> None:
+        self.patience = patience
+        self.clock = 0
+        """Its owner advances it, but not over a stall, after which the answers are still unread."""
+        self._write, self._wait = write, _FIRST_WAIT
+        self._asked: int | None = None
+        self._asked_at = self._waiting_since = 0
+        self._unanswered_since: int | None = None
+        self._answer: bytes | None = None
+        self._in_step, self._saw_stray = True, False
+        self._answers_stim: bool | None = None
+        self._stim_times: deque[int] = deque(maxlen=256)  # since the last command
+        self._stim_ahead = 0  # answers that come before that of the command
+
+    def note_stim(self) -> None:
+        self._stim_times.append(self.clock)
+
+    def note_pending(self) -> None:
+        """The ECU asks for more time."""
+        if self._asked is not None and self.clock - self._asked_at < _LONGEST_PENDING:
+            self._waiting_since = self._unanswered_since = self.clock
+
+    def abandon(self) -> None:
+        """For a new dialogue, in place of one that may be waiting for an answer."""
+        self._in_step &= self._asked is None
+
+    def take(self, packet: bytes) -> None:
+        """A positive or a negative response."""
+        fault = packet[1] if packet[0] == ERROR and len(packet) > 1 else None
+        if self._asked == Code.SYNCH:
+            if fault is None:
+                self._saw_stray = True
+            elif fault in (Fault.CMD_SYNCH, Fault.CMD_UNKNOWN):
+                self._answer, self._asked = packet, None
+        elif fault == Fault.CMD_SYNCH:
+            pass  # of a SYNCH that was repeated
+        elif self._asked is not None and not self._stim_ahead:
+            self._answer, self._asked = packet, None
+        elif self._stim_ahead or self._stim_times:
+            self._take_stim_answer(fault)
+
+    def _take_stim_answer(self, fault: int | None) -> None:
+        if self._stim_ahead:
+            self._stim_ahead -= 1
+        else:
+            self._stim_times.popleft()
+        if fault is not None and fault not in _TRY_LATER:
+            raise Refused("STIM data", fault)
+        if fault is None and self._in_step:
+            self._answers_stim = True
+
+    def connect(self) -> Dialogue[None]:
+        """An ECU that is not connected answers nothing else, not even SYNCH."""
+        repeated = False
+        while (answer := (yield from self._exchange(bytes([Code.CONNECT, 0])))) is None:
+            repeated = True
+        self._in_step = not repeated
+        resources, mode, self.max_cto = self._fields("BBB", self._body(Code.CONNECT, answer))
+        self.order = ">" if mode & 1 else "<"
+        (self.max_dto,) = self._fields("3xH", answer[1:])
+        self.resources, self.granularity = Resource(resources & 0x0D), 1 << (mode >> 1 & 3)
+        if min(self.max_cto, self.max_dto) < 8 or self.granularity > 4:
+            raise ConnectionError(f"its answer to CONNECT, {answer[:8].hex(' ')}, is not XCP")
+
+    def ask(self, code: Code, fields: str = "", *values: int, data: bytes = b"") -> Dialogue[bytes]:
+        """The answer's body. Call it under `repeating`, since the answer may be lost."""
+        request = struct.pack(f"{self.order}B{fields}", code, *values) + data
+        began = self.clock
+        while True:
+            yield from self.get_in_step()
+            if (answer := (yield from self._exchange(request))) is None:
+                raise _NoAnswer(code.name)
+            is_busy = answer[0] == ERROR and answer[1:2] and answer[1] in _TRY_LATER
+            if not is_busy or self.clock - began > self.patience:
+                return self._body(code, answer)
+            again = self.clock + _BUSY_WAIT
+            while self.clock < again:
+                yield
+
+    def repeating(self, dialogue: Callable[[], Dialogue[T]]) -> Dialogue[T]:
+        """Starts it afresh after a lost answer, since many commands move a pointer in the ECU."""
+        for _ in range(_MOST_TRIES):
+            try:
+                return (yield from dialogue())
+            except _NoAnswer as missing:
+                name = str(missing)
+        raise TimeoutError(f"it does not answer {name}")
+
+    def call(self, code: Code, fields: str = "", *values: int, gives: str = "") -> Dialogue[Any]:
+        """A command that does no harm if it is repeated. Gives the fields of its answer."""
+        body = yield from self.repeating(lambda: self.ask(code, fields, *values))
+        return self._fields(gives, body)
+
+    def optional(
+        self, code: Code, fields: str = "", *values: int, gives: str = ""
+    ) -> Dialogue[Any]:
+        """As `call`, with None from an ECU that does not offer it."""
+        try:
+            return (yield from self.call(code, fields, *values, gives=gives))
+        except Refused as refusal:
+            if refusal.fault not in _NOT_OFFERED:
+                raise
+        return None
+
+    def get_in_step(self) -> Dialogue[None]:
+        if not self._in_step:
+            lost_at = self._asked_at
+            if (yield from self._synch()) and not self._answers_stim:
+                self._wait = min(max(self._wait, 2 * (self.clock - lost_at)), self.patience // 2)
+        if self._answers_stim is None and self._stim_times:
+            self._answers_stim = yield from self._synch()
+
+    def _synch(self) -> Dialogue[bool]:
+        """Whether another answer came before its own."""
+        self._saw_stray = False
+        while (yield from self._exchange(bytes([Code.SYNCH]))) is None:
+            pass
+        self._in_step = True
+        return self._saw_stray
+
+    def _exchange(self, request: bytes) -> Dialogue[bytes | None]:
+        recent = sum(self.clock - time <= self._wait for time in self._stim_times)
+        self._stim_ahead = recent if self._answers_stim and request[0] != Code.SYNCH else 0
+        self._stim_times.clear()
+        self._asked, self._answer = request[0], None
+        self._asked_at = self._waiting_since = self.clock
+        if self._unanswered_since is None:
+            self._unanswered_since = self.clock
+        self._write(request)
+        while self._answer is None:
+            if self.clock - self._unanswered_since > self.patience:
+                raise TimeoutError(f"it has not answered for {self.patience / 1e9:g} s")
+            if self.clock - self._waiting_since > self._wait:
+                self._asked, self._stim_ahead, self._in_step = None, 0, False
+                return None
+            yield
+        self._unanswered_since = None
+        return self._answer
+
+    def _body(self, code: Code, answer: bytes) -> bytes:
+        if answer[0] == ERROR:
+            raise Refused(code.name, answer[1] if len(answer) > 1 else Fault.GENERIC)
+        return answer[1:]
+
+    def _fields(self, fields: str, body: bytes) -> tuple[Any, ...]:
+        try:
+            return struct.unpack_from(self.order + fields, body)
+        except struct.error:
+            raise ConnectionError(f"its answer ff {body.hex(' ')} is too short") from None

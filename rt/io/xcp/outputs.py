@@ -1,0 +1,153 @@
+"""An ECU's variables as the targets of outputs, and the characteristics that wait to be written."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rt.core.errors import InputError
+from rt.io.a2l.variable import Variable
+from rt.io.a2l.xcp_settings import Event
+from rt.io.sending import FrameRefused
+from rt.io.sink import Sink, Target
+from rt.io.xcp.codes import Fault
+from rt.io.xcp.commands import MS, Commands, Dialogue, Refused
+from rt.io.xcp.memory import Memory
+
+_SHORTEST_LIFE, _LONGEST_LIFE = 20 * MS, 80 * MS  # of a write that waits, as of a CAN frame
+_LARGEST_FLOATS = {2: 65504.0, 4: 3.4028234e38, 8: math.inf}
+
+
+def target_of(name: str, variable: Variable, unit: str) -> Target:
+    """Its range is within the A2L's limits, and within what its bits can hold."""
+    if variable.read_only:
+        raise InputError(f"{variable.name} is READ_ONLY in the A2L")
+    if variable.method.to_raw is None:
+        raise InputError(f"{variable.name} cannot be written, since its conversion has no inverse")
+    if variable.bits and not variable.is_characteristic:
+        raise InputError(f"{variable.name} is a bit field, and STIM would overwrite its neighbours")
+    low, high = variable.low, variable.high
+    if not low < high:  # some generators write 0 0 for none
+        low, high = -math.inf, math.inf
+    scale, offset = variable.method.linear or (0.0, 0.0)
+    if scale:
+        least, most = sorted(raw * scale + offset for raw in _raw_range(variable))
+        low, high = max(low, least), min(high, most)
+    labels = {int(raw): text for raw, _, text in variable.method.labels if math.isfinite(raw)}
+    scale = 0.0 if variable.is_float else scale
+    is_state = bool(labels and scale)
+    return Target(
+        name, unit, low, high, scale, offset, is_state, labels, variable.is_characteristic
+    )
+
+
+def _raw_range(variable: Variable) -> tuple[float, float]:
+    if variable.is_float:
+        return -_LARGEST_FLOATS[variable.size], _LARGEST_FLOATS[variable.size]
+    if bits := variable.bits:
+        top = 1 << bits.mask.bit_length() - 1
+        ends = (top, bits.mask & ~top) if bits.signed else (0, bits.mask)
+        return bits.take(ends[0]), bits.take(ends[1])
+    count = 256**variable.size
+    return (-count // 2, count // 2 - 1) if variable.layout.format[-1].islower() else (0, count - 1)
+
+
+@dataclass(frozen=True)
+class VariableSink(Sink):
+    """Measurements of one STIM `event`, or one characteristic, for which NaN is its old value."""
+
+    variables: Sequence[Variable]
+    event: Event | None
+
+    def pack(self, values: Sequence[float]) -> bytes:
+        """As the ECU will have them."""
+        return super().pack(list(map(_rounded, self.variables, values)))
+
+
+def _rounded(variable: Variable, value: float) -> float:
+    with suppress(InputError):  # the connection refuses it, which trips the run
+        return variable.decode(variable.encode(value, bytes(variable.size)))
+    return value
+
+
+def encoded(variable: Variable, value: float, around: bytes = b"") -> bytes:
+    try:
+        return variable.encode(value, around)
+    except InputError as error:
+        raise FrameRefused(str(error)) from None
+
+
+class _Write(NamedTuple):
+    value: float
+    expires: int
+    on_written: Callable[[], None]
+
+
+class Characteristics:
+    """Keeps the newest value of each, and writes them in turn.
+
+    `originals` are their bytes before the run, by name.
+    """
+
+    def __init__(
+        self,
+        commands: Commands,
+        memory: Memory,
+        originals: dict[str, bytes],
+        now: Callable[[], int],
+    ) -> None:
+        self._commands, self._memory, self._originals, self._now = commands, memory, originals, now
+        self._waiting: dict[str, tuple[Variable, _Write]] = {}
+        self._refusals: dict[str, str] = {}
+        self.changed: set[str] = set()
+        """Those that may not hold their original value."""
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def put(self, sink: VariableSink, value: float, on_written: Callable[[], None]) -> None:
+        """Raises FrameRefused if the ECU refused the one before, or there are no bytes for it."""
+        (variable,) = sink.variables
+        if refusal := self._refusals.pop(variable.name, ""):
+            raise FrameRefused(refusal)
+        if not math.isnan(value):
+            encoded(variable, value, bytes(variable.size))
+        elif variable.name not in self._originals:
+            raise FrameRefused("its original value was lost with the gateway that had read it")
+        expires = self._now() + min(max(sink.period, _SHORTEST_LIFE), _LONGEST_LIFE)
+        self._waiting[variable.name] = variable, _Write(value, expires, on_written)
+
+    def write_next(self) -> Dialogue[None]:
+        variable = next(iter(self._waiting.values()))[0]
+        try:
+            yield from self._commands.repeating(lambda: self._write(variable))
+        except Refused as refusal:
+            if refusal.fault == Fault.ACCESS_LOCKED:
+                raise  # a new session unlocks it again
+            is_protected = refusal.fault == Fault.WRITE_PROTECTED
+            hint = "; the key 'page' names its working page" if is_protected else ""
+            self._refusals[variable.name] = f"{refusal}{hint}"
+            self._waiting.pop(variable.name, None)
+
+    def _write(self, variable: Variable) -> Dialogue[None]:
+        around, taken = b"", list[_Write]()
+        if variable.bits:
+            around = yield from self._memory.read(
+                variable.extension, variable.address, variable.size
+            )
+
+        def newest() -> bytes | None:
+            if variable.name in self._waiting:
+                taken[:] = [self._waiting.pop(variable.name)[1]]
+            if not taken or self._now() > taken[0].expires:
+                return None
+            if math.isnan(taken[0].value):
+                return variable.with_bits_of(self._originals[variable.name], around)
+            self.changed.add(variable.name)
+            return variable.encode(taken[0].value, around)
+
+        if (yield from self._memory.write(variable, newest)):
+            if math.isnan(taken[0].value):
+                self.changed.discard(variable.name)
+            taken[0].on_written()
