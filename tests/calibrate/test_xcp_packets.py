@@ -11,7 +11,8 @@ from benchmarks.xcp_master import RawMaster
 from rt.calibrate.options import XcpOnCan, is_loopback, parse_xcp
 from rt.calibrate.xcp import ethernet
 from rt.calibrate.xcp.memory import Event, Memory
-from rt.calibrate.xcp.protocol import CAN, ETHERNET, Code
+from rt.calibrate.xcp.protocol import CAN, ETHERNET
+from rt.io.xcp.codes import Code
 from rt.calibrate.xcp.server import CanPort, XcpServer
 from rt.calibrate.xcp.session import Session, Slave
 from rt.core.errors import InputError

@@ -11,15 +11,16 @@ from rt.calibrate.options import XcpOnCan, XcpOnEthernet
 from rt.calibrate.sockets import reachable
 from rt.calibrate.values import shown_unit, value_names
 from rt.calibrate.xcp.memory import EPK_AT, PARAMETERS_AT, Event, Measurement
-from rt.calibrate.xcp.protocol import Code
 from rt.calibrate.xcp.session import Slave
 from rt.core.lookup import Axis, Curve, Map
+from rt.io.xcp.codes import Code
 
 _NO_LIMIT = 1e30
 _TIMEOUT_MS = 2000
 _MANDATORY = {Code.CONNECT, Code.DISCONNECT, Code.GET_STATUS, Code.SYNCH}
 # It is served, but tools with the grammar of XCP 1.0 refuse a file that names it.
 _UNDECLARED = {Code.WRITE_DAQ_MULTIPLE}
+_NOT_SERVED = {Code.GET_SEED, Code.UNLOCK, Code.GET_DAQ_LIST_INFO}
 _TIME_UNITS = {3: "UNIT_1US", 5: "UNIT_100US"}
 # A map's cells lie with its second axis running fastest, which is the standard's COLUMN_DIR.
 _CELLS = "FNC_VALUES 1 FLOAT64_IEEE COLUMN_DIR DIRECT"
@@ -175,7 +176,8 @@ def _epk(epk: bytes) -> Iterator[str]:
 
 def _protocol(slave: Slave) -> Iterator[str]:
     sizes, events = slave.sizes, slave.memory.events
-    left_out = _MANDATORY | _UNDECLARED | ({Code.SHORT_DOWNLOAD} if sizes.max_cto == 8 else set())
+    left_out = _MANDATORY | _UNDECLARED | _NOT_SERVED
+    left_out |= {Code.SHORT_DOWNLOAD} if sizes.max_cto == 8 else set()
     yield _block(
         "PROTOCOL_LAYER",
         "0x0101" + f" {_TIMEOUT_MS}" * 7,

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rt.calibrate.xcp.memory import Memory
-from rt.calibrate.xcp.protocol import Code, Fault, Handler, Handlers, Sizes, require
+from rt.calibrate.xcp.protocol import Handler, Handlers, Sizes, require
+from rt.io.xcp.codes import Code, Fault
 
 MAX_ODTS = 0xFC  # higher packet identifiers are responses and events
 MAX_LISTS = MAX_ODTS

@@ -5,7 +5,8 @@ from collections import Counter
 from contextlib import suppress
 
 from rt.calibrate.xcp.memory import NUMBER_BYTES, Memory
-from rt.calibrate.xcp.protocol import Fault, Sizes, XcpError
+from rt.calibrate.xcp.protocol import Sizes, XcpError
+from rt.io.xcp.codes import Fault
 
 PATIENCE = 0.25  # s
 UNFINISHED = "XCP writes that the master left unfinished"

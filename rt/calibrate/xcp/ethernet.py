@@ -8,8 +8,8 @@ import threading
 import time
 from collections.abc import Sequence
 
-from rt.calibrate.xcp.protocol import Code
 from rt.calibrate.xcp.session import Session, Slave
+from rt.io.xcp.codes import Code
 
 HEADER = struct.Struct("<HH")
 MAX_MASTERS = 8

@@ -13,11 +13,12 @@ import numpy as np
 from rt.calibrate.labels import quoted
 from rt.calibrate.pages import Calibration, Draft, NotLiveError, Page, Values
 from rt.calibrate.values import axis_places, from_numbers, shape, to_numbers, value_names
-from rt.calibrate.xcp.protocol import Fault, XcpError, require
+from rt.calibrate.xcp.protocol import XcpError, require
 from rt.core.declarations import ParamValue
 from rt.core.errors import InputError, located
 from rt.core.rows import Group, Packed, SignalInfo, iter_chunks
 from rt.core.units import nanoseconds
+from rt.io.xcp.codes import Fault
 
 CLIENT = "XCP"
 NUMBER_BYTES = 8

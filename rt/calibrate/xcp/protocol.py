@@ -1,72 +1,14 @@
-"""XCP's codes, and the sizes that follow from the transport. All numbers are little-endian."""
+"""How our XCP slave serves a command, and the sizes of each transport. It is little-endian."""
 
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import NamedTuple, TypeAlias
+
+from rt.io.xcp.codes import Code, Fault
 
 RESPONSE, ERROR, EVENT = b"\xff", b"\xfe", b"\xfd"
 SESSION_TERMINATED, DAQ_OVERLOAD = EVENT + b"\x07", EVENT + b"\x06"
-FIRST_COMMAND = 0xC0
-"""Lower packet identifiers from a master are stimulation data, which gets no answer."""
-
-
-class Code(IntEnum):
-    """The commands that this slave knows."""
-
-    CONNECT = 0xFF
-    DISCONNECT = 0xFE
-    GET_STATUS = 0xFD
-    SYNCH = 0xFC
-    GET_COMM_MODE_INFO = 0xFB
-    GET_ID = 0xFA
-    SET_MTA = 0xF6
-    UPLOAD = 0xF5
-    SHORT_UPLOAD = 0xF4
-    BUILD_CHECKSUM = 0xF3
-    DOWNLOAD = 0xF0
-    DOWNLOAD_NEXT = 0xEF
-    SHORT_DOWNLOAD = 0xED
-    SET_CAL_PAGE = 0xEB
-    GET_CAL_PAGE = 0xEA
-    GET_PAG_PROCESSOR_INFO = 0xE9
-    GET_SEGMENT_INFO = 0xE8
-    GET_PAGE_INFO = 0xE7
-    COPY_CAL_PAGE = 0xE4
-    CLEAR_DAQ_LIST = 0xE3
-    SET_DAQ_PTR = 0xE2
-    WRITE_DAQ = 0xE1
-    SET_DAQ_LIST_MODE = 0xE0
-    GET_DAQ_LIST_MODE = 0xDF
-    START_STOP_DAQ_LIST = 0xDE
-    START_STOP_SYNCH = 0xDD
-    GET_DAQ_CLOCK = 0xDC
-    READ_DAQ = 0xDB
-    GET_DAQ_PROCESSOR_INFO = 0xDA
-    GET_DAQ_RESOLUTION_INFO = 0xD9
-    GET_DAQ_EVENT_INFO = 0xD7
-    FREE_DAQ = 0xD6
-    ALLOC_DAQ = 0xD5
-    ALLOC_ODT = 0xD4
-    ALLOC_ODT_ENTRY = 0xD3
-    WRITE_DAQ_MULTIPLE = 0xC7
-
-
-class Fault(IntEnum):
-    CMD_SYNCH = 0x00
-    DAQ_ACTIVE = 0x11
-    CMD_UNKNOWN = 0x20
-    CMD_SYNTAX = 0x21
-    OUT_OF_RANGE = 0x22
-    WRITE_PROTECTED = 0x23
-    ACCESS_DENIED = 0x24
-    PAGE_NOT_VALID = 0x26
-    MODE_NOT_VALID = 0x27
-    SEGMENT_NOT_VALID = 0x28
-    SEQUENCE = 0x29
-    DAQ_CONFIG = 0x2A
-    MEMORY_OVERFLOW = 0x30
 
 
 class XcpError(Exception):

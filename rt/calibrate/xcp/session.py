@@ -14,11 +14,8 @@ from rt.calibrate.xcp.download import UNFINISHED, Download
 from rt.calibrate.xcp.memory import CLIENT, PARAMETERS_AT, Memory
 from rt.calibrate.xcp.protocol import (
     DAQ_OVERLOAD,
-    FIRST_COMMAND,
     RESPONSE,
     SESSION_TERMINATED,
-    Code,
-    Fault,
     Handler,
     Handlers,
     Sizes,
@@ -26,6 +23,7 @@ from rt.calibrate.xcp.protocol import (
     require,
 )
 from rt.core.errors import InputError
+from rt.io.xcp.codes import FIRST_COMMAND, Code, Fault
 
 A2L_STEM = "app"
 _ECU_PAGE, _XCP_PAGE, _ALL_SEGMENTS = 0x01, 0x02, 0x80

@@ -144,7 +144,8 @@ def read_segment(memory: Section) -> Segment | None:
         return None
     writes = {"XCP_WRITE_ACCESS_WITH_ECU_ONLY", "XCP_WRITE_ACCESS_DONT_CARE"}
     pages = [integer(x.word(0), 255) for x in section.all("PAGE") if writes & set(x.words)]
-    return Segment(integer(section.word(0), 255), *(integer(memory.word(n)) for n in (5, 6)), pages)
+    address, size = integer(memory.word(5)), integer(memory.word(6))
+    return Segment(integer(section.word(0), 255), address, size, pages)
 
 
 def events_of(variable: Section) -> tuple[tuple[int, ...], int | None]:

@@ -179,7 +179,9 @@ class DaqSetup:
         known: Mapping[int, a2l.DaqList] = {x.number: x for x in told.lists} if told else {}
         lists = []
         for number in range(processor.first_list, min(processor.max_lists, MOST_LISTS)):
-            static = known.get(number, a2l.DaqList(number, "DAQ_STIM", *[None] * 4, False))
+            static = known.get(
+                number, a2l.DaqList(number, "DAQ_STIM", None, None, None, None, False)
+            )
             if info := (
                 yield from self._commands.optional(
                     Code.GET_DAQ_LIST_INFO, "xH", number, gives="BBBH"

@@ -192,7 +192,7 @@ class Pages:
         (count,) = (yield from self._if_offered(Code.GET_PAG_PROCESSOR_INFO, gives="B")) or (0,)
         segments = []
         for number in range(count):
-            span = []
+            span: list[int] = []
             for info in (0, 1):
                 span += yield from self._if_offered(
                     Code.GET_SEGMENT_INFO, "4B", 0, number, info, 0, gives="3xI"

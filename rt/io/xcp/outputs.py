@@ -16,6 +16,7 @@ from rt.io.xcp.commands import MS, Commands, Dialogue, Refused
 from rt.io.xcp.memory import Memory
 
 _SHORTEST_LIFE, _LONGEST_LIFE = 20 * MS, 80 * MS  # of a write that waits, as of a CAN frame
+_BURST = 3 * MS  # values that come so close together, as at the end of a run, are all written
 _LARGEST_FLOATS = {2: 65504.0, 4: 3.4028234e38, 8: math.inf}
 
 
@@ -80,6 +81,7 @@ def encoded(variable: Variable, value: float, around: bytes = b"") -> bytes:
 
 class _Write(NamedTuple):
     value: float
+    came: int
     expires: int
     on_written: Callable[[], None]
 
@@ -98,7 +100,7 @@ class Characteristics:
         now: Callable[[], int],
     ) -> None:
         self._commands, self._memory, self._originals, self._now = commands, memory, originals, now
-        self._waiting: dict[str, tuple[Variable, _Write]] = {}
+        self._waiting: dict[str, tuple[Variable, list[_Write]]] = {}
         self._refusals: dict[str, str] = {}
         self.changed: set[str] = set()
         """Those that may not hold their original value."""
@@ -115,8 +117,13 @@ class Characteristics:
             encoded(variable, value, bytes(variable.size))
         elif variable.name not in self._originals:
             raise FrameRefused("its original value was lost with the gateway that had read it")
-        expires = self._now() + min(max(sink.period, _SHORTEST_LIFE), _LONGEST_LIFE)
-        self._waiting[variable.name] = variable, _Write(value, expires, on_written)
+        now, life = self._now(), min(max(sink.period, _SHORTEST_LIFE), _LONGEST_LIFE)
+        _, before = self._waiting.get(variable.name, (variable, []))
+        burst = [each for each in before[-2:] if now - each.came < _BURST]
+        self._waiting[variable.name] = (
+            variable,
+            [*burst, _Write(value, now, now + life, on_written)],
+        )
 
     def write_next(self) -> Dialogue[None]:
         variable = next(iter(self._waiting.values()))[0]
@@ -139,7 +146,10 @@ class Characteristics:
 
         def newest() -> bytes | None:
             if variable.name in self._waiting:
-                taken[:] = [self._waiting.pop(variable.name)[1]]
+                _, (first, *rest) = self._waiting.pop(variable.name)
+                taken[:] = [first]
+                if rest:
+                    self._waiting[variable.name] = variable, rest
             if not taken or self._now() > taken[0].expires:
                 return None
             if math.isnan(taken[0].value):
