@@ -38,6 +38,10 @@ class Drive:
             return False
         return abs(math.remainder(value - self.low, self.state_step)) <= _STATE_SLACK
 
+    def describe_safe(self, unit: str = "") -> str:
+        """NaN stands for the value that the device had before the run."""
+        return "original" if math.isnan(self.safe) else f"{self.safe:g} {unit}".rstrip()
+
     def describe_states(self) -> str:
         steps = "" if self.state_step == 1 else f" in steps of {self.state_step:g}"
         return f"its states, {self.low:g} to {self.high:g}{steps}"

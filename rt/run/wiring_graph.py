@@ -43,7 +43,7 @@ def wiring_graph(app: App) -> list[dict[str, Any]]:
     for output in app.outputs:
         for signal, drive in zip(output.signals, output.drives, strict=True):
             fixed = "" if isinstance(drive.source, str) else f"constant {drive.source:g}, "
-            add("output", drive.name, f"{fixed}safe {drive.safe:g} {signal.unit}".strip(), [])
+            add("output", drive.name, f"{fixed}safe {drive.describe_safe(signal.unit)}", [])
             if isinstance(drive.source, str):
                 join(boxes[-1], drive.source, drive.source)
     return boxes

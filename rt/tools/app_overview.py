@@ -79,4 +79,4 @@ def _outputs(app: App) -> Iterator[Row]:
             if math.isfinite(drive.rate):
                 limits += f", {drive.rate:g} per s"
             period = show_time(output.period)
-            yield drive.name, str(drive.source), period, f"{drive.safe:g}", limits, device
+            yield drive.name, str(drive.source), period, drive.describe_safe(), limits, device

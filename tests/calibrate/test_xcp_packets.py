@@ -12,12 +12,12 @@ from rt.calibrate.options import XcpOnCan, is_loopback, parse_xcp
 from rt.calibrate.xcp import ethernet
 from rt.calibrate.xcp.memory import Event, Memory
 from rt.calibrate.xcp.protocol import CAN, ETHERNET
-from rt.io.xcp.codes import Code
 from rt.calibrate.xcp.server import CanPort, XcpServer
 from rt.calibrate.xcp.session import Session, Slave
 from rt.core.errors import InputError
 from rt.core.rows import CHUNK_HEAD, Group, SignalInfo
 from rt.io.can.frames import FRAME_STRUCT, pack_frame
+from rt.io.xcp.codes import Code
 from tests.calibrate.rig import until
 
 GAIN, SIGNALS = "00000010", "00000020"
