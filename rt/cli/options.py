@@ -19,6 +19,9 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Changes a key, as in blocks.NAME.KEY=VALUE."),
 ]
+AsJ1939 = Annotated[
+    bool, typer.Option("--j1939", help="Takes the databases as J1939, though they do not say so.")
+]
 Channels = Annotated[
     list[str] | None,
     typer.Option(metavar="CHANNEL=BUS", help="Which bus a channel of the captures was."),

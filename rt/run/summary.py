@@ -7,6 +7,7 @@ from typing import Any
 
 from rt.app.app import App
 from rt.core.block import Plot
+from rt.core.errors import listing
 from rt.core.failures import describe
 from rt.core.limits import check_nesting
 from rt.core.misfit import misfit_warnings
@@ -52,12 +53,44 @@ def summarise(controller: Controller) -> Summary:
         merge_summary(summary, shown | {"files": findings(name, lambda: _texts(owner.files()))})
         return results
 
+    merge_summary(summary, _fault_codes(controller))
     if angle := controller.scheduler.angle:
         summary["crank"] = gather("[crank]", angle)
     for task, plan in zip(tasks, app.tasks, strict=True):
         results = gather(f"the block '{task.name}'", task.block)
         summary["blocks"][task.name] = _costs(task, plan) | {"results": results}
     return summary
+
+
+def _fault_codes(controller: Controller) -> Summary:
+    if not (codes := controller.decoder.fault_codes()):
+        return {}
+    head = (
+        "bus",
+        "source",
+        "SPN",
+        "FMI",
+        "failure mode",
+        "count",
+        "from [s]",
+        "to [s]",
+        "at the end",
+    )
+    rows = [
+        [
+            controller.app.devices[x.channel].name,
+            f"0x{x.source:02X}",
+            *(str(x.spn), x.fmi, x.failure_mode, x.occurrences),
+            *(x.first_time / 1e9, x.last_time / 1e9, "active" if x.active else "gone"),
+        ]
+        for x in codes
+        if x.channel < len(controller.app.devices)
+    ]
+    named = listing(f"SPN {x.spn} FMI {x.fmi} from 0x{x.source:02X}" for x in codes)
+    return {
+        "tables": [{"title": "Active fault codes (DM1)", "rows": [[*head], *rows], "wide": True}],
+        "warnings": [f"active fault codes were reported: {named}"],
+    }
 
 
 def _checked_results(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -101,10 +101,10 @@ def test_a_message_whose_name_starts_with_a_digit_is_no_constant(tmp_path):
 
 def test_j1939_frames_that_gave_no_values_are_explained(tmp_path):
     dbc = 'BO_ 2566834942 DM1: 8 E\n SG_ Lamp : 2|2@1+ (1,0) [0|3] "" E\n'
-    marked = dbc + 'BA_DEF_ "ProtocolType" STRING;\nBA_ "ProtocolType" "J1939";\n'
-    log = "(1.0) can0 18FECA00#00FF00000000FFFF\n(1.1) can0 1CECFF00#200A0002FFCAFE00\n"
-    for text, words in ((dbc, "DM1 matches frames"), (marked, "DM1 (PGN 65226) came by")):
-        files = write(tmp_path / "a.log", log), "--dbc", write(tmp_path / "a.dbc", text)
-        for command in (["inspect"], ["decode", "--out", tmp_path / "a.csv"]):
-            result = CliRunner().invoke(build(), [str(each) for each in (*command, *files)])
-            assert words in " ".join(result.output.split())
+    log = "(1.0) can0 18FECA00#00FF00000000FFFF\n(1.1) can0 18FECA00#04FF00000000FFFF\n"
+    files = write(tmp_path / "a.log", log), "--dbc", write(tmp_path / "a.dbc", dbc)
+    for flags in ([], ["--j1939"]):
+        for command in (["inspect"], ["decode", "--out", tmp_path / f"{len(flags)}.csv"]):
+            result = CliRunner().invoke(build(), [str(x) for x in (*command, *files, *flags)])
+            assert ("give --j1939" in " ".join(result.output.split())) != bool(flags)
+    assert (tmp_path / "1.csv").read_text().split()[-1].endswith(",1")

@@ -174,6 +174,34 @@ static cl_status decode_frame(cl_decoder *self, const cl_frame *frame) {
     return CL_OK;
 }
 
+/* The frame itself, and the long message that it may complete. */
+static cl_status decode_j1939(cl_decoder *self, const cl_frame *frame) {
+    if (2 * self->tap_count > self->capacity - self->sample_count) return CL_FULL;
+    const uint64_t before = self->unknown;
+    decode_frame(self, frame);
+    const cl_j1939_transfer *transfer = cl_j1939_take(self->j1939, frame);
+    if (!transfer) return CL_OK;
+    cl_frame whole = *frame;
+    const uint32_t group = parameter_group(transfer->pgn << 8);
+    const uint32_t destination = (group & 0xFF00) < 0xF000 ? transfer->destination : 0;
+    whole.id = (frame->id & 0x1C000000) | (group | destination) << 8 | transfer->source;
+    whole.length =
+        (uint8_t)(transfer->size < sizeof whole.data ? transfer->size : sizeof whole.data);
+    memcpy(whole.data, transfer->data, whole.length);
+    /* Its announcement and its packets counted as unknown, which holds only if it is too. */
+    const uint64_t unknown = self->unknown, pieces = 1u + (transfer->size + 6u) / 7u;
+    decode_frame(self, &whole);
+    const int is_known = self->unknown == unknown && unknown > before && unknown >= pieces;
+    self->unknown = is_known ? unknown - pieces : unknown;
+    return CL_OK;
+}
+
+static int is_transport_or_dm1(const cl_frame *frame) {
+    const uint32_t group = parameter_group(frame->id);
+    return frame->flags & CL_FRAME_EXTENDED &&
+           (group == 0xEB00 || group == 0xEC00 || group == CL_J1939_DM1);
+}
+
 cl_status cl_decode_rest(cl_decoder *self, const void *frames, size_t count) {
     for (; self->frames_done < count; self->frames_done++) {
         cl_frame frame;
@@ -182,7 +210,8 @@ cl_status cl_decode_rest(cl_decoder *self, const void *frames, size_t count) {
             self->error_frames++;
         else if (frame.flags & CL_FRAME_REMOTE)
             self->remote_frames++;
-        else if (decode_frame(self, &frame) != CL_OK)
+        else if ((self->j1939 && is_transport_or_dm1(&frame) ? decode_j1939(self, &frame)
+                                                             : decode_frame(self, &frame)) != CL_OK)
             return CL_FULL;
     }
     return CL_OK;

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rt.cli.options import with_file_settings
+from rt.cli.options import AsJ1939, with_file_settings
 
 if TYPE_CHECKING:
     from rt.io.captures import SettingsByFile
@@ -40,6 +40,7 @@ def decode(
     source_address: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="J1939: only this sender, such as 0x00.")
     ] = None,
+    j1939: AsJ1939 = False,
     *,
     settings: "SettingsByFile",
 ) -> None:
@@ -54,7 +55,7 @@ def decode(
     address = None if source_address is None else choices.source_address(source_address)
     settings.check_files(captures)
     joined = JoinedCaptures.open(captures, settings)
-    databases = choices.load_databases(dbc)
+    databases = choices.load_databases(dbc, as_j1939=j1939)
     for warning in (warning for database in databases.values() for warning in database.warnings):
         warn(warning)
     decoding = Decoding(joined, databases, signal or (), span, channel or (), address)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rt.cli.options import with_file_settings
+from rt.cli.options import AsJ1939, with_file_settings
 
 if TYPE_CHECKING:
     from rt.io.captures import SettingsByFile
@@ -30,6 +30,7 @@ def inspect(
     data_bitrate: Annotated[
         str, typer.Option(metavar="RATE", help="Of CAN FD's data phase.")
     ] = "2M",
+    j1939: AsJ1939 = False,
     *,
     settings: "SettingsByFile",
 ) -> None:
@@ -47,7 +48,7 @@ def inspect(
     settings.check_files(captures)
     sources = [open_source(path, settings.of(path)) for path in captures]
     sources += [s.signals for s in sources if isinstance(s, FrameSource) and s.signals]
-    databases = load_databases(dbc or ())
+    databases = load_databases(dbc or (), as_j1939=j1939)
     warnings = [warning for database in databases.values() for warning in database.warnings]
     dropped: Counter[str] = Counter()
     lines: list[str] = []

@@ -33,6 +33,7 @@ class BusTable(Table):
     model_config = ConfigDict(extra="allow")  # python-can's keys
 
     dbc: Annotated[list[str], BeforeValidator(_listed)]
+    j1939: bool = False
 
 
 class Bus(Device):
@@ -52,7 +53,7 @@ class Bus(Device):
         checked = validate(BusTable, table, "bus", name)
         with located(dotted("bus", name, "dbc")):
             paths = [context.dbc(each) for each in dict.fromkeys(checked.dbc)]
-            database = load_database(paths, first_rules=context.first_rules)
+            database = load_database(paths, first_rules=context.first_rules, as_j1939=checked.j1939)
         for warning in database.warnings:
             context.warn(warning)
         return cls(name, channel, dict(checked.model_extra or {}), database)

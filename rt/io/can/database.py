@@ -60,14 +60,17 @@ def find_dbc(name: str, beside: Path) -> Path:
     raise InputError(f"there is no file '{name}' in {folder} or among ours{suggest(name, near)}")
 
 
-def load_database(paths: Iterable[Path | str], *, first_rules: bool = False) -> Database:
+def load_database(
+    paths: Iterable[Path | str], *, first_rules: bool = False, as_j1939: bool = False
+) -> Database:
     """Warns of what cannot be read, and goes on.
 
     `first_rules` reads the files as the first release did, so that its runs replay exactly.
+    `as_j1939` takes every extended message as J1939, whatever the files say.
     """
     database, by_id = Database(), dict[tuple[int, bool], Message]()
     for path in dict.fromkeys(map(Path, paths)):
-        messages, notes = _read_file(path, first_rules)
+        messages, notes = _read_file(path, first_rules, as_j1939)
         if not messages:
             cause = f" ({notes[0]})" if notes else ""
             raise InputError(f"{path}: no CAN message could be read from it{cause}")
@@ -95,15 +98,17 @@ def _is_another(message: Message, namesake: Message, same_file: bool) -> bool:
     return (namesake.id, namesake.extended) != (message.id, message.extended)
 
 
-def _read_file(path: Path, first_rules: bool) -> tuple[list[Message], list[str]]:
+def _read_file(path: Path, first_rules: bool, as_j1939: bool) -> tuple[list[Message], list[str]]:
     """Its messages, and the warnings."""
     text = read_text(path, MAX_DATABASE_BYTES, code_pages=not first_rules).replace("\u00a0", " ")
-    entry = CacheEntry(text, "first" if first_rules else "")
+    entry = CacheEntry(text, "first" * first_rules + "j1939" * as_j1939)
     notes: list[str] = []
     with _without_collections():
         if cached := entry.load():
             return cached
-        messages = _read_text(path, text, first_rules, lambda note: notes.append(real_names(note)))
+        messages = _read_text(
+            path, text, first_rules, as_j1939, lambda note: notes.append(real_names(note))
+        )
         if messages:
             entry.store(messages, notes)
     return messages, notes
@@ -122,7 +127,7 @@ def _without_collections() -> Iterator[None]:
 
 
 def _read_text(
-    path: Path, text: str, first_rules: bool, warn: Callable[[str], None]
+    path: Path, text: str, first_rules: bool, as_j1939: bool, warn: Callable[[str], None]
 ) -> list[Message]:
     file_format, arxml = _format_of(text), None
     if file_format == "dbc":
@@ -153,7 +158,7 @@ def _read_text(
                 all_j1939 = str(protocol if stated is None else stated).upper().startswith("J1939")
                 if not first_rules:
                     _number_namesakes(source, marked, warn)
-                messages.append(message := _message(source, all_j1939, marked, warn))
+                messages.append(message := _message(source, all_j1939 or as_j1939, marked, warn))
                 message.single_frames = not first_rules and _describes_single_frames(message)
                 by_arxml = arxml and source.autosar and arxml.of_message(source.autosar)
                 _protect(message, by_arxml or _declared_by_attributes(source), warn)

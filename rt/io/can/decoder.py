@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rt._kernels import ffi, lib
 from rt.core.samples import SAMPLE
+from rt.io.can.fault_codes import FaultCode
 from rt.io.can.frames import FRAME
 from rt.io.can.j1939 import NULL_ADDRESS, check_addresses
 from rt.io.can.messages import Message, Protection, Signal
@@ -26,6 +27,12 @@ _ROUTE_COUNTS = {
     "repeated": "frames with a repeated counter",
     "out_of_sequence": "frames with a counter out of sequence",
     "foreign": "protected frames from a second sender",
+}
+
+_J1939_COUNTS = {
+    "broken": "J1939 transport messages that were aborted, incomplete or too slow",
+    "crowded_out": f"J1939 transport messages beyond {lib.CL_J1939_TRANSFERS} at once",
+    "unkept_fault_codes": f"J1939 fault codes beyond the first {lib.CL_J1939_FAULT_CODES}",
 }
 
 
@@ -159,9 +166,18 @@ class Decoder:
         """Data frames of messages that were not asked for. `dropped` leaves them out."""
         return int(self._state.unknown) if self._state else 0
 
+    def fault_codes(self) -> list[FaultCode]:
+        """Those of all DM1 messages so far, if any J1939 signal is decoded."""
+        if not (j1939 := self._state and self._state.j1939):
+            return []
+        codes = j1939.fault_codes[0 : j1939.fault_code_count]
+        return [FaultCode(*(getattr(code, name) for name in FaultCode._fields)) for code in codes]
+
     def dropped(self) -> dict[str, int]:
         state = self._state or self._build()
         counts = Counter({"error frames": state.error_frames, "remote frames": state.remote_frames})
+        for name, reason in _J1939_COUNTS.items() if state.j1939 else ():
+            counts[reason] = getattr(state.j1939, name)
         for place, (_, message, _, _) in enumerate(self._wanted):
             for name, reason in _ROUTE_COUNTS.items():
                 counts[f"{message.name}: {reason}"] += getattr(state.routes[place], name)
@@ -206,8 +222,11 @@ class Decoder:
             "taps": ffi.new("cl_tap[]", tables.taps),
             "ranges": ffi.new("cl_range[]", tables.ranges),
         }
+        if any(each.message.j1939 and each.message.by_transport for each in self._wanted):
+            self._arrays["j1939"] = ffi.new("cl_j1939 *")
         self._tapped = tables.tapped
-        self._state = ffi.new("cl_decoder *", self._arrays | {"bucket_bits": bucket_bits})
+        sizes = {"bucket_bits": bucket_bits, "tap_count": len(tables.taps)}
+        self._state = ffi.new("cl_decoder *", self._arrays | sizes)
         self._view = memoryview(b"")
         self._reserve(max(4096, len(tables.taps)))
         return self._state

@@ -9,6 +9,7 @@ from rt.io.can.states import NO_VALUE
 def restore_first_rules(database: Database) -> None:
     for message in database.messages.values():
         message.lacking_protection, message.unused_bits = "", 0
+        message.by_transport = False
         keys = message.protection_keys
         if "data_length" in keys:  # only ARXML gives it
             kept = ("protection", "data_id") if keys["protection"] in ("e2e1", "e2e2") else ()

@@ -177,6 +177,8 @@ class Message:
     """The byte that fills what no signal covers."""
     single_frames: bool = False
     """It is an ISO-TP message whose signals describe only a single frame."""
+    by_transport: bool = True
+    """J1939: it is also taken from the transport protocol, which the first release did not do."""
     address_mask: int = 0
     """J1939: the address bits that tell it from other messages of its group in the database."""
 

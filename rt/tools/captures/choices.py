@@ -81,7 +81,7 @@ def choose_names(names: Collection[str], patterns: Sequence[str]) -> list[str]:
     return [name for name in names if name in chosen or not patterns]
 
 
-def load_databases(options: Iterable[str]) -> dict[str | None, Database]:
+def load_databases(options: Iterable[str], *, as_j1939: bool = False) -> dict[str | None, Database]:
     """By channel, from FILE or CHANNEL=FILE. The files that name no channel are under None."""
     paths: dict[str | None, list[Path]] = {}
     for option in options:
@@ -90,7 +90,7 @@ def load_databases(options: Iterable[str]) -> dict[str | None, Database]:
             paths.setdefault(None, []).append(find_dbc(option, Path()))
         else:
             paths.setdefault(channel, []).append(find_dbc(name, Path()))
-    return {channel: load_database(files) for channel, files in paths.items()}
+    return {channel: load_database(files, as_j1939=as_j1939) for channel, files in paths.items()}
 
 
 def check_channels(names: Iterable[str | None], captures: JoinedCaptures) -> None:

@@ -8,8 +8,6 @@ from rt.core.errors import listing
 from rt.io.can.database import Database, Message
 from rt.io.can.frames import Frames
 
-_CONNECTION_GROUP = 0xEC  # TP.CM, whose last three bytes are the PGN that follows in pieces
-_REQUEST_TO_SEND, _BROADCAST = 16, 32
 _JUDGED_FRAMES = 200_000  # for identifiers, which come again and again
 
 
@@ -23,7 +21,6 @@ class J1939Hints:
     def __init__(self, databases: Iterable[Database]) -> None:
         self._messages = [m for each in databases for m in each.messages.values() if m.extended]
         self._ids: set[int] = set()
-        self._transported: set[int] = set()
         self._unjudged = _JUDGED_FRAMES * (not all(message.j1939 for message in self._messages))
 
     def add(self, frames: Frames) -> None:
@@ -32,9 +29,6 @@ class J1939Hints:
         if self._unjudged > 0:
             self._ids.update(np.unique(frames["id"][: self._unjudged]).tolist())
             self._unjudged -= len(frames)
-        data = frames["data"][np.flatnonzero(frames["id"] >> 16 & 0x3FF == _CONNECTION_GROUP), :8]
-        announced = data[np.isin(data[:, 0], (_REQUEST_TO_SEND, _BROADCAST)), 5:]
-        self._transported.update(np.unique(announced @ np.array([1, 1 << 8, 1 << 16])).tolist())
 
     def warnings(self) -> Iterator[str]:
         known = {message.id for message in self._messages}
@@ -43,12 +37,6 @@ class J1939Hints:
         if names := [m.name for m in unmarked if _pgn(m.id) in others]:
             yield (
                 f"the PGN of {listing(names)} matches frames that have another priority or source "
-                "address, but the database is not marked as J1939; if it is J1939, add the lines "
-                'BA_DEF_ "ProtocolType" STRING; and BA_ "ProtocolType" "J1939"; to it'
-            )
-        pieced = [m for m in self._messages if m.j1939 and m.pgn in self._transported]
-        if pieced:
-            yield (
-                f"{listing(f'{m.name} (PGN {m.pgn})' for m in pieced)} came by J1939's transport "
-                "protocol, whose pieces are not put together, so those values are missing"
+                "address, but the database is not marked as J1939; if it is J1939, give "
+                "--j1939, or j1939 = true in an app's [bus]"
             )
