@@ -108,9 +108,12 @@ class Hunting(Observer):
     def _is_asked(self, names: list[str], swing: Swing) -> bool:
         """Whether a set point turned about as often as the command, over the same time."""
         start, end = swing.time, swing.time + _CYCLES * swing.period * 1e9
-        for name in names:
-            parts = [v[(t >= start) & (t <= end)] for t, v in self._asking[name] if t[-1] >= start]
-            if _CYCLES <= _turns(np.concatenate([np.empty(0), *parts])) <= 6 * _CYCLES:
+        for history in filter(None, (self._asking[name] for name in names)):
+            recent = [part for part in history if part[0][-1] >= start] or [history[-1]]
+            times, values = (np.concatenate(column) for column in zip(*recent, strict=True))
+            inside = (times >= start) & (times <= end) & np.isfinite(values)
+            cycles, values = (times[inside] - start) / (swing.period * 1e9), values[inside]
+            if _CYCLES <= _turns(values) <= 6 * _CYCLES or _has_ripple(cycles, values):
                 return True
         return False
 
@@ -136,9 +139,17 @@ def _asking_signals(app: App, task: TaskPlan) -> Iterator[str]:
             yield from link.signals
 
 
+def _has_ripple(cycles: Array, values: Array) -> bool:
+    """Whether the swing's rhythm rides on the values' trend, as that of a trace's points does."""
+    if len(values) < 8 * _CYCLES:
+        return False
+    ripple = values - np.polynomial.Polynomial.fit(cycles, values, _CYCLES - 1)(cycles)
+    amplitude = 2.0 * abs(np.mean(ripple * np.exp(2j * np.pi * cycles)))
+    return bool(amplitude > max(0.6 * ripple.std(), 0.001 * np.abs(values).max()))
+
+
 def _turns(values: Array) -> int:
     """Those of a fifth of the values' range or more. A range that is mere noise has none."""
-    values = values[np.isfinite(values)]
     if not len(values) or np.ptp(values) <= 0.005 * np.abs(values).max():
         return 0
     band, count, direction, extreme = 0.2 * np.ptp(values), 0, 0.0, float(values[0])

@@ -56,6 +56,8 @@ wanted = "1.4 bar"
 vanes = { from = "AirCommand.TurbineVanes" }
 """
 SQUARE = 'stimulus.wanted={ unit = "bar", steps = [[0, 1.3], [0.5, 1.7]], repeat = "1 s" }'
+_RISING = [[k / 2, 1.1 + 0.04 * k + 0.035 * (-1) ** k] for k in range(21)]
+RIPPLE = f'stimulus.wanted={{ unit = "bar", ramps = {_RISING} }}'
 
 
 @pytest.fixture
@@ -81,10 +83,17 @@ def test_a_loop_beyond_its_limit_of_stability_is_named_with_its_frequency(warnin
     [
         [],
         [SQUARE],
+        [RIPPLE, "blocks.boost.kp=-2"],
         ["plant.noise=0.04"],
         ["blocks.boost.kp=-4.5", 'commands=[{ at = "1 s", trip = "by hand" }]'],
     ],
-    ids=["quiet", "following a set point", "noisy", "not in control"],
+    ids=[
+        "quiet",
+        "following a set point",
+        "following a ripple on a ramp",
+        "noisy",
+        "not in control",
+    ],
 )
 def test_what_is_no_hunting_is_not_named(warnings, settings):
     assert not warnings(*settings)
