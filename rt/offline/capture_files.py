@@ -47,8 +47,8 @@ def column_conversion(app: App, name: str, stated: str, warn: Callable[[str], No
     wanted = app.column_units.get(name, "")
     if not (stated and wanted) or stated == wanted:
         return Conversion()
+    inputs = [each.table for each in app.sources if each.table.column == name]
     if plain := gauge_unit(stated):
-        inputs = [each.table for each in app.sources if each.table.column == name]
         if not any(table.unit or table.offset for table in inputs):
             raise InputError(
                 f"'{stated}' is a gauge pressure; give the input the ambient pressure as its "
@@ -58,6 +58,11 @@ def column_conversion(app: App, name: str, stated: str, warn: Callable[[str], No
             warn(f"'{stated}' is a gauge pressure, and the input adds no ambient pressure to it")
         return conversion(plain, wanted)
     if not is_unit(stated):
+        if any(table.unit for table in inputs):
+            warn(
+                f"its unit '{stated}' is not known, so it is taken in the input's 'unit', {wanted}"
+            )
+            return Conversion()
         raise InputError(
             f"its unit '{stated}' is not known, and need not be '{wanted}'; say what it is under "
             f'[captures], as in units = {{ "{name}" = "{wanted}" }}'

@@ -46,10 +46,15 @@ def test_a_columns_unit_is_converted(tmp_path, stated, keys, expected):
     assert not run.summary["warnings"]
 
 
+BY_PORT = '[derived]\ntotal = { formula = "measurement", unit = "N" }\n'
+
+
 def test_an_unknown_unit_is_refused_until_the_app_says_what_it_is(tmp_path):
     table = "time [s],a [Kilopond]\n0,1\n0.1,1\n"
     with pytest.raises(rt.InputError, match=r"'Kilopond' is not known.*\[captures\]"):
-        replay(tmp_path, 'unit = "N"', table)
+        replay(tmp_path, "scale = 1", table, more=BY_PORT)
+    (warning,) = replay(tmp_path, 'unit = "N"', table).summary["warnings"]
+    assert "'Kilopond' is not known, so it is taken in the input's 'unit', N" in warning
     run = replay(tmp_path, 'unit = "N"', table, more='[captures]\nunits = { a = "kgf" }\n')
     assert run.signals["measurement"].values[0] == pytest.approx(9.80665)
 
