@@ -24,6 +24,18 @@ def shared_data():
     return SHARED_DATA
 
 
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium. It lasts for one module, since playwright occupies asyncio's loop."""
+    from benchmarks.browser import CHROMIUM, chromium
+
+    if CHROMIUM is None:
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up("needs chromium on the PATH")
+    with chromium() as browser:
+        yield browser
+
+
 @dataclass
 class Outcome:
     status: int

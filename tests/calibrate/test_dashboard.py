@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from benchmarks.browser import CHROMIUM, chromium
 from rt.calibrate.web.history import KEPT_ROWS, History
 from rt.core.rows import Group, SignalInfo, pack_rows
 from tests.calibrate.rig import until
@@ -17,14 +16,6 @@ expect.set_options(timeout=30_000)
 COLOURED_PIXELS = """canvas => canvas.getContext("2d")
     .getImageData(0, 0, canvas.width, canvas.height).data
     .filter((blue, at, all) => at % 4 == 2 && blue > 240 && all[at - 2] < 100).length"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if CHROMIUM is None:
-        pytest.skip("needs chromium on the PATH")
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture
