@@ -122,7 +122,7 @@ def trade() -> list[Row]:
     table = []
     log = drive("mid_life", 10, 1500)
     for noise in (2e-4, 1e-3, 3e-3, 1e-2):
-        block = started(capacity_noise=noise)
+        block = started(capacity_noise=noise, storage_model="kinetics")
         sure = np.diag([0.0, 0.1, 0.1, 1e-6, 1e-6])
         Memory(np.array([np.log(1.3 * log.capacity), 0, 0, 0, 0]), sure).restore(block.kernel)
         block.kernel.count, block.kernel.leeway = 1, np.inf  # without rivals, as in the paper

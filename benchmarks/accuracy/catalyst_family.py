@@ -17,7 +17,7 @@ from rt.fit.fitting import fit_app
 LAWS = ("reversible", "first_order", "two_sites", "limited_integrator", "isotherm")
 SECONDS = 400
 JUDGED_AT = (200, 300, 400)  # s
-RIGS, FITTED_RIGS = range(200, 225), range(300, 310)
+RIGS, FITTED_RIGS = range(400, 425), range(300, 310)
 APP = """step = "10 ms"
 [inputs]
 upstream_lambda = { column = "UpstreamLambda" }

@@ -71,11 +71,13 @@ static int kinetics_fail(const cl_catalyst_monitor *self) {
     if (self->compared > 20 && clearly_worse && own > FAR_OUTDONE * other) return 1;
     const int settled = self->kinetics.results[VERDICT] > 0 || self->kinetics.count == 1;
     if (!settled && self->compared < 100) return 0;
+    /* Where the balance fits much the worse, it is the likelier to be wrong. */
+    const double widest = own < UNRIVALLED * other ? 2 * WIDEST_GAP : WIDEST_GAP;
     const int lacks_rest =
         deepest_rest(&self->balance) < SHALLOW_REST && doubt < 0.1 && self->compared > 55;
     return (clearly_worse && own > OUTDONE * other) ||
-           (lacks_rest && own > RIVALLED * other && gap > USUAL_GAP) ||
-           gap > WIDEST_GAP + 2 * doubt || gap < LOWEST_GAP - 3 * doubt;
+           (lacks_rest && own > RIVALLED * other && gap > USUAL_GAP) || gap > widest + 2 * doubt ||
+           gap < LOWEST_GAP - 3 * doubt;
 }
 
 static int methods_agree(const cl_catalyst_monitor *self) {
