@@ -77,7 +77,8 @@ class Slave:
             if not (command and is_offered):
                 raise _Refusal(Fault.CMD_UNKNOWN)
             _require(not needs & self._locked, Fault.ACCESS_LOCKED)
-            return _OK + bytes(command(packet) or b"")
+            body: bytes = command(packet) or b""
+            return _OK + body
         except struct.error:
             return bytes([codes.ERROR, Fault.CMD_SYNTAX])
         except _Refusal as refusal:

@@ -21,7 +21,7 @@ from rt.io.a2l.variable import Variable
 from rt.io.a2l.xcp_settings import DaqList, Event
 from rt.io.xcp.codes import IDENTIFICATIONS, Code
 from rt.io.xcp.connection import UNKNOWN_EVENT
-from rt.io.xcp.device import XcpEcu, load_function, unit_of
+from rt.io.xcp.device import XcpEcu, load_function
 from rt.io.xcp.outputs import target_of
 
 _USUAL_PERIOD = 10_000_000  # of an event for which the A2L gives none
@@ -69,7 +69,7 @@ class XcpTwin(Twin):
     def _initial_value(self, name: str, given: object) -> tuple[Variable, float]:
         with located(dotted("values", name)):
             variable = self.device.variable(name)
-            variable.encode(value := read_number(given, unit_of(variable)), bytes(variable.size))
+            variable.encode(value := read_number(given, variable.unit), bytes(variable.size))
         return variable, value
 
     def _boot(self) -> None:
@@ -149,7 +149,7 @@ class XcpTwin(Twin):
 def _span(variable: Variable) -> tuple[float, float]:
     """What its bits can hold, which may be more than the A2L's limits."""
     plain = replace(variable, low=0.0, high=0.0, read_only=False, is_characteristic=True)
-    target = target_of(variable.name, plain, "")
+    target = target_of(variable.name, plain)
     return target.low, target.high
 
 

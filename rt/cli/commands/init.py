@@ -25,17 +25,25 @@ def init(
         Path | None,
         typer.Option(metavar="FILE", help="Proposes inputs from your CAN capture or table."),
     ] = None,
+    a2l: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Proposes inputs from your ECU's A2L file."),
+    ] = None,
     *,
     settings: "SettingsByFile",
 ) -> None:
-    """Write a small working project. It starts from an example, or from your DBC and capture."""
+    """Write a small working project. It starts from an example, or your DBC, capture or A2L."""
     from rt.cli.terminal import console, print_table, warn
     from rt.tools.init.example import APP, SCENARIO, example_files
-    from rt.tools.init.own_engine import engine_files
+    from rt.tools.init.own_engine import ecu_files, engine_files
 
     settings.check_files([capture] if capture else [])
     proposal, warnings, time_axes = None, list[str](), list[str]()
-    if not (dbc or capture):
+    if a2l:
+        if example or dbc or capture:
+            raise InputError("give --a2l without --example, --dbc and --capture")
+        files, proposal, warnings = ecu_files(a2l)
+    elif not (dbc or capture):
         files = example_files(example or "own_block")
     elif example:
         raise InputError("give --example, or else --dbc and --capture, but not both")
@@ -55,6 +63,8 @@ def init(
     console.print(f"Next:\n  crankloop check {folder / APP}")
     if SCENARIO in files:
         console.print(f"  crankloop hil run {folder / SCENARIO}")
+    elif a2l:
+        console.print(f"  crankloop run {folder / APP} --duration 10")
     else:
         console.print(f"  crankloop replay {folder / APP} {capture or 'CAPTURE'}")
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rt.cli.options import AsJ1939, with_file_settings
+from rt.core.errors import InputError
 
 if TYPE_CHECKING:
     from rt.io.captures import SettingsByFile
@@ -18,7 +19,8 @@ def register(app: typer.Typer) -> None:
 @with_file_settings()
 def inspect(
     captures: Annotated[
-        list[Path], typer.Argument(metavar="CAPTURE...", help="CAN captures, or tables.")
+        list[Path],
+        typer.Argument(metavar="CAPTURE...", help="CAN captures, tables, or an A2L file."),
     ],
     dbc: Annotated[
         list[str] | None,
@@ -31,10 +33,24 @@ def inspect(
         str, typer.Option(metavar="RATE", help="Of CAN FD's data phase.")
     ] = "2M",
     j1939: AsJ1939 = False,
+    find: Annotated[
+        list[str] | None,
+        typer.Option(metavar="WORD", help="Searches an A2L's names and texts. May be repeated."),
+    ] = None,
     *,
     settings: "SettingsByFile",
 ) -> None:
-    """Show a capture's IDs, rates, gaps, bus load and errors."""
+    """Show a capture's IDs, rates, gaps, bus load and errors, or an A2L file's variables."""
+    is_a2l = [path.suffix.lower() == ".a2l" for path in captures]
+    if any(is_a2l) or find:
+        if not all(is_a2l):
+            raise InputError(
+                "give A2L files apart from captures; --find WORD searches those, and only those"
+            )
+        for path in captures:
+            _show_a2l(path, find or [])
+        return
+
     from collections import Counter
 
     from rt.cli.terminal import console, print_dropped, progress, warn
@@ -66,3 +82,28 @@ def inspect(
     for warning in warnings:
         warn(warning)
     print_dropped(dropped)
+
+
+def _show_a2l(path: Path, words: list[str]) -> None:
+    from rt.cli.terminal import console, print_table, warn
+    from rt.core.printable import printable
+    from rt.io.a2l.description import A2l
+    from rt.tools.a2l_search import HEAD, MOST_UNSEARCHED, overview, rows, search
+
+    a2l = A2l(path)
+    names = search(a2l, words)
+    console.out(printable(f"{path}: {len(a2l.names()):,} measurements and characteristics"))
+    try:
+        for line in overview(a2l):
+            console.out(printable(line))
+    except InputError as error:
+        warn(str(error))
+    shown = names if words else names[:MOST_UNSEARCHED]
+    if shown:
+        print_table(HEAD, rows(a2l, shown))
+    if words:
+        console.out(f"Found {len(names):,}.")
+    elif len(shown) < len(names):
+        console.out(f"These are the first {len(shown)}; --find WORD searches all.")
+    for warning in a2l.warnings:
+        warn(warning)

@@ -29,6 +29,7 @@ MOST_NAMES = 2_000_000  # once the members of all structures are listed
 _OBJECTS = ("MEASUREMENT", "CHARACTERISTIC", "INSTANCE")
 _TYPES = ("TYPEDEF_STRUCTURE", "TYPEDEF_MEASUREMENT", "TYPEDEF_CHARACTERISTIC")
 _INDEX = re.compile(r"\[(\d{1,9})\]|\._(\d{1,9})_(?!\w)")
+_NO_UNIT = ("-", "--", "[-]", "none", "no unit")
 _MOST_ADDRESS = (1 << 32) - 1
 
 
@@ -94,15 +95,39 @@ class A2l:
 
         Raises InputError, with the file and the line, unless that is one number in memory.
         """
-        ends = (at for at in range(len(name), 0, -1) if name[at : at + 1] in ("", ".", "["))
-        for end in ends:
-            if found := [x for x in self._named.get(name[:end], ()) if x.tag in _OBJECTS]:
-                with _in(found[0], name):
-                    return self._resolve(name, self._find(name[:end], *_OBJECTS), name[end:])
+        if entry := self._entry(name):
+            with _in(entry, name):
+                return self._resolve(name, entry.words[0])
         near = [each for each in self.names() if each[:2].lower() == name[:2].lower()]
         hint = suggest(name, near[:5000]) if near else ""
         hint = hint if hint.endswith("?") else "".join(f"; {x}" for x in self.warnings[:1])
         raise InputError(f"{self.path} has no measurement or characteristic '{name}'{hint}")
+
+    def usable(self, name: str) -> Variable | None:
+        """As `variable`, and quick where that would raise."""
+        with suppress(InputError):
+            if entry := self._entry(name):
+                return self._resolve(name, entry.words[0])
+        return None
+
+    def description(self, name: str) -> str:
+        """That of its entry, also where the variable cannot be used."""
+        entry = self._entry(name)
+        return text_of(entry.words[1]) if entry and entry.words[1:] else ""
+
+    @property
+    def includes(self) -> dict[str, Path]:
+        """By the names under which a copy of this file finds them. Outer ones go beside it."""
+        home = self.path.parent.resolve()
+        paths = (each.parent.resolve() / each.name for each in self.files[1:])
+        return {
+            (x.relative_to(home).as_posix() if x.is_relative_to(home) else x.name): x for x in paths
+        }
+
+    def _entry(self, name: str) -> Section | None:
+        ends = (at for at in range(len(name), 0, -1) if name[at : at + 1] in ("", ".", "["))
+        found = (x for end in ends for x in self._named.get(name[:end], ()) if x.tag in _OBJECTS)
+        return next(found, None)
 
     def _find(self, name: str, *tags: str) -> Section:
         if not (found := [x for x in self._named.get(name, ()) if x.tag in tags]):
@@ -135,8 +160,9 @@ class A2l:
         place = {"INSTANCE": 2, "STRUCTURE_COMPONENT": 1}.get(section.tag)
         return self._find(section.word(place), *_TYPES) if place else None
 
-    def _resolve(self, name: str, top: Section, path: str) -> Variable:
+    def _resolve(self, name: str, entry: str) -> Variable:
         """Walks down through arrays and structures, adding up the offsets."""
+        top, path = self._find(entry, *_OBJECTS), name[len(entry) :]
         section, offset = top, 0
         for _ in range(2 * MOST_NESTING):
             _refuse_indirect(section)
@@ -203,6 +229,7 @@ class A2l:
         low, high = number(section.word(low_at)), number(section.word(low_at + 1))
         method = read_method(section.word(method_at), self._context, (low, high))
         unit = text_of(section.after("PHYS_UNIT", 2) or "").strip() or method.unit
+        unit = "" if unit.lower() in _NO_UNIT else unit
         variable = Variable(
             name="",
             description=text_of(section.word(1)),

@@ -152,7 +152,8 @@ class Parser:
 
     def _include(self, include: Section, including: tuple[Path, ...]) -> None:
         name = include.tag.strip('"').replace("\\\\", "/").replace("\\", "/")
-        if (path := _find(include.file[0].parent, name)) is None:
+        path = _find(include.file[0].parent, name) or _find(self.files[0].parent, name)
+        if path is None:
             # The grammar of IF_DATA is not needed to read it, and is often not handed on.
             if not name.lower().endswith(".aml") and len(self.warnings) < 20:
                 self.warnings.append(f"{include.place}: the included file '{name}' is missing")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, ConfigDict
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from rt.config.tables import Table, dotted, validate
 from rt.core.errors import InputError, located, suggest
@@ -32,7 +32,7 @@ def _listed(value: object) -> object:
 class BusTable(Table):
     model_config = ConfigDict(extra="allow")  # python-can's keys
 
-    dbc: Annotated[list[str], BeforeValidator(_listed)]
+    dbc: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
     j1939: bool = False
 
 

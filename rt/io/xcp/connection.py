@@ -21,7 +21,7 @@ from rt.io.xcp.daq_lists import DaqReader, StimWriter
 from rt.io.xcp.daq_setup import DaqSetup, Group, ask_events, ask_processor
 from rt.io.xcp.framing import CanFraming, Framing, Packet
 from rt.io.xcp.memory import KeyFunction, Memory, Pages, unlock
-from rt.io.xcp.outputs import Characteristics, VariableSink, encoded
+from rt.io.xcp.outputs import Characteristics, Stimulation, VariableSink
 
 UNKNOWN_EVENT = -1
 """The number of an event that only the ECU can tell, by its name."""
@@ -63,6 +63,7 @@ class _Kept:
 
     saw_the_start: bool  # else this gateway replaces one that may have written already
     originals: dict[str, bytes] = field(default_factory=dict)
+    changed: set[str] = field(default_factory=set)
     left_pages: dict[int, int] = field(default_factory=dict)
     wrong_key: str = ""
 
@@ -80,16 +81,15 @@ class Session(Connection):
         self._memory = Memory(commands)
         self._pages = Pages(commands, plan.segments, self._kept.left_pages, run.notice)
         self._characteristics = Characteristics(
-            commands, self._memory, self._kept.originals, run.now
+            commands, self._memory, self._kept.originals, self._kept.changed, run.now
         )
         self._setup: DaqSetup | None = None
         self._reader: DaqReader | None = None
-        self._writers: list[StimWriter] = []
-        self._stim_bytes: dict[str, bytes] = {}
-        self._unconfirmed: dict[int, Callable[[], None]] = {}  # STIM sinks that await the others
+        self._stimulation = Stimulation(self._write_stim, run.now)
         self._polls: list[tuple[Reading, list[int]]] = []  # with the time at which it is due
         self._samples = b""
-        self._heard = self._stim_changed = self._overloads = 0
+        self._heard = self._overloads = 0
+        self._first_packet: Packet | None = None
         self._last_packet: Packet | None = None
         self._counts = self._shows_running = self._has_failed = False
         self._lock = threading.RLock()  # both threads carry the dialogue on
@@ -118,7 +118,10 @@ class Session(Connection):
         on_sent = partial(self.confirm, frame_id, flags, data)
         with self._lock:
             if sink.event:
-                return self._stimulate(sink, sink.unpack(data), on_sent)
+                together = [each for each in self._sinks if each.event == sink.event]
+                self._stimulation.put(sink, sink.unpack(data), on_sent)
+                stamp = self._reader.last_stamp if self._reader else b""
+                return sink is not together[-1] or self._stimulation.send(together, stamp)
             self._characteristics.put(sink, sink.unpack(data)[0], on_sent)
             self._turn()
         return True
@@ -149,8 +152,10 @@ class Session(Connection):
     def _take(self, packet: Packet) -> None:
         if last := self._last_packet:
             self._counts |= packet.counter != last.counter
-            if self._counts and packet == last:
+            # Where the counter stands still, only the answer to CONNECT is known to be unique.
+            if packet == last and (self._counts or last is self._first_packet):
                 return  # a datagram that came twice
+        self._first_packet = self._first_packet or packet
         data, self._last_packet, self._heard = packet.data, packet, self._commands.clock
         if data[0] < codes.SERVICE:
             if self._reader:  # else they are of lists that were left running
@@ -174,40 +179,10 @@ class Session(Connection):
             self._run.notice("reports that STIM data came too late")
         self._overloads += code == EventCode.DAQ_OVERLOAD
 
-    def _stimulate(
-        self, sink: VariableSink, values: Sequence[float], on_sent: Callable[[], None]
-    ) -> bool:
-        """A list leaves whole, so one of over eight variables waits for the last of its sinks."""
-        raw = {x.name: encoded(x, value) for x, value in zip(sink.variables, values, strict=True)}
-        if not raw.items() <= self._stim_bytes.items():
-            self._stim_changed = self._run.now()
-        self._stim_bytes |= raw
-        self._unconfirmed[sink.number] = on_sent
-        together = [each for each in self._sinks if each.event == sink.event]
-        if any(each.number not in self._unconfirmed for each in together):
-            return True
-        names = {variable.name for each in together for variable in each.variables}
-        stamp = self._reader.last_stamp if self._reader else b""
-        packets = [
-            (packet, writer.number)
-            for writer in self._writers
-            if writer.names & names
-            for packet in writer.packets(self._stim_bytes, stamp)
-        ]
-        owed, confirmations = [len(packets)], [self._unconfirmed[x.number] for x in together]
-
-        def count_down() -> None:
-            owed[0] -= 1
-            for confirm in () if owed[0] else confirmations:
-                confirm()
-
-        for packet, number in packets:
-            if not self._wire.write(self._framing.wrap(packet, number), count_down):
-                return False
+    def _write_stim(self, packet: bytes, list_number: int, on_sent: Callable[[], None]) -> bool:
+        if taken := self._wire.write(self._framing.wrap(packet, list_number), on_sent):
             self._commands.note_stim()
-        for each in together:
-            del self._unconfirmed[each.number]
-        return True
+        return taken
 
     def _converse(self) -> Dialogue[None]:
         yield from self._open()
@@ -361,7 +336,7 @@ class Session(Connection):
                     overload_bit=processor.overload_bit,
                     use_stamps=plan.use_stamps,
                 )
-                self._writers = [StimWriter(x, *head) for x in setup.lists if x.is_stim]
+                self._stimulation.writers = [StimWriter(x, *head) for x in setup.lists if x.is_stim]
                 yield from setup.start()
                 self._shows_running = yield from self._is_running()
         if unplaced:
@@ -373,9 +348,9 @@ class Session(Connection):
 
     def _say_goodbye(self) -> Dialogue[None]:
         """The last STIM data take effect only at the ECU's next event."""
-        periods = (writer.period or 50 * MS for writer in self._writers)
+        periods = (writer.period or 50 * MS for writer in self._stimulation.writers)
         linger = min(2 * max(periods, default=0), _LONGEST_GOODBYE // 2)
-        while self._run.now() < self._stim_changed + linger:
+        while self._run.now() < self._stimulation.changed_at + linger:
             yield
         self._commands.abandon()
         if not self._characteristics.changed:

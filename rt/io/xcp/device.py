@@ -35,7 +35,7 @@ _FORMS = 'it is written as "tcp://HOST:PORT", "udp://HOST:PORT" or "can://BUS"'
 _Identifier = Annotated[int, Field(ge=0, le=0x9FFF_FFFF)]
 
 
-class EcuTable(Table):
+class XcpEcuTable(Table):
     a2l: str
     xcp: str | None = None
     event: str | int | None = None
@@ -58,7 +58,7 @@ class XcpEcu(Device):
 
     kind, twin = "ecu", "hil.ecu.xcp.twin:XcpTwin"
 
-    def __init__(self, name: str, channel: int, table: EcuTable, context: LoadContext) -> None:
+    def __init__(self, name: str, channel: int, table: XcpEcuTable, context: LoadContext) -> None:
         super().__init__(name, channel)
         self.table, self._step, self._warn = table, context.step, context.warn
         self._variables: dict[str, Variable] = {}
@@ -86,7 +86,7 @@ class XcpEcu(Device):
 
     @classmethod
     def from_table(cls, name: str, channel: int, table: object, context: LoadContext) -> Self:
-        return cls(name, channel, validate(EcuTable, table, cls.kind, name), context)
+        return cls(name, channel, validate(XcpEcuTable, table, cls.kind, name), context)
 
     def _choose_epk(self, given: str | bool) -> None:
         if isinstance(given, str):
@@ -226,14 +226,14 @@ class XcpEcu(Device):
         variable = self.variable(name)
         event = self.event_of(variable)
         return SourceInfo(
-            unit_of(variable), event.period if event else self._poll_period(variable, None)
+            variable.unit, event.period if event else self._poll_period(variable, None)
         )
 
     def target(self, name: str) -> Target:
         variable = self.variable(name)
         if not variable.is_characteristic:
             self.event_of(variable, stim=True)
-        return target_of(f"{self.name}:{name}", variable, unit_of(variable))
+        return target_of(f"{self.name}:{name}", variable)
 
     def sinks(self, targets: Sequence[Target]) -> Sequence[VariableSink]:
         groups: dict[Event | str, list[Target]] = {}
@@ -307,11 +307,6 @@ class XcpEcu(Device):
         return Session(plan, self.framing(), wire, run)
 
 
-def unit_of(variable: Variable) -> str:
-    """Generators write a dash or the like for a number that has no unit."""
-    return "" if variable.unit.lower() in ("-", "--", "[-]", "none", "no unit") else variable.unit
-
-
 def load_function(name: str, file: Path | None) -> KeyFunction:
     """From "module:function", or from "file.py:function" with that `file`."""
     place, _, member = name.rpartition(":")
@@ -324,11 +319,9 @@ def load_function(name: str, file: Path | None) -> KeyFunction:
 
 
 def _read_a2l(name: str, context: LoadContext) -> A2l:
-    """The run folder keeps its includes too: those from outside its folder go beside it."""
+    """The run folder keeps its includes too."""
     a2l = A2l(context.file(name))
-    for included in a2l.files[1:]:
-        path, home = included.parent.resolve() / included.name, a2l.path.parent.resolve()
-        inner = path.relative_to(home) if path.is_relative_to(home) else path.name
+    for inner, included in a2l.includes.items():
         context.keep((PurePath(name).parent / inner).as_posix(), included)
     for warning in a2l.warnings:
         context.warn(warning)

@@ -1,4 +1,4 @@
-"""An ECU's variables as the targets of outputs, and the characteristics that wait to be written."""
+"""An ECU's variables as the targets of outputs, and the values that wait to be written."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +13,7 @@ from rt.io.sending import FrameRefused
 from rt.io.sink import Sink, Target
 from rt.io.xcp.codes import Fault
 from rt.io.xcp.commands import MS, Commands, Dialogue, Refused
+from rt.io.xcp.daq_lists import StimWriter
 from rt.io.xcp.memory import Memory
 
 _SHORTEST_LIFE, _LONGEST_LIFE = 20 * MS, 80 * MS  # of a write that waits, as of a CAN frame
@@ -20,7 +21,7 @@ _BURST = 3 * MS  # values that come so close together, as at the end of a run, a
 _LARGEST_FLOATS = {2: 65504.0, 4: 3.4028234e38, 8: math.inf}
 
 
-def target_of(name: str, variable: Variable, unit: str) -> Target:
+def target_of(name: str, variable: Variable) -> Target:
     """Its range is within the A2L's limits, and within what its bits can hold."""
     if variable.read_only:
         raise InputError(f"{variable.name} is READ_ONLY in the A2L")
@@ -39,7 +40,7 @@ def target_of(name: str, variable: Variable, unit: str) -> Target:
     scale = 0.0 if variable.is_float else scale
     is_state = bool(labels and scale)
     return Target(
-        name, unit, low, high, scale, offset, is_state, labels, variable.is_characteristic
+        name, variable.unit, low, high, scale, offset, is_state, labels, variable.is_characteristic
     )
 
 
@@ -72,11 +73,61 @@ def _rounded(variable: Variable, value: float) -> float:
     return value
 
 
-def encoded(variable: Variable, value: float, around: bytes = b"") -> bytes:
+def _encoded(variable: Variable, value: float, around: bytes = b"") -> bytes:
     try:
         return variable.encode(value, around)
     except InputError as error:
         raise FrameRefused(str(error)) from None
+
+
+class Stimulation:
+    """A list leaves whole, so one of over eight variables waits for the last of its sinks."""
+
+    def __init__(
+        self, write: Callable[[bytes, int, Callable[[], None]], bool], now: Callable[[], int]
+    ) -> None:
+        self.writers: Sequence[StimWriter] = ()
+        self.changed_at = 0
+        self._write, self._now = write, now
+        self._bytes: dict[str, bytes] = {}
+        self._unsent: dict[int, tuple[int, Callable[[], None]]] = {}  # with its expiry, by sink
+
+    def put(self, sink: VariableSink, values: Sequence[float], on_sent: Callable[[], None]) -> None:
+        raw = {x.name: _encoded(x, value) for x, value in zip(sink.variables, values, strict=True)}
+        if not raw.items() <= self._bytes.items():
+            self.changed_at = self._now()
+        self._bytes |= raw
+        self._unsent[sink.number] = self._now() + _life(sink), on_sent
+
+    def send(self, sinks: Sequence[VariableSink], stamp: bytes) -> bool:
+        """Those of one event, if each has fresh values. False if the wire has no room."""
+        now, unsent = self._now(), self._unsent
+        if any(each.number not in unsent or now > unsent[each.number][0] for each in sinks):
+            return True
+        names = {variable.name for each in sinks for variable in each.variables}
+        packets = [
+            (packet, writer.number)
+            for writer in self.writers
+            if writer.names & names
+            for packet in writer.packets(self._bytes, stamp)
+        ]
+        owed, confirmations = len(packets), [unsent[each.number][1] for each in sinks]
+
+        def count_down() -> None:
+            nonlocal owed
+            owed -= 1
+            for confirm in () if owed else confirmations:
+                confirm()
+
+        if not all(self._write(packet, number, count_down) for packet, number in packets):
+            return False
+        for each in sinks:
+            del unsent[each.number]
+        return True
+
+
+def _life(sink: Sink) -> int:
+    return min(max(sink.period, _SHORTEST_LIFE), _LONGEST_LIFE)
 
 
 class _Write(NamedTuple):
@@ -89,7 +140,7 @@ class _Write(NamedTuple):
 class Characteristics:
     """Keeps the newest value of each, and writes them in turn.
 
-    `originals` are their bytes before the run, by name.
+    `originals` are their bytes before the run, by name. `changed` are those that may differ now.
     """
 
     def __init__(
@@ -97,13 +148,13 @@ class Characteristics:
         commands: Commands,
         memory: Memory,
         originals: dict[str, bytes],
+        changed: set[str],
         now: Callable[[], int],
     ) -> None:
         self._commands, self._memory, self._originals, self._now = commands, memory, originals, now
         self._waiting: dict[str, tuple[Variable, list[_Write]]] = {}
         self._refusals: dict[str, str] = {}
-        self.changed: set[str] = set()
-        """Those that may not hold their original value."""
+        self.changed = changed
 
     def __bool__(self) -> bool:
         return bool(self._waiting)
@@ -114,10 +165,10 @@ class Characteristics:
         if refusal := self._refusals.pop(variable.name, ""):
             raise FrameRefused(refusal)
         if not math.isnan(value):
-            encoded(variable, value, bytes(variable.size))
+            _encoded(variable, value, bytes(variable.size))
         elif variable.name not in self._originals:
             raise FrameRefused("its original value was lost with the gateway that had read it")
-        now, life = self._now(), min(max(sink.period, _SHORTEST_LIFE), _LONGEST_LIFE)
+        now, life = self._now(), _life(sink)
         _, before = self._waiting.get(variable.name, (variable, []))
         burst = [each for each in before[-2:] if now - each.came < _BURST]
         self._waiting[variable.name] = (

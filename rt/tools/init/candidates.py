@@ -8,6 +8,7 @@ import numpy as np
 
 from rt.core.ports import Array
 from rt.core.rows import Times
+from rt.io.a2l.description import A2l
 from rt.io.can.database import Database
 from rt.io.can.decoder import Decoder
 from rt.io.captures import FrameSource, TableSource
@@ -26,6 +27,22 @@ class Candidate:
     cycle_time: int | None = None
     times: Times | None = None
     values: Array | None = None
+    labels: tuple[str, ...] = ()  # to judge it by, in place of its name
+
+
+def from_a2l(a2l: A2l, device: str) -> list[Candidate]:
+    """An ECU's names are terse, so the description is tried too."""
+    variables = filter(None, map(a2l.usable, a2l.names()))
+    return [
+        Candidate(
+            f"{device}:{each.name}",
+            each.unit,
+            each.description,
+            labels=(each.name.replace(".", " "), each.description.replace(".", " ")),
+        )
+        for each in variables
+        if not each.is_characteristic
+    ]
 
 
 def from_database(database: Database, capture: FrameSource | None) -> list[Candidate]:

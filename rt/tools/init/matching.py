@@ -109,9 +109,10 @@ def words(name: str) -> str:
 def best_match(quantity: Quantity, candidates: Sequence[Candidate]) -> Match | None:
     scored = []
     for candidate in candidates:
-        name = words(candidate.name)
-        fits = all(re.search(pattern, name) for pattern in quantity.needs)
-        if not fits or re.search(f"{quantity.never}|{_NOT_MEASURED}", name):
+        labels = [words(each) for each in candidate.labels or [candidate.name]]
+        fitting = (x for x in labels if all(re.search(pattern, x) for pattern in quantity.needs))
+        name = next(fitting, "")
+        if not name or re.search(f"{quantity.never}|{_NOT_MEASURED}", " ".join(labels)):
             continue
         if match := _with_unit(quantity, candidate):
             varies = candidate.values is not None and np.ptp(candidate.values) > 0

@@ -1,15 +1,16 @@
-"""A project from a user's DBC files, a capture, or both."""
+"""A project from a user's DBC files and a capture, or from an A2L file."""
 
 import json
 from collections.abc import Sequence
 from pathlib import Path
 
 from rt.core.errors import InputError, listing
+from rt.io.a2l.description import A2l
 from rt.io.can.database import find_dbc, load_database
 from rt.io.captures import FrameSource, SettingsByFile, TableSource, open_source
 from rt.io.captures.joined import describe_times
 from rt.offline.channel_map import describe_content
-from rt.tools.init.candidates import from_database, from_table
+from rt.tools.init.candidates import from_a2l, from_database, from_table
 from rt.tools.init.example import APP
 from rt.tools.init.proposal import Proposal
 
@@ -46,3 +47,22 @@ def engine_files(
     proposal = Proposal(candidates, list(files))
     warnings = [*database.warnings, *(source.warnings if source else ())]
     return {APP: (proposal.text + kept).encode(), **files}, proposal, warnings, time_axes
+
+
+def ecu_files(path: Path) -> tuple[dict[str, bytes], Proposal, list[str]]:
+    """The project's files, the proposal in its app, and warnings."""
+    a2l = A2l(path)
+    if not (candidates := from_a2l(a2l, "engine")):
+        raise InputError(f"{path}: it has no measurement that can be read")
+    lines = ["", "[ecu.engine]", f"a2l = {json.dumps(path.name, ensure_ascii=False)}"]
+    first = next((x for x in a2l.transports if x.host or x.command_id), None)
+    if first and first.kind == "can":
+        bus = ["", "[bus.can]", 'interface = "socketcan"  # any python-can interface']
+        bus += ['channel = "can0"', f"bitrate = {first.bitrate or 500_000}"]
+        bus += ["fd = true"] * bool(first.fd_length)
+        lines = [*bus, *lines, 'xcp = "can://can"']
+    elif not first:
+        lines.append('xcp = "tcp://127.0.0.1:5555"  # GUESS: the A2L does not say')
+    proposal = Proposal(candidates, [], "\n".join(lines) + "\n")
+    files = {name: each.read_bytes() for name, each in {path.name: path, **a2l.includes}.items()}
+    return {APP: proposal.text.encode(), **files}, proposal, a2l.warnings

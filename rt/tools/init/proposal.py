@@ -26,8 +26,10 @@ _STAND_INS = {
 class Proposal:
     """`guesses` has each guess with its reason; `missing`, what keeps the observer off."""
 
-    def __init__(self, candidates: Sequence[Candidate], dbc_names: Sequence[str]) -> None:
-        self._candidates, self._dbc_names = candidates, dbc_names
+    def __init__(
+        self, candidates: Sequence[Candidate], dbc_names: Sequence[str], devices: str = ""
+    ) -> None:
+        self._candidates, self._dbc_names, self._devices = candidates, dbc_names, devices
         found = {name: best_match(each, candidates) for name, each in QUANTITIES.items()}
         self.matches = {name: match for name, match in found.items() if match}
         self.missing = [name for name in _ESSENTIAL if name not in self.matches]
@@ -46,13 +48,14 @@ class Proposal:
         if self._dbc_names:
             yield '\n[bus.engine]\ninterface = "socketcan"  # any python-can interface'
             yield f'channel = "can0"\ndbc = {_quoted(list(self._dbc_names))}'
-        yield "\n[inputs]"
+        yield f"{self._devices}\n[inputs]"
         yield from (self._input(name, match) for name, match in self.matches.items())
         for name, (value, why) in _STAND_INS.items():
             if name not in self.matches:
                 yield self._guess(name, f"{{ value = {value} }}", why)
         if self.missing:
-            yield from (f'# {name} = "Message.Signal"  # none was found' for name in self.missing)
+            form = "engine:NAME" if self._devices else "Message.Signal"
+            yield from (f'# {name} = "{form}"  # none was found' for name in self.missing)
             yield "# Some other signals, which are only recorded."
             yield from self._others()
             yield f"\n# This needs {listing(self.missing)}."
@@ -131,7 +134,7 @@ class Proposal:
         used = {match.candidate.name for match in self.matches.values()}
         varying = sorted(self._candidates, key=lambda x: x.values is None or not np.ptp(x.values))
         for candidate in [each for each in varying if each.name not in used][:_MOST_RECORDED]:
-            name = words(candidate.name).replace(" ", "_") or "signal"
+            name = words((*candidate.labels, candidate.name)[0]).replace(" ", "_") or "signal"
             name = next(each for each in (name, f"{name}_{len(taken)}") if each not in taken)
             taken.add(name)
             yield f"{name} = {_inline(_source(candidate))}"
