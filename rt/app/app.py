@@ -1,10 +1,11 @@
 """An app file, checked and resolved. It holds no state of a run, so it may be run many times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rt.app.constant_inputs import Constant
 from rt.app.inputs import Reception, Source
 from rt.app.live_table import LiveSpec
 from rt.app.outputs import OutputMessage
@@ -50,6 +51,7 @@ class App:
     live: LiveSpec
     captures: Mapping[str, Any]  # the table of that name, checked
     rules: int = RULES
+    tunable_constants: Mapping[str, Constant] = field(default_factory=dict)
 
     @property
     def buses(self) -> list[Bus]:

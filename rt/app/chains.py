@@ -23,7 +23,7 @@ class Chains:
                 self._readers[feeder].add(name)
         self._senders = self._writers(sent)
         guards = {task.name for task in tasks if task.guard}
-        self._critical = _reach(self._senders | guards, self._feeders.__getitem__)
+        self._critical = reach(self._senders | guards, self._feeders.__getitem__)
         read = (signal for name in self._critical for signal in _signals_read(self._tasks[name]))
         self.critical_signals = {*sent, *read}
         """Those on which an output or a guard depends."""
@@ -68,8 +68,8 @@ class Chains:
 
     def _loop(self, task: TaskPlan, link: Link) -> set[str]:
         """The blocks on the ways from `task` round to its own input `link`."""
-        upstream = _reach(self._writers(link.signals), self._feeders.__getitem__)
-        return upstream & _reach({task.name}, self._readers.__getitem__)
+        upstream = reach(self._writers(link.signals), self._feeders.__getitem__)
+        return upstream & reach({task.name}, self._readers.__getitem__)
 
     def _restarted(self) -> set[str]:
         """From each block that re-arming resets, forwards to the outputs.
@@ -78,9 +78,9 @@ class Chains:
         """
         found = set()
         for first in (name for name, task in self._tasks.items() if task.takes_over or task.guard):
-            after = _reach({first}, self._readers.__getitem__)
+            after = reach({first}, self._readers.__getitem__)
             feeders = self._feeders | {first: set[str]()}
-            found |= after & _reach(self._senders, feeders.__getitem__)
+            found |= after & reach(self._senders, feeders.__getitem__)
         return found
 
     def _settle(self, task: TaskPlan, link: Link) -> Link:
@@ -97,7 +97,7 @@ class Chains:
     def _with_origins(self, link: Link) -> Link:
         if link.required:
             return link
-        blocks = _reach(self._writers(link.signals), self._feeders.__getitem__)
+        blocks = reach(self._writers(link.signals), self._feeders.__getitem__)
         read = (signal for name in blocks for signal in _signals_read(self._tasks[name]))
         return replace(link, origins=tuple(sorted({*link.signals, *read})))
 
@@ -111,7 +111,7 @@ class Chains:
             links += task.reads[:1] if task.rate.kind == "sample" else []
             return [*(name for x in links for name in x.signals), *_pace(task)]
 
-        found = sorted(_reach(set(link.signals), lambda s: needed(s) if inside(s) else ()))
+        found = sorted(reach(set(link.signals), lambda s: needed(s) if inside(s) else ()))
         way = {
             signal: [x for x in _signals_read(self._tasks[self._writer[signal]]) if not inside(x)]
             for signal in filter(inside, found)
@@ -160,7 +160,7 @@ def _signals_awaited(task: TaskPlan) -> Iterator[str]:
             yield from link.signals
 
 
-def _reach(first: set[str], neighbours: Callable[[str], Iterable[str]]) -> set[str]:
+def reach(first: set[str], neighbours: Callable[[str], Iterable[str]]) -> set[str]:
     """`first`, and all to which its neighbours lead."""
     found, waiting = set(first), list(first)
     while waiting:

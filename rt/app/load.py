@@ -12,6 +12,7 @@ from rt.app.app_text import app_text
 from rt.app.block_table import Node
 from rt.app.block_types import Catalog
 from rt.app.chains import Chains, under_first_rules
+from rt.app.constant_inputs import HOLDER, read_constants
 from rt.app.engine import read_engine
 from rt.app.file_schema import APP_FORMAT, AppFile
 from rt.app.formulas.table import wire_formulas
@@ -117,9 +118,13 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         identity = node.name, node.type, node.build, node.rate
         plan = TaskPlan(*identity, *links, len(layout), node.plots)
         guard, takes_over = is_guard(node.cls, bool(node.outputs)), has_own(node.cls, "take_over")
-        tasks.append(replace(plan, guard=guard, takes_over=takes_over))
+        commands = getattr(node.cls, "_command_ports", ())
+        tasks.append(replace(plan, guard=guard, takes_over=takes_over, command_ports=commands))
         layout += _block_groups(node, tasks[-1])
     outputs = read_outputs(spec.outputs, surroundings, wiring, constants)
+    # A block of that name keeps its parameters' names.
+    tunable = {} if HOLDER in spec.blocks else read_constants(routes, wiring.source_units, outputs)
+    parameters |= {f"{HOLDER}.{name}": each.parameter for name, each in tunable.items()}
     sent = (drive.source for output in outputs for drive in output.drives)
     chains = Chains(tasks, [source for source in sent if isinstance(source, str)])
     if rules == RULES:
@@ -155,6 +160,7 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         live=live,
         captures=spec.captures,
         rules=rules,
+        tunable_constants=tunable,
     )
 
 

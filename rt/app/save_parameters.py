@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rt.app.app import App
+from rt.app.constant_inputs import HOLDER
 from rt.app.load import load_app
 from rt.app.rewrite import rewrite
 from rt.calibrate.pages import Values
@@ -45,8 +46,10 @@ def save_parameters(path: Path, values: Values, out: Path | None = None) -> list
     text = read_toml_text(path) if stays else app.text
     own, merged = parse_toml(text), parse_toml(app.text)
     for name in changed:
-        *parents, key = keys = "blocks", *name.split(".")
+        *parents, key = keys = _keys_of(name, app, merged)
         table = own
+        if keys[0] == HOLDER:  # an entry of [inputs] replaces the inherited one whole
+            own.setdefault(HOLDER, {}).setdefault(keys[1], merged[HOLDER][keys[1]])
         for parent in parents:
             table = table.setdefault(parent, {})
         if (inherited := value_at(merged, keys)) is not None:
@@ -55,6 +58,13 @@ def save_parameters(path: Path, values: Values, out: Path | None = None) -> list
     text = rewrite(replace(app, text=edited(text, own)), {}, target.parent)
     _replace_file(target, text, path, values)
     return changed
+
+
+def _keys_of(name: str, app: App, table: Any) -> tuple[str, ...]:
+    holder, _, signal = name.partition(".")
+    if holder != HOLDER or signal not in app.tunable_constants:
+        return "blocks", *name.split(".")
+    return (HOLDER, signal, "value") if isinstance(table[HOLDER][signal], dict) else (HOLDER, signal)
 
 
 def _replace_file(target: Path, text: str, original: Path, values: Values) -> None:

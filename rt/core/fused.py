@@ -67,6 +67,15 @@ class FusedTasks:
             names[total] = 0.0
         self._is_engaged, self._turns = False, 0
 
+    def split(self) -> None:
+        """Leaves the stepping to the tasks, until `join`."""
+        self.release()
+        for task in self._tasks:
+            task.due = self._due
+
+    def join(self) -> None:
+        self._due = self._tasks[0].due
+
     def _engage(self) -> bool:
         """Only if all have stepped together last time, so that they share `dt` and none resumes."""
         last_time = self._tasks[0].last_time

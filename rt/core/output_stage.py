@@ -97,7 +97,7 @@ class OutputStage:
         self.limited: Counter[str] = Counter()
         self.due = 0 if groups else NEVER
         self._groups = groups
-        self._lines = [line for group in groups for line in group.lines]
+        self.lines = [line for group in groups for line in group.lines]
         self._store = store
         self._record_state(0)
 
@@ -119,7 +119,7 @@ class OutputStage:
 
     def never_valid(self) -> list[tuple[str, str | float]]:
         """The outputs whose signal has never had a value, each with that signal."""
-        return [(x.drive.name, x.drive.source) for x in self._lines if not x.ever_valid]
+        return [(x.drive.name, x.drive.source) for x in self.lines if not x.ever_valid]
 
     def awaited(self) -> list[str]:
         """What a waiting run still lacks."""
@@ -128,7 +128,7 @@ class OutputStage:
             f"the guard '{x.name}' has not stepped" + f" ({x.cause})" * bool(x.state.cause)
             for x in guards
         ]
-        for line in self._lines:
+        for line in self.lines:
             if not math.isfinite(self._store.values[line.slot]):
                 causes.append(f"{line.drive.name} has no value ({self._store.cause(line.slot)})")
         return causes
@@ -165,7 +165,7 @@ class OutputStage:
                 return self.trip(now, reason)
             guarded = self.supervisor.state is _CONTROLLING or not self.guards.awaited()
         ready = guarded
-        for line in self._lines:
+        for line in self.lines:
             value = store.values[line.slot]
             if math.isfinite(value):
                 drive = line.drive
@@ -207,7 +207,7 @@ class OutputStage:
         return value
 
     def _go_safe(self, now: int) -> None:
-        for line in self._lines:
+        for line in self.lines:
             line.valid = False
             line.last = line.drive.safe
         for group in self._groups:

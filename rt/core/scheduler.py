@@ -44,7 +44,8 @@ class Scheduler:
         on_fault: Callable[[int, str], None],
     ) -> None:
         self._tasks = [Task(plan, store, on_fault) for plan in plans]
-        self._order = list(fuse(self._tasks, store))
+        self._fused = list(fuse(self._tasks, store))
+        self._order: Sequence[Task | FusedTasks] = self._fused
         self.angle = angle.build() if angle else None
         self._step = step
         self._store = store
@@ -68,6 +69,14 @@ class Scheduler:
             if isinstance(each, FusedTasks):
                 each.release()
         return self._tasks
+
+    def set_fusing(self, wanted: bool) -> None:
+        """Fused blocks read the store directly, which an override cannot allow."""
+        if wanted != (self._order is self._fused):
+            self._order = self._fused if wanted else self._tasks
+            for each in self._fused:
+                if isinstance(each, FusedTasks):
+                    each.join() if wanted else each.split()
 
     def _set_up_angle(self, plan: AnglePlan) -> None:
         store = self._store

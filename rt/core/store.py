@@ -5,14 +5,16 @@ The work is in C, c_kernels/include/cl_store.h, since every sample of every tick
 
 import math
 from array import array
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 from rt._kernels import ffi, lib
 from rt.core.ports import Array
 from rt.core.rows import Group, Times
 
 NEVER = 1 << 62
+Replacement: TypeAlias = Callable[[float], float]
+Result = TypeVar("Result")
 
 _FIRST_LOG_WORDS = 1 << 15
 _CAUSES = {
@@ -105,6 +107,20 @@ class Store:
         track.blanked_cause = cause
         while lib.cl_store_blank(self.state, track.number, time):
             self.grow()
+
+    def replacing(
+        self, pairs: Sequence[tuple[int, Replacement]], call: Callable[[], Result]
+    ) -> Result:
+        """For the length of `call`, each slot holds what its function makes of its value."""
+        values = self.values
+        true = [(slot, replace, values[slot]) for slot, replace in pairs]
+        try:
+            for slot, replace, value in true:
+                values[slot] = replace(value)
+            return call()
+        finally:
+            for slot, _, value in true:
+                values[slot] = value
 
     def cause(self, slot: int) -> str:
         return self.track_of[slot].cause

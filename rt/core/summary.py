@@ -19,6 +19,31 @@ class TripEntry(TypedDict):
     reason: str
 
 
+class MarkEntry(TypedDict):
+    time: float  # s
+    text: str
+
+
+class OverrideEntry(TypedDict):
+    signal: str
+    value: float
+    unit: str
+    by: str
+    start: float  # s
+    end: float | None
+    ended_by: str | None  # "release", "new value", "lease", "trip" or "stop"
+
+
+class ChangeEntry(TypedDict):
+    """`old` and `new` are None for a curve or a map."""
+
+    time: float  # s
+    parameter: str
+    old: Any
+    new: Any
+    unit: str
+
+
 class Summary(TypedDict, total=False):
     """A run's summary, or one observer's part of it. Times are in s unless a comment says not."""
 
@@ -52,6 +77,9 @@ class Summary(TypedDict, total=False):
     ticks: int
     state: str
     trips: list[TripEntry]
+    marks: list[MarkEntry]
+    overrides: list[OverrideEntry]
+    changes: list[ChangeEntry]
     parameters: dict[str, Any]
     blocks: dict[str, dict[str, Any]]
     crank: dict[str, Any]

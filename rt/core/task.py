@@ -1,8 +1,9 @@
 """One block in the loop: its inputs copied in, one step, and its outputs copied out."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter_ns
 from typing import Any
 
@@ -16,7 +17,7 @@ from rt.core.port_copy import Link, make_reader, make_writer, output_array
 from rt.core.ports import Output
 from rt.core.rates import Rate
 from rt.core.rows import Times
-from rt.core.store import NEVER, Store, Track
+from rt.core.store import NEVER, Replacement, Store, Track
 
 _stamp = lib.cl_store_write
 
@@ -26,7 +27,7 @@ class TaskPlan:
     """`build` gives a new, started block. `group` is the place of its outputs in the layout.
 
     An output or a guard depends on a `critical` block. One `in_command_chain` lies on the way from
-    a controller to an output.
+    a controller to an output. A guard's `command_ports` read what is sent, not what is measured.
     """
 
     name: str
@@ -42,6 +43,7 @@ class TaskPlan:
     critical: bool = False
     in_command_chain: bool = False
     stops_with_trigger: bool = True
+    command_ports: Sequence[str] = ()
 
     @property
     def restarts(self) -> bool:
@@ -76,7 +78,7 @@ class Task:
         self._plan, self._on_fault = plan, on_fault
         self._at_start = _state_of(self.block) if plan.restarts else {}
         self.reads = reads = [(link, self._slots(link)) for link in plan.reads]
-        self._read = make_reader(self.block, store, reads)
+        self._read = self._read_true = make_reader(self.block, store, reads)
         self.writes = [(link, self._slots(link)) for link in plan.writes]
         self._write = make_writer(self.block, store.values, self.writes)
         self._required = [s for x, slots in reads if x.required and not x.feedback for s in slots]
@@ -112,6 +114,17 @@ class Task:
         copies = [self._store.add_copy(slot) for slot in slots]
         self.delayed += zip(slots, copies, strict=True)
         return copies
+
+    def replace_inputs(self, held: Mapping[str, Replacement]) -> None:
+        """From now on the block reads these signals through their functions, and no others."""
+        pairs = [
+            (slot, held[signal])
+            for link, slots in self.reads
+            for signal, slot in zip(link.signals, slots, strict=True)
+            if signal in held
+        ]
+        read = self._read_true
+        self._read = partial(self._store.replacing, pairs, read) if pairs else read
 
     def run(self, time: int, usual_dt: int, times: Times | None = None) -> None:
         """Steps at `time`. `usual_dt` is for the first step, and for the first after a gap."""
@@ -229,6 +242,13 @@ class Task:
         if not self.state.cause and (cause := self._loss()):
             self.blank(now, cause)
         return None
+
+    def forget_integrals(self, now: int) -> None:
+        """When an override lets go of a controller's command. Its outputs stand until it steps."""
+        try:
+            self.block.take_over()
+        except BaseException as error:
+            self.stop_for(now, error)
 
     def _restart(self) -> None:
         """Back to the start of the run, but for the parameters and the counts."""

@@ -1,7 +1,7 @@
 """The parameters of an app by their full names, and changes to them between two ticks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,6 +53,12 @@ def from_json(given: Any, present: ParamValue) -> ParamValue:
     raise InputError(f"{given!r} is not a value that it can take")
 
 
+class Settings(Block):
+    """Holds parameters that no block declares, in `given`. `retune` acts on them."""
+
+    given: dict[str, ParamValue]
+
+
 class Tuner:
     """Changes the parameters of running blocks: all of a set, or none."""
 
@@ -60,6 +66,8 @@ class Tuner:
         self._parameters = parameters
         self._blocks = blocks
         self.values = {name: parameter.value for name, parameter in parameters.items()}
+        self.on_change: Callable[[str, ParamValue, ParamValue], None] = lambda *change: None
+        """Told the name, the old and the new value of each parameter of an accepted change."""
 
     def check(self, given: Mapping[str, Any]) -> dict[str, ParamValue]:
         """The new values, if their declarations allow them. No block hears of it."""
@@ -76,6 +84,9 @@ class Tuner:
             for block, part in undoing:
                 self._assign(block, part)
             raise
+        for _, part in undoing:
+            for name, old in part.items():
+                self.on_change(name, old, new[name])
 
     def _checked(self, name: str, given: Any) -> ParamValue:
         if name not in self._parameters:
@@ -94,6 +105,8 @@ class Tuner:
             _, *group, key = name.split(".")
             if group:
                 setattr(getattr(holder, group[0])[group[1]], key, value)
+            elif isinstance(holder, Settings):
+                holder.given[key] = value
             else:
                 assign(holder, key, value)
         with located(block), as_input_error():

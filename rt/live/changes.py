@@ -16,6 +16,7 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from rt.app.app import App
+from rt.app.constant_inputs import ConstantInputs
 from rt.core.declarations import ParamValue
 from rt.core.errors import InputError
 from rt.core.lookup import Curve, Map
@@ -84,8 +85,9 @@ class ChangeSender:
 
     def _spare(self, block: str) -> Tuner:
         if block not in self._spares:
-            plan = next(plan for plan in self._app.tasks if plan.name == block)
-            self._spares[block] = Tuner(self._app.parameters, {block: plan.build()})
+            plan = next((plan for plan in self._app.tasks if plan.name == block), None)
+            spare = plan.build() if plan else ConstantInputs(self._app.tunable_constants)
+            self._spares[block] = Tuner(self._app.parameters, {block: spare})
         return self._spares[block]
 
 

@@ -38,7 +38,8 @@ class Loop:
         self._overruns = Overruns(app.live.consecutive_overruns, app.live.total_overruns)
         self._frames = Arrivals(shared.frames.read, FRAME_STRUCT.size)
         self._samples = Arrivals(shared.samples.read, SAMPLE_STRUCT.size)
-        self._epoch = self._next_check = self._answered_input = 0
+        self._epoch = self._next_check = self._answered_input = self._published = 0
+        self._events = controller.log.events
         self._state: State | None = None
         self._explain_wait_at: int | None = None
         self.now = 0
@@ -145,6 +146,16 @@ class Loop:
             head = RECORD_HEAD.pack(len(entries))
             if not self._shared.records.put(b"".join((head, entries, rows))):
                 self._words[sh.UNRECORDED] += 1
+        if self._published < len(self._events):
+            self._publish_events()
+
+    def _publish_events(self) -> None:
+        """Any that the ring has no room for wait their turn."""
+        events = self._events
+        while self._published < len(events):
+            if not self._shared.events.post(event=events[self._published]):
+                return
+            self._published += 1
 
     def _look_around(self, clock: int) -> None:
         if clock >= self._next_check:
@@ -176,6 +187,7 @@ class Loop:
                     self._command(command)
             except InputError as error:
                 refusal = str(error)
+            self._publish_events()
             self._shared.events.post(answer=request["number"], refusal=refusal)
 
     def _take_piece(self, piece: dict[str, Any], request: int) -> None:

@@ -21,8 +21,9 @@ SPOOL = "signals.spool"  # what signals.mf4 is rebuilt from after a kill; gone a
 SUMMARY = "summary.json"
 
 SPOOL_MARK = b"CLSPOOL\0"
-SPOOL_FORMAT = 1
+SPOOL_FORMAT = 2
 SPOOLED_ROWS, SPOOLED_GROUP, SPOOLED_START = b"R", b"G", b"T"
+SPOOLED_EVENTS = b"E"  # from format 2 on
 
 
 def group_to_json(group: Group) -> dict[str, Any]:

@@ -67,10 +67,11 @@ class Mf4Writer:
         self._most_buffered = buffer
         self._groups: list[_Group] = []
         self._texts: dict[str, int] = {"": 0}
+        self._events: list[tuple[float, str, str]] = []
         self._buffered = 0
         self._end = 0
         self._file = Path(path).open("wb")  # noqa: SIM115 (closed by `close`)
-        self._write_head(0, 0, finished=False)
+        self._write_head(0, 0, 0, finished=False)
 
     def add_group(self, channels: Sequence[Channel], name: str = "") -> int:
         """Declares channels that share their times, at any point before `close`."""
@@ -96,6 +97,10 @@ class Mf4Writer:
                 if len(each.pending) >= usual:
                     self._flush(each)
 
+    def add_event(self, seconds: float, name: str, comment: str = "") -> None:
+        """A marker, which measurement tools show on the time axis."""
+        self._events.append((seconds, name, comment))
+
     def close(self) -> None:
         if self._file.closed:
             return
@@ -107,8 +112,9 @@ class Mf4Writer:
                 following = self._write_group(group, following)
             comment = self._block(b"MD", [], _HISTORY.encode() + b"\0")
             history = self._block(b"FH", [0, comment], self._stamp() + bytes(8))
+            events = self._write_events()
             self._file.seek(0)
-            self._write_head(following, history, finished=True)
+            self._write_head(following, history, events, finished=True)
 
     def __enter__(self) -> Self:
         return self
@@ -119,11 +125,11 @@ class Mf4Writer:
     def _stamp(self) -> bytes:
         return struct.pack("<Q", max(self.start_time, 0))
 
-    def _write_head(self, first_group: int, history: int, *, finished: bool) -> None:
+    def _write_head(self, first_group: int, history: int, events: int, *, finished: bool) -> None:
         mark, to_repair = (b"MDF     ", 0) if finished else (b"UnFinMF ", 1)
         self._file.write(_IDENTIFICATION.pack(mark, b"4.10    ", b"crankloo", 410, to_repair, 0))
         self._end = _HEADER_AT
-        self._block(b"HD", [first_group, history, 0, 0, 0, 0], self._stamp() + bytes(24))
+        self._block(b"HD", [first_group, history, 0, 0, events, 0], self._stamp() + bytes(24))
 
     def _block(self, kind: bytes, links: Sequence[int], data: bytes | memoryview) -> int:
         place, padding = self._end, -len(data) % 8
@@ -150,6 +156,15 @@ class Mf4Writer:
             group.places.append(self._block(b"DT", [], part))
             group.sizes.append(len(part))
         self._buffered -= len(pending)
+
+    def _write_events(self) -> int:
+        marker, by_time, point, by_user, following = 6, 1, 0, 4, 0
+        for seconds, name, comment in reversed(sorted(self._events, key=lambda event: event[0])):
+            kind = marker, by_time, point, by_user
+            data = struct.pack("<BBBB4xIHHqd", *kind, 0, 0, 0, round(seconds * 1e9), 1e-9)
+            links = [following, 0, 0, self._text(name), self._text(comment)]
+            following = self._block(b"EV", links, data)
+        return following
 
     def _write_group(self, group: _Group, following: int) -> int:
         channel = 0

@@ -1,6 +1,7 @@
 """Writes a run folder while the run goes on. A full disk costs data, which is counted; no more."""
 
 import json
+import math
 import os
 import sys
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO, cast
 
 from rt.core.errors import InputError
+from rt.core.events import Event, EventLog, describe_events
 from rt.core.failures import describe
 from rt.core.limits import load_json
 from rt.core.observer import Observer, Rows
@@ -49,6 +51,7 @@ class Recorder(Observer):
         spool = BlockReader(folder / layout.SPOOL, layout.SPOOL_MARK, layout.SPOOL_FORMAT)
         self.layout = [layout.group_from_json(each) for each in spool.head["groups"]]
         self._start_time: int = spool.head["start_time"]
+        self._events: list[Event] = []
         self._mf4: Mf4Writer | None = None
         self._mf4_groups: list[int] = []
         with suppress(OSError):
@@ -68,6 +71,13 @@ class Recorder(Observer):
         """Corrects what time 0 is, in ns since 1970."""
         self._start_time = start_time
         self._append(self._spool, layout.SPOOLED_START + b"%d" % start_time, deflate=False)
+
+    def add_events(self, events: Sequence[Event]) -> None:
+        """Keeps them for the summary of a run that is killed."""
+        if events:
+            self._events += events
+            text = json.dumps(layout.plain(events)).encode()
+            self._append(self._spool, layout.SPOOLED_EVENTS + text, deflate=False)
 
     def rows(self, rows: Rows) -> None:
         entries, parts = rows.journal, rows.numbered
@@ -117,6 +127,8 @@ class Recorder(Observer):
         whole.pop("groups", None)  # a folder that is completed a second time has them already
         whole |= {"finished": True, "duration": self.end / 1e9, "start_time": self._start_time}
         merge_summary(whole, summary, self.finish())
+        if "marks" not in whole:
+            merge_summary(whole, EventLog(self._events).summary())
         files = whole.pop("files", {})
         whole.setdefault("recorded_whole", True)
         whole.setdefault("passed", has_passed(whole))
@@ -150,6 +162,7 @@ class Recorder(Observer):
             self._rebuild_signals(spool)
         assert self._mf4 is not None
         self._declare_groups(self._mf4)
+        _write_events(self._mf4, summary)
         self._mf4.start_time = self._start_time
         self._mf4.close()
         self._draft.replace(self.folder / layout.SIGNALS)
@@ -184,11 +197,13 @@ class Recorder(Observer):
 
     def _rebuild_signals(self, spool: BlockReader) -> None:
         self._mf4 = Mf4Writer(self._draft, self._start_time, _MF4_BUFFER_BYTES)
-        self._mf4_groups = []
+        self._mf4_groups, self._events = [], []
         try:
             for block in spool.blocks():
                 if block.startswith(layout.SPOOLED_GROUP):
                     self.layout.append(layout.group_from_json(load_json(block[1:])))
+                elif block.startswith(layout.SPOOLED_EVENTS):
+                    self._events += load_json(block[1:])
                 elif block.startswith(layout.SPOOLED_START):
                     self._start_time = int(block[1:])
                 else:
@@ -239,6 +254,21 @@ class Recorder(Observer):
             self._spool.sync()
         self._has_moved()
         self._next_sync = time.monotonic() + _SYNC_SECONDS
+
+
+def _write_events(mf4: Mf4Writer, summary: Summary) -> None:
+    """As markers, and each override also as a channel, for the many tools that show no markers."""
+    for event in describe_events(summary):
+        mf4.add_event(*event)
+    groups: dict[str, int] = {}
+    for entry in summary["overrides"]:
+        if (name := f"override.{entry['signal']}") not in groups:
+            channel = Channel(name, entry["unit"], "the value held by hand; NaN while none is")
+            groups[name] = mf4.add_group([channel], name)
+        end = max(summary["duration"], entry["start"]) if entry["end"] is None else entry["end"]
+        mf4.append(groups[name], [entry["start"], end], [entry["value"]] * 2)
+        if entry["ended_by"] not in (None, "new value"):
+            mf4.append(groups[name], [end], [math.nan])
 
 
 def recording_not_whole(detail: str) -> CheckEntry:

@@ -5,7 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from rt.app.app import App
+from rt.app.constant_inputs import HOLDER, ConstantInputs
+from rt.core.declarations import ParamValue
 from rt.core.errors import InputError, suggest
+from rt.core.events import EventLog, check_mark
+from rt.core.lookup import Curve, Map
 from rt.core.guards import Guards
 from rt.core.output_stage import OutputGroup, OutputStage
 from rt.core.rows import Packed
@@ -15,6 +19,7 @@ from rt.core.store import NEVER, Store
 from rt.core.supervisor import State
 from rt.core.tuner import Tuner, to_json
 from rt.record.journal import ENTRY_HEAD, SENT, TICK, TICK_NUMBERS, pack_command
+from rt.run.overrides import Overrides
 
 _LONGEST_IDLING = 600_000_000_000  # ns
 
@@ -47,7 +52,13 @@ class Controller:
         self.scheduler = Scheduler(
             app.step, self.store, app.routes, app.tasks, app.angle, self.outlets.trip
         )
-        self.tuner = Tuner(app.parameters, {t.name: t.block for t in self.scheduler.tasks})
+        constants = ConstantInputs(app.tunable_constants, self._write_constant)
+        blocks = {task.name: task.block for task in self.scheduler.tasks}
+        self.tuner = Tuner(app.parameters, {HOLDER: constants, **blocks})
+        self.tuner.on_change = self._note_change
+        self.log = EventLog()
+        self.overrides = Overrides(app, self.store, self.scheduler, self.outlets, self.log)
+        self._holds = self.overrides.holds
         for column, spacing in app.spacings.items():
             self.scheduler.intake.expect(app.columns[column], spacing)
         decoders = (x.frame_decoder(app.use_of(x, armed=armed)) for x in app.devices)
@@ -65,8 +76,11 @@ class Controller:
         if self._device_decoders and frames:
             arrived += b"".join(each.decode(frames) for each in self._device_decoders)
         self.now = now
-        self.scheduler.tick(now, arrived, frames, samples)
-        sent = self.outlets.tick(now)
+        if self._holds:
+            sent = self.overrides.tick(now, arrived, frames, samples)
+        else:
+            self.scheduler.tick(now, arrived, frames, samples)
+            sent = self.outlets.tick(now)
         number = self.ticks % TICK_NUMBERS
         head = ENTRY_HEAD.pack(TICK, number, now, len(frames), len(samples), len(sent))
         self._entries += b"".join((head, frames, samples, sent))
@@ -76,7 +90,7 @@ class Controller:
     def next_due(self) -> int:
         """The next tick that has work even if nothing arrives."""
         step = self.app.step
-        due = min(self.scheduler.next_due(), self.outlets.due, NEVER)
+        due = 0 if self._holds else min(self.scheduler.next_due(), self.outlets.due, NEVER)
         return max(due + -due % step, self.now + step)
 
     def idle_until(self, time: int) -> None:
@@ -95,8 +109,11 @@ class Controller:
     def command(self, command: Mapping[str, Any]) -> None:
         """Between two ticks. Raises InputError, and changes nothing, if it is refused.
 
-        One of {"set": {"BLOCK.KEY": value}}, {"trip": reason}, {"arm": True}, {"stop": True} and
+        One of {"set": {"BLOCK.KEY": value}}, {"trip": reason}, {"arm": True}, {"stop": True},
+        {"mark": text}, {"override": {signal: number}}, {"release": [signal]} and
         {"spacing": {column: ns}}, which tells the usual time between a column's values.
+        An override may say whom it is "by", and have an "owner" and a "lease" in ns, which
+        {"renew": owner} starts again. A release may name an "owner" too.
         """
         now = max(self.now, 0)
         match dict(command):
@@ -108,12 +125,22 @@ class Controller:
                 self.outlets.stop(now)
             case {"arm": True}:
                 self._arm(now)
+            case {"mark": text}:
+                self.log.add({"kind": "mark", "time": now / 1e9, "text": check_mark(text)})
+            case {"override": dict(values), **more}:
+                by, owner = more.get("by", "the scenario"), more.get("owner", "")
+                self.overrides.hold(now, values, by, owner, more.get("lease", 0))
+            case {"release": list(signals), **more}:
+                self.overrides.release(now, signals, more.get("owner", ""))
+            case {"renew": str(owner)}:
+                self.overrides.renew(now, owner)
             case {"spacing": dict(spacings)}:
                 for column, index in self.app.sample_indices.items():
                     if column in spacings:
                         self.scheduler.intake.expect(index, spacings[column])
             case _:
                 raise InputError(f"{command!r} is not a command")
+        self.overrides.end_if_safe(now)
         self._entries += pack_command(self.ticks % TICK_NUMBERS, now, command)
 
     def _set(self, now: int, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,6 +154,17 @@ class Controller:
             self._entries += pack_command(self.ticks % TICK_NUMBERS, now, refused)
             raise
         return command
+
+    def _write_constant(self, signal: str, value: float) -> None:
+        self.store.set(signal, max(self.now, 0), value)
+
+    def _note_change(self, name: str, old: ParamValue, new: ParamValue) -> None:
+        if isinstance(old, Curve | Map) or isinstance(new, Curve | Map):
+            old = new = None
+        elif old == new:
+            return
+        change = {"parameter": name, "old": old, "new": new, "unit": self.app.parameters[name].unit}
+        self.log.add({"kind": "change", "time": max(self.now, 0) / 1e9, **change})
 
     def _arm(self, now: int) -> None:
         if self.supervisor.state is State.DISARMED:
@@ -151,7 +189,7 @@ class Controller:
     def value(self, signal: str) -> float:
         if signal not in self.store.slots:
             raise InputError(f"there is no signal '{signal}'{suggest(signal, self.store.slots)}")
-        return self.store.values[self.store.slots[signal]]
+        return self.overrides.value(signal)
 
     def dropped(self) -> dict[str, int]:
         """All that was lost, rejected or limited so far, by reason."""

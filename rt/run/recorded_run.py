@@ -41,6 +41,7 @@ class Run(ObservedRun):
     def _publish(self, rows: Rows) -> None:
         super()._publish(rows)
         self._recorder.rows(rows)
+        self._recorder.add_events(self.controller.log.take_news())
 
     def _complete(self, summary: Summary, report: bool) -> Summary:
         self._open = False

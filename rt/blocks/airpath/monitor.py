@@ -62,6 +62,7 @@ class Monitor(ManifoldBlock):
     persistence = Param(0.6, "s", "time beyond a tolerance that trips", low=0.0, high=60.0)
 
     guard = True
+    _command_ports = ("egr_command", "turbine_command", "fuel")  # it must see their overrides
 
     def start(self) -> None:
         self._worst: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])

@@ -97,6 +97,14 @@ class Pi(Block):
         self.command = math.nan
         self.start()
 
+    def _track(self, command: float) -> bool:
+        """While its command is overridden. Returns whether it would go on from `command`."""
+        if not self.ki:
+            return False
+        within = min(max(command, self.low), self.high)
+        self.law.take_over(within, self.setpoint - self.measurement, self.kp)
+        return within == command
+
     def step(self, dt: float) -> None:
         error = self.setpoint - self.measurement
         if self.taking_over and self.bumpless:

@@ -110,6 +110,15 @@ class Pid(Block):
             self.p_term = self.i_term = self.d_term = 0.0
         return None
 
+    def _track(self, command: float) -> bool:
+        """While its command is overridden. Returns whether it would go on from `command`."""
+        if not (self.ki and self._is_closed):
+            return False
+        within = clipped(command, self.low, self.high)
+        direct = self.feedforward + self.p_term + self.d_term + self._offset
+        self._shift(within - direct - self._integral)
+        return within == command
+
     def _differentiate(self, watched: float, dt: float) -> float:
         """s/(T·s + 1), exact for a signal that runs straight from one step to the next."""
         lag = self.derivative_filter
