@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rt.core.lookup import Axis, Curve, Map
     from rt.core.ports import Input, Output
     from rt.offline.arrays import load_run, replay
+    from rt.tools.attached_run import attach
 
 # Loaded on first use, so that `crankloop --help` does not wait for NumPy.
 _HOMES = {
@@ -26,6 +27,7 @@ _HOMES = {
     "Param": "rt.core.declarations",
     "Plot": "rt.core.block",
     "Trip": "rt.core.errors",
+    "attach": "rt.tools.attached_run",
     "load_run": "rt.offline.arrays",
     "replay": "rt.offline.arrays",
 }
@@ -43,6 +45,7 @@ __all__ = [
     "Param",
     "Plot",
     "Trip",
+    "attach",
     "load_run",
     "replay",
 ]

@@ -1,5 +1,6 @@
 """A simulated bench to drive from Python: set, wait, inject a fault, and look."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import TracebackType
@@ -107,7 +108,7 @@ class Bench:
         """Changes what drives the plant, or a parameter of the controller.
 
         Args:
-            name: a stimulus, an input of the plant, or BLOCK.KEY.
+            name: a stimulus, an input of the plant, BLOCK.KEY, or inputs.NAME for a constant.
             value: a number, or a quantity with its unit.
             over: the time of a ramp to that value. A parameter cannot ramp.
 
@@ -115,6 +116,9 @@ class Bench:
             >>> with Bench("diesel_bench") as bench:
             ...     bench.set("engine_speed", "2000 rpm", over="2 s")
         """
+        is_constant = name in self._scenario.app.tunable_constants
+        if is_constant and name not in {*self._scenario.spec.stimulus, *self._ecu.terminals.inputs}:
+            name = f"inputs.{name}"
         name = name.removeprefix(PREFIX)
         if "." in name:
             if over:
@@ -133,6 +137,52 @@ class Bench:
             ).values
             ends = [now, now + read_time(over)]
         self._ecu.drive(name, Profile(unit, ends, [self.value(PREFIX + name), target], True))
+
+    def override(self, signal: str, value: object) -> None:
+        """Holds a controller's `signal` at a `value` by hand, until `release` or a trip.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.wait("0.1 s")
+            ...     bench.override("egr_command", "20 %")
+            ...     bench.value("egr_command")
+            0.2
+        """
+        values, notes = self._controller.overrides.plans.read({signal: value})
+        self._controller.command({"override": values, "by": "a script"})
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+
+    def release(self, signal: str | None = None) -> None:
+        """Hands a `signal` back to the controller without a bump; by default all.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.release("egr_command")
+        """
+        self._controller.command({"release": [signal] if signal else []})
+
+    def mark(self, text: str) -> None:
+        """Marks this moment in the recording with a `text`.
+
+        Example:
+            >>> bench = Bench("diesel_bench")
+            >>> bench.mark("cold start")
+            >>> bench.close().summary["marks"]
+            [{'time': 0.0, 'text': 'cold start'}]
+        """
+        self._controller.command({"mark": text})
+
+    def trip(self) -> None:
+        """Asks for the safe state.
+
+        Example:
+            >>> with Bench("diesel_bench") as bench:
+            ...     bench.trip()
+            ...     bench.state
+            'tripped'
+        """
+        self._controller.command({"trip": "the safe state was requested from a script"})
 
     def wait(self, duration: float | str) -> None:
         """Lets the plant and the controller run for a `duration`.

@@ -1,6 +1,6 @@
 """From a scenario file to a Scenario. Every mistake is found here, before anything runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,13 @@ from rt.app.app import App
 from rt.app.file_schema import AppFile
 from rt.app.load import load_app
 from rt.app.load_context import Surroundings
+from rt.app.override_plans import OverridePlans
 from rt.config.files import find_beside
 from rt.config.overrides import as_overrides, split_override
 from rt.config.quantities import read_param
 from rt.config.tables import dotted, parse_toml, usable_period, validate
 from rt.core.errors import InputError, listing, located, suggest
+from rt.core.events import check_mark
 from rt.core.failures import as_input_error
 from rt.core.shipped import EXAMPLES_FOLDER
 from rt.core.tuner import to_json
@@ -131,8 +133,25 @@ def _check(scenario: Scenario) -> None:
     Judge(scenario, ecu.faults)
 
 
+def _by_dotted_name(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads a bare Message.Signal as a table within a table."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        name = prefix + key
+        flat |= _by_dotted_name(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return flat
+
+
 def read_command(table: CommandTable, app: App) -> dict[str, Any]:
     """As `Controller.command` takes it."""
+    if table.override is not None:
+        return {"override": OverridePlans(app).read(_by_dotted_name(table.override))[0]}
+    if table.release is not None:
+        plans = OverridePlans(app)
+        names = [table.release] if isinstance(table.release, str) else table.release
+        return {"release": [plans.plan(plans.signal_of(name)).info.name for name in names]}
+    if table.mark is not None:
+        return {"mark": check_mark(table.mark)}
     if table.set is None:
         return {"arm": True} if table.trip is None else {"trip": table.trip}
     changes = {}

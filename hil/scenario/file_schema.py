@@ -124,10 +124,16 @@ class CommandTable(Table):
     set: dict[str, Any] | None = None
     trip: str | None = None
     arm: bool | None = None
+    override: dict[str, Any] | None = None
+    release: str | list[str] | None = None
+    mark: str | None = None
 
     @model_validator(mode="after")
     def _does_one_thing(self) -> Self:
-        if one_of(self, "set", "trip", "arm") == "arm" and not self.arm:
+        if (
+            one_of(self, "set", "override", "release", "mark", "trip", "arm") == "arm"
+            and not self.arm
+        ):
             raise InputError("'arm' can only be true; leave control with 'trip'")
         return self
 

@@ -7,6 +7,7 @@ command is the exception: what is sent is the truth about it, so everybody sees 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -117,6 +118,14 @@ class OverridePlans:
         if not values:
             raise InputError("name a signal and its value")
         return values, notes
+
+    def signals(self) -> list[SignalInfo]:
+        """Those that can be overridden under their own names."""
+        found = []
+        for name in (name for name in self._groups if self.signal_of(name) == name):
+            with suppress(InputError):
+                found.append(self.plan(name).info)
+        return found
 
     def signal_of(self, name: str) -> str:
         """An output stands for the signal that it sends."""
@@ -230,7 +239,10 @@ class OverridePlans:
             if link.delayed or last != task.writes[0].signals[0]:
                 break
             back = bridge(task.writes[0].unit, self._groups[link.signals[0]][0].unit)
-            last, follows = link.signals[0], Conversion(follows.scale * back.scale, back(follows.offset))
+            last, follows = (
+                link.signals[0],
+                Conversion(follows.scale * back.scale, back(follows.offset)),
+            )
         for name in sorted(filter(winds, reach({signal}, before))):
             task = self._writer[name]
             if name in nearest or acting.isdisjoint(_outputs(task)):

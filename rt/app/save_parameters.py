@@ -60,11 +60,23 @@ def save_parameters(path: Path, values: Values, out: Path | None = None) -> list
     return changed
 
 
+def unsaved_parameters(path: Path, values: Values) -> list[str]:
+    """The names of those that the app file does not hold; all, if it does not load."""
+    try:
+        app = load_app(path)
+    except (InputError, OSError):
+        return list(values)
+    known = app.parameters
+    return [name for name, x in values.items() if name not in known or not _same(known[name], x)]
+
+
 def _keys_of(name: str, app: App, table: Any) -> tuple[str, ...]:
     holder, _, signal = name.partition(".")
     if holder != HOLDER or signal not in app.tunable_constants:
         return "blocks", *name.split(".")
-    return (HOLDER, signal, "value") if isinstance(table[HOLDER][signal], dict) else (HOLDER, signal)
+    return (
+        (HOLDER, signal, "value") if isinstance(table[HOLDER][signal], dict) else (HOLDER, signal)
+    )
 
 
 def _replace_file(target: Path, text: str, original: Path, values: Values) -> None:

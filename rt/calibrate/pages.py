@@ -66,6 +66,8 @@ class Calibration:
         self.revision = 0
         """Counts up whenever the pages or the notes change."""
         self.notes: deque[Note] = deque(maxlen=_NOTES_KEPT)
+        self.on_note: Callable[[], None] = lambda: None
+        """Called after every change of the pages, and every other note."""
         self.lock = threading.RLock()
         """Held by a client that builds its change from the working page."""
         self._command = command
@@ -129,6 +131,7 @@ class Calibration:
         text = "".join(each if each.isprintable() else "?" for each in text[:_LONGEST_NOTE])
         self.notes.append(Note(self._now() / 1e9, client, text, accepted))
         self.revision += 1
+        self.on_note()
 
     @contextmanager
     def refusals_noted(self, client: str) -> Iterator[None]:

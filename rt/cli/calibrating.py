@@ -12,12 +12,14 @@ import typer
 from rt.calibrate.dcm import format_dcm, read_dcm
 from rt.calibrate.pages import Calibration, Values
 from rt.calibrate.values import brief, cell_of, differences, parse, shown_unit, split_cell
-from rt.calibrate.web.client import RemoteRun, find_run
+from rt.calibrate.web.client import RemoteRun, find_run, find_runs
 from rt.calibrate.web.wire import encode, pack_page
 from rt.cli.terminal import console, print_table, warn
 from rt.core.errors import InputError, listing, located, suggest
+from rt.core.events import describe_override
 from rt.core.limits import load_toml
 from rt.core.lookup import Axis, Curve, Map
+from rt.core.summary import OverrideEntry
 from rt.core.tuner import Parameter
 
 _NOTES_SHOWN = 10
@@ -130,12 +132,12 @@ def _titled(axis: Axis) -> str:
     return f"{axis.name} ({axis.unit})" if shown_unit(axis.unit) else axis.name
 
 
-def read_assignments(assignments: Sequence[str]) -> dict[str, object]:
+def read_assignments(assignments: Sequence[str], form: str = "BLOCK.KEY") -> dict[str, object]:
     given: dict[str, object] = {}
     for assignment in assignments:
         name, equals, text = (part.strip() for part in assignment.partition("="))
         if not (name and equals and text):
-            raise InputError(f"'{assignment}' is not of the form BLOCK.KEY=VALUE")
+            raise InputError(f"'{assignment}' is not of the form {form}=VALUE")
         if name in given:
             raise InputError(f"'{name}' is given twice")
         given[name] = text.strip("\"'")
@@ -201,6 +203,43 @@ def diff(target: Target, file: Path | None) -> None:
             warn(f"{side} in {file}: {listing(alone)}")
 
 
+def save_any(folder: Path | None, out: Path | None) -> None:
+    """From a run that is going on, or else from one that has ended."""
+    from rt.cli.ended_run import newest_tuned_run
+
+    if folder is None:
+        if find_runs(Path()) or not (folder := newest_tuned_run(Path())):
+            return save(find_run(Path()), out)
+        console.print(f"No run is going on; the last one that was tuned is {folder}.")
+    try:
+        run = RemoteRun(folder)
+    except InputError:
+        if not folder.is_dir():
+            raise
+        return _save_ended(folder, out)
+    return save(run, out)
+
+
+def _save_ended(folder: Path, out: Path | None) -> None:
+    from rt.app.save_parameters import save_parameters
+    from rt.cli.ended_run import tuning_of
+
+    app_path, values = tuning_of(folder)
+    if not (values or out):
+        console.print(f"{folder}: no parameter was changed in this run.")
+        return
+    if app_path is None or not app_path.is_file():
+        if out is None:
+            cause = f"{app_path} is gone" if app_path else "it does not name its app file"
+            raise InputError(f"{folder}: {cause}; write a new one with --out FILE")
+        app_path = folder / "app.toml"
+    names = save_parameters(app_path, values, out)
+    if names or out:
+        console.print(f"Saved to {out or app_path}: {listing(names) or 'no change'}")
+    else:
+        console.print(f"{app_path} already holds this run's tuning.")
+
+
 def save(run: RemoteRun, out: Path | None) -> None:
     from rt.app.save_parameters import save_parameters
 
@@ -242,6 +281,7 @@ def print_status(run: RemoteRun) -> None:
     live = run.request("live")
     reason = f": {live['reason']}" if live["reason"] else ""
     console.print(f"{run.folder}, at {live['time']:.1f} s: {live['state']}{reason}")
+    print_overrides(live.get("overrides", ()))
     changed = sum(value != run.reference[name] for name, value in run.working.items())
     console.print(f"On the {run.active} page; the pages differ in {changed} of {len(run.working)}.")
     if xcp := live["xcp"]:
@@ -252,6 +292,27 @@ def print_status(run: RemoteRun) -> None:
     for note in run.notes[-_NOTES_SHOWN:]:
         verdict = "" if note["accepted"] else "refused: "
         console.print(f"{note['time']:9.3f} s  {note['client']}: {verdict}{note['text']}")
+
+
+def print_overrides(entries: Sequence[OverrideEntry]) -> None:
+    for entry in entries:
+        since = f"since {entry['start']:.3f} s, from {entry['by']}"
+        console.print(f"Override: {describe_override(entry)}, {since}", style="yellow")
+
+
+def override(run: RemoteRun, given: Mapping[str, object]) -> None:
+    answer = run.request("override", {"values": given})
+    print_overrides(answer["overrides"])
+    for note in answer["notes"]:
+        warn(note)
+
+
+def release(run: RemoteRun, signals: Sequence[str]) -> None:
+    before = [entry["signal"] for entry in run.request("live")["overrides"]]
+    left = run.request("release", {"signals": signals})["overrides"]
+    released = [name for name in before if all(entry["signal"] != name for entry in left)]
+    console.print(f"Released {listing(released)}." if released else "No such override is in force.")
+    print_overrides(left)
 
 
 def rearm(run: RemoteRun) -> None:

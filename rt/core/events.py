@@ -27,6 +27,8 @@ class EventLog:
         self.events: list[Event] = []
         self.in_force: dict[str, OverrideEntry] = {}
         self._summary: Summary = {"marks": [], "overrides": [], "changes": []}
+        self.lapsed: dict[str, float] = {}
+        """For each signal, the start of the last override whose lease ran out."""
         self._taken = 0
         for event in events:
             self.add(event)
@@ -43,6 +45,8 @@ class EventLog:
             in_force = dict(self.in_force)
             if last := in_force.pop(event["signal"], None):
                 last["end"], last["ended_by"] = event["time"], event.get("cause", "new value")
+                if last["ended_by"] == "lease":
+                    self.lapsed = self.lapsed | {last["signal"]: last["start"]}
             if event["kind"] == "override":
                 entry |= {"start": entry.pop("time"), "end": None, "ended_by": None}
                 in_force[event["signal"]] = entry

@@ -6,19 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from rt.app.app import App
+from rt.app.override_plans import OverridePlans
+from rt.calibrate.hands import Hands
 from rt.calibrate.options import Endpoint, ServiceOptions, XcpOnCan, is_loopback
 from rt.calibrate.pages import Calibration, Values
+from rt.calibrate.tuning_file import TuningKeeper
 from rt.calibrate.web.api import Api
 from rt.calibrate.web.display import describe_display
+from rt.calibrate.web.hands_api import HandsApi
 from rt.calibrate.web.history import History
 from rt.calibrate.web.server import WebServer
 from rt.calibrate.web.wire import CONTACT_FILE
 from rt.calibrate.xcp.can import CanTransport
+from rt.calibrate.xcp.hand_memory import HandMemory
 from rt.calibrate.xcp.server import CanPort, XcpServer
 from rt.calibrate.xcp.session import A2L_STEM
 from rt.config.tables import parse_toml
 from rt.core.block import Plot
-from rt.core.errors import InputError, located, suggest
+from rt.core.errors import InputError, listing, located, suggest
 from rt.core.lookup import Curve, Map
 from rt.core.observer import Rows
 from rt.core.summary import Summary
@@ -50,6 +55,9 @@ class CalibrationService(Service):
         parameters = _with_wired_axes(app)
         self._calibration = Calibration(parameters, run.command, run.now)
         run.command_listeners.append(self._calibration.observe)
+        self._plans = OverridePlans(app)
+        self._hands = Hands(self._calibration, run.command, self._plans.read, run.log, self._latest)
+        self._keeper = TuningKeeper(self._calibration, run.folder, self._app_path)
         about = {"name": app.path.name, "path": str(self._app_path), "folder": str(run.folder)}
         if self._options.dashboard:
             self._history = History(app.layout)
@@ -62,7 +70,10 @@ class CalibrationService(Service):
         if self._options.xcp:
             with located("--xcp"):
                 self._start_xcp()
-        api = Api(self._calibration, run.command, self._status, self._save, about, self._history)
+        hands = HandsApi(self._hands, self._clock, run.latest)
+        api = Api(
+            self._calibration, run.command, self._status, self._save, about, self._history, hands
+        )
         with located("--dashboard-address"):
             self._web = WebServer(api, self._options.dashboard or Endpoint(port=0))
         self._web.contact.write(run.folder)
@@ -73,6 +84,7 @@ class CalibrationService(Service):
             run.notice(text, warning=True)
 
     def rows(self, rows: Rows) -> None:
+        self._hands.follow_log()
         if self._xcp:
             self._xcp.feed(rows.packed)
         if self._history:
@@ -92,6 +104,12 @@ class CalibrationService(Service):
             self._xcp.close()
             summary["xcp"] = status = self._xcp.status()
             summary["dropped"] = status["dropped"]
+        self._hands.follow_log()
+        if unsaved := self._unsaved(self._keeper.close()):
+            summary["warnings"] = [
+                f"unsaved tuning of {listing(unsaved)}; to keep it, run "
+                f"'crankloop cal save --run {self._run.folder}'"
+            ]
         if notes := self._calibration.notes.copy():
             rows = [
                 [
@@ -122,6 +140,7 @@ class CalibrationService(Service):
             run.now,
             allow_writes=self._options.xcp_write,
             can=can,
+            hands=HandMemory(self._hands, self._plans.signals()),
         )
         a2l = run.folder / f"{A2L_STEM}.a2l"
         # A script that waits for the file must never see half of it.
@@ -132,7 +151,25 @@ class CalibrationService(Service):
         run.notice(f"XCP: {self._xcp.where}{access}; described in {a2l}")
 
     def _status(self) -> dict[str, Any]:
-        return self._run.status() | {"xcp": self._xcp.status() if self._xcp else None}
+        xcp, marks = self._xcp.status() if self._xcp else None, self._run.log.summary()["marks"]
+        return self._run.status() | {"xcp": xcp, "marks": len(marks)}
+
+    def _clock(self) -> dict[str, Any]:
+        """The part of the status that is cheap enough for a script to poll."""
+        run = self._run
+        time = run.now() / 1e9 if run.epoch else 0.0
+        return {"time": time, "step": run.app.step / 1e9, "state": run.state, "reason": run.reason}
+
+    def _latest(self) -> dict[str, float]:
+        return {name: value for name, (value, _) in self._run.latest().items()}
+
+    def _unsaved(self, tuned: Values) -> list[str]:
+        """Those that differ both from the start of the run and from the app file as it is now."""
+        from rt.app.save_parameters import unsaved_parameters
+
+        reference = self._calibration.reference
+        changed = {name: value for name, value in tuned.items() if value != reference[name]}
+        return unsaved_parameters(self._app_path, changed) if changed else []
 
     def _save(self, values: Values) -> tuple[Path, list[str]]:
         from rt.app.save_parameters import save_parameters

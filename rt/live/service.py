@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeAlias
 from numpy.typing import ArrayLike
 
 from rt.app.app import App
+from rt.core.events import EventLog
 from rt.core.observer import Observer, Rows
 from rt.core.rows import SignalInfo
 
@@ -23,6 +24,8 @@ class RunHandle(Protocol):
     reason: str  # of the last trip
     command_listeners: list[Callable[[Mapping[str, Any]], None]]
     """Told of every command that the loop accepted, on the thread that sent it."""
+    log: EventLog
+    """Has each mark, override and change before its command returns."""
 
     @property
     def epoch(self) -> int:
@@ -33,6 +36,9 @@ class RunHandle(Protocol):
 
     def status(self) -> dict[str, Any]:
         """The state, the loop's timing and the ports' counts."""
+
+    def latest(self) -> dict[str, tuple[float, str]]:
+        """The newest value and the unit of every signal, those from `add_group` too."""
 
     def command(self, command: Mapping[str, Any]) -> None:
         """Returns once the loop has applied it. Raises InputError if it is refused."""

@@ -79,16 +79,17 @@ class BlockReader:
                 raise InputError(f"{path}: the start of the file is damaged")
             with located(path):
                 self.head: dict[str, Any] = load_json(head)
-            self._first = file.tell()
+            self._first = self._read_to = file.tell()
 
-    def blocks(self) -> Iterator[bytes]:
+    def blocks(self, *, resume: bool = False) -> Iterator[bytes]:
+        """With `resume`, only those after the last that it gave, for a file that grows."""
         self.damaged_bytes = self.cut_bytes = 0
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
-            place = file.seek(self._first)
+            place = file.seek(self._read_to if resume else self._first)
             while place < size:
                 if (block := _read_block(file)) is not None:
-                    place = file.tell()
+                    place = self._read_to = file.tell()
                     self.progress = place / size
                     yield block
                     continue

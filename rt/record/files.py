@@ -14,6 +14,7 @@ from rt.core.rows import Group, SignalInfo
 RUN_FORMAT = 1
 
 APP = "app.toml"
+CONTACT = "service.json"  # only while a live run lasts; see rt.calibrate.web.wire
 JOURNAL = "journal.bin"
 REPORT = "report.html"
 SIGNALS = "signals.mf4"

@@ -159,7 +159,7 @@ class Mf4Writer:
 
     def _write_events(self) -> int:
         marker, by_time, point, by_user, following = 6, 1, 0, 4, 0
-        for seconds, name, comment in reversed(sorted(self._events, key=lambda event: event[0])):
+        for seconds, name, comment in sorted(self._events, key=lambda event: event[0])[::-1]:
             kind = marker, by_time, point, by_user
             data = struct.pack("<BBBB4xIHHqd", *kind, 0, 0, 0, round(seconds * 1e9), 1e-9)
             links = [following, 0, 0, self._text(name), self._text(comment)]

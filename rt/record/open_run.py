@@ -1,6 +1,11 @@
 """Opens a run folder, and first completes one whose run was killed."""
 
+import atexit
+import os
+import shutil
+import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -15,7 +20,7 @@ from rt.io.can.frames import FRAME, SENT, Frames
 from rt.record import files as layout
 from rt.record.journal import COMMAND, WIRE, Journal
 from rt.record.mf4_reader import Series, read_signals
-from rt.record.recorder import Recorder, lock_folder
+from rt.record.recorder import Recorder, is_locked, lock_folder
 
 _CHUNK_BYTES = 4 << 20
 _FLAGS_AT = ffi.offsetof("cl_frame", "flags")
@@ -76,16 +81,47 @@ def is_run_folder(path: Path) -> bool:
 
 
 def open_run(path: Path | str) -> RunFolder:
+    """Of a live run in progress it gives a copy as of now, in a temporary folder."""
     path = Path(path)
     if not is_run_folder(path):
         cause = f"it has no {layout.SUMMARY}" if path.is_dir() else "there is no such folder"
         raise InputError(f"{path}: this is not a run folder, as {cause}")
+    if _is_in_progress(path):
+        with suppress(FileNotFoundError):  # it has just ended
+            return _snapshot(path)
     if (path / layout.JOURNAL).exists():
         lock_folder(path).close()  # waits for a recorder that is completing the folder
     summary = _read_summary(path / layout.SUMMARY)
     if (path / layout.SPOOL).exists():
         summary = _recover(path, summary)
     return RunFolder(path, summary)
+
+
+def _is_in_progress(path: Path) -> bool:
+    """A recorder holds the folder, and the loop that it records is alive."""
+    try:
+        loop = int(load_json((path / layout.CONTACT).read_text("utf-8"))["loop"])
+        if not is_locked(path):
+            return False
+        os.kill(loop, 0)  # only where there are locks, and so never on Windows
+    except PermissionError:
+        return is_locked(path)  # another user's run
+    except (OSError, ValueError, LookupError, TypeError, OverflowError):
+        return False
+    return True
+
+
+def _snapshot(path: Path) -> RunFolder:
+    scratch = tempfile.mkdtemp(prefix="crankloop-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    copy = Path(scratch, path.resolve().name)
+    copy.mkdir()
+    # The spool goes first, so that the journal has all that it holds.
+    shutil.copyfile(path / layout.SPOOL, copy / layout.SPOOL)
+    left_out = shutil.ignore_patterns(layout.SPOOL, layout.CONTACT, "*.part", "*.new")
+    shutil.copytree(path, copy, ignore=left_out, dirs_exist_ok=True)
+    summary = _read_summary(copy / layout.SUMMARY)
+    return RunFolder(copy, _recover(copy, summary, in_progress=True))
 
 
 def _read_summary(path: Path) -> Summary:
@@ -102,21 +138,25 @@ def _read_summary(path: Path) -> Summary:
     return summary
 
 
-def _recover(path: Path, summary: Summary) -> Summary:
+def _recover(path: Path, summary: Summary, *, in_progress: bool = False) -> Summary:
     from rt.record.report import write_report
 
     recorder = Recorder(path)
     if summary["finished"]:
         return recorder.close({})
     note = f"the run did not end in order; {recorder.end / 1e9:.2f} s of it were recovered"
+    why = "the run was cut off before it wrote why; a replay shows it"
+    if in_progress:
+        note = f"the run is in progress; these are its first {recorder.end / 1e9:.2f} s"
+        why = "'crankloop cal status' or a replay shows why"
     summary = recorder.close({"finished": False, "passed": False, "warnings": [note]}, report=False)
     if (path / layout.SPOOL).exists():
         raise InputError(summary["warnings"][-1])
     times, states = read_signals(path / layout.SIGNALS)[STATE_SIGNAL].read()
     summary["trips"] = [
-        {"time": time, "reason": "the run was cut off before it wrote why; a replay shows it"}
-        for time in times[states == State.TRIPPED].tolist()
+        {"time": time, "reason": why} for time in times[states == State.TRIPPED].tolist()
     ]
     layout.write_summary(path, summary)
-    write_report(path, summary)
+    if not in_progress:
+        write_report(path, summary)
     return summary

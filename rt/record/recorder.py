@@ -275,13 +275,22 @@ def recording_not_whole(detail: str) -> CheckEntry:
     return {"name": "The recording is whole", "passed": False, "detail": detail}
 
 
-def lock_folder(folder: Path) -> BinaryIO:
+def is_locked(folder: Path) -> bool:
+    """Whether a recorder has the folder, as far as this system can tell."""
+    try:
+        lock_folder(folder, wait=False).close()
+    except InputError:
+        return True
+    return False
+
+
+def lock_folder(folder: Path, *, wait: bool = True) -> BinaryIO:
     """One recorder for a folder. Windows has no such lock, but refuses to remove an open spool."""
     file = (folder / layout.JOURNAL).open("rb")
     if sys.platform != "win32":
         import fcntl
 
-        deadline = time.monotonic() + LOCK_WAIT
+        deadline = time.monotonic() + LOCK_WAIT * wait
         while True:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

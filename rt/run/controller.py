@@ -9,8 +9,8 @@ from rt.app.constant_inputs import HOLDER, ConstantInputs
 from rt.core.declarations import ParamValue
 from rt.core.errors import InputError, suggest
 from rt.core.events import EventLog, check_mark
-from rt.core.lookup import Curve, Map
 from rt.core.guards import Guards
+from rt.core.lookup import Curve, Map
 from rt.core.output_stage import OutputGroup, OutputStage
 from rt.core.rows import Packed
 from rt.core.samples import SAMPLE_STRUCT

@@ -48,7 +48,8 @@ class ObservedRun:
     def finish(self, more: Summary | None = None, *, report: bool = True) -> Summary:
         """Returns the whole summary: the controller's own, `more`, and the observers' parts."""
         self.flush()
-        summary = merge_summary(summarise(self.controller), more or {}, self.observers.finish())
+        own = merge_summary(summarise(self.controller), self.controller.log.summary())
+        summary = merge_summary(own, more or {}, self.observers.finish())
         return self._complete(summary, report)
 
     def _publish(self, rows: Rows) -> None:

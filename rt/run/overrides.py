@@ -88,7 +88,9 @@ class Overrides:
         signals = [self.plans.signal_of(name) for name in names]
         for signal in signals:
             if signal not in self._store.slots:
-                raise InputError(f"there is no signal '{signal}'{suggest(signal, self._store.slots)}")
+                raise InputError(
+                    f"there is no signal '{signal}'{suggest(signal, self._store.slots)}"
+                )
         for signal in held:
             if signal in (signals or held) and owner in ("", self.holds[signal].owner):
                 self._release(now, signal, "release")

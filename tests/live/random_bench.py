@@ -16,11 +16,13 @@ from rt.io.can.frames import pack_frame
 from rt.live import changes, loop
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS
+from rt.run import overrides
 from rt.run.controller import Controller
 from tests.live.fakes import START, GatewayRig
 
 LOW, HIGH, SAFE, NO_SERIAL, SPEED_LIMIT = 20, 900, 7, 65535, 3000
 TIMEOUT, WATCHDOG, STEP, PERIOD = 100 * MS, 75 * MS, 5 * MS, 10 * MS
+HANDOVER = 40 * MS
 
 DBC = """VERSION ""
 BU_: Ecu Pc
@@ -91,6 +93,8 @@ FAULTS = (
     *("trip", "block dawdles", "block raises", "block gives no number", "loop stalls"),
     *("sensor is silent", "sensor is implausible", "speed is silent", "overspeed", *BLOCKAGES),
 )
+# Some are beyond the limits, and one would hide an overspeed.
+OVERRIDES = (("valve", 333), ("valve", 5000), ("valve", -5), ("level", 100), ("speed", 0))
 
 
 class RandomBench:
@@ -101,6 +105,7 @@ class RandomBench:
 
     def __init__(self, folder, seed, kind):
         self.random, self.kind = Random(seed), kind
+        self._hand = Random(-1 - seed)  # acts at any time, whatever else goes on
         rates = self.random.choices(list(RATES), [4, 4, 2, 1], k=2)
         self.law_period, self.guard_period = (RATES[rate] for rate in rates)
         (folder / "bench.dbc").write_text(DBC)
@@ -115,6 +120,8 @@ class RandomBench:
         self.speeds = []  # time, speed
         self.gains = [(START, 2)]
         self.trips, self.arms, self.spells, self.history = [], [], [], [rates]
+        self.overrides = []  # time, signal, value, lease
+        self.releases = []
         self.ticks = []  # when each began
         self._unread, self._ends, self._script = b"", {}, self._plan()
         self._next_event = START + 100 * MS
@@ -123,6 +130,7 @@ class RandomBench:
     def run(self, duration, monkeypatch):
         monkeypatch.setattr(loop, "time", self)
         monkeypatch.setattr(sh, "time", self)
+        monkeypatch.setattr(overrides, "HANDOVER_TIME", HANDOVER)
         monkeypatch.setattr(changes, "_PIECE_NUMBERS", 8)  # so that a small change has several
         tick = self.controller.tick
         self.controller.tick = lambda *given: self.ticks.append(self.now) or tick(*given)
@@ -159,6 +167,8 @@ class RandomBench:
                 self._next_event = self.now + next(self._script) * MS
             if self._pieces and self.random.random() < 0.1:
                 self._send_piece()
+            if self._hand.random() < 0.003:
+                self._act_by_hand()
             self._play_adapter()
             self._play_ecu()
             before = self.now
@@ -238,6 +248,17 @@ class RandomBench:
                 self.law.mischief = lambda block: setattr(block, "valve", value)
             case _:
                 self._begin(event, length)
+
+    def _act_by_hand(self):
+        signal, value = self._hand.choice(OVERRIDES)
+        if self._hand.random() < 0.25:
+            self.history.append(((self.now - START) // MS, "release"))
+            self.releases.append(self.now)
+            return self._request({"release": []})
+        lease = self._hand.choice([0, 0, 50 * MS])
+        self.history.append(((self.now - START) // MS, "override", signal, value, lease // MS))
+        self.overrides.append((self.now, signal, value, lease))
+        return self._request({"override": {signal: value}, "owner": "script", "lease": lease})
 
     def _calibrate(self, gain):
         """As the recorder's process does it. An unfinished change is given up."""

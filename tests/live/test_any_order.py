@@ -1,4 +1,4 @@
-"""Under any order of faults, arming, stalls and calibration, the wire carries nothing wrong.
+"""Under any order of faults, arming, stalls, calibration and overrides, the wire carries nothing wrong.
 
 It is judged from what the ECU sent and received, and the times of the ticks.
 CRANKLOOP_SEEDS=2000 runs a longer search.
@@ -20,6 +20,7 @@ from rt.live.ipc.shared import MS
 from tests.live.fakes import START
 from tests.live.random_bench import (
     BLOCKAGES,
+    HANDOVER,
     HIGH,
     LOW,
     NO_SERIAL,
@@ -78,7 +79,34 @@ def check_command(bench, frame):
     if not overlaps(bench, STALLS, read_at - DELAY, frame.time):
         before = [gain for time, gain in bench.gains if time < read_at - STEP] or [2]
         gains = {before[-1], *(g for t, g in bench.gains if read_at - STEP <= t <= frame.time)}
-    assert frame.valve in {min(max(gain * level, LOW), HIGH) for gain in gains}
+    levels, valves, is_handing_over = {level}, set(), False
+    for signal, value, may_have_ended in overrides_at(bench, frame):
+        (levels if signal == "level" else valves).add(value)
+        is_handing_over |= may_have_ended
+    valves |= {gain * each for gain in gains for each in levels}
+    allowed = {min(max(valve, LOW), HIGH) for valve in valves}
+    assert min(allowed) <= frame.valve <= max(allowed)
+    assert frame.valve in allowed or is_handing_over
+
+
+def overrides_at(bench, frame):
+    """Those that can still show: none outlasts a trip, a release or its lease for long."""
+
+    def taken(time):
+        """When the loop has acted on a request, at the latest."""
+        for name, start, end in bench.spells:
+            if name in STALLS and start - DELAY <= time <= end + DELAY:
+                time = end + DELAY
+        return time + 2 * STEP
+
+    # A law that has read the held level keeps its command for a period.
+    lag = bench.law_period + DELAY
+    for time, signal, value, lease in bench.overrides:
+        ends = [at for at in bench.releases if at > time][:1] + [time + lease] * bool(lease)
+        gone = [taken(max(taken(time) + lease, at)) + HANDOVER for at in ends]
+        gone += [taken(at) for at in bench.trips if at > time][:1]
+        if signal != "speed" and time <= frame.time and all(frame.time <= x + lag for x in gone):
+            yield signal, value, any(at - DELAY <= frame.time for at in ends)
 
 
 def check_guard(bench, frame):

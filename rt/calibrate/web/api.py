@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from rt.calibrate.pages import PAGES, Calibration, Command, Values
+from rt.calibrate.web.hands_api import HandsApi
 from rt.calibrate.web.history import History
 from rt.calibrate.web.wire import FORMAT, pack_page, pack_parameter
 from rt.core.errors import InputError
@@ -26,10 +27,12 @@ class Api:
     save: Callable[[Values], tuple[Path, list[str]]]
     about: Json
     history: History | None = None
+    hands: HandsApi | None = None
     run: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def readers(self) -> dict[str, Callable[[Query], Json]]:
-        return {"/api/app": self._app, "/api/pages": self._pages, "/api/live": self._live}
+        own = {"/api/app": self._app, "/api/pages": self._pages, "/api/live": self._live}
+        return {**own, **(self.hands.readers() if self.hands else {})}
 
     def writers(self) -> dict[str, Callable[[Json, str], Json]]:
         """Each takes the request's body and the name of the client."""
@@ -40,6 +43,7 @@ class Api:
             "/api/save": self._save,
             "/api/trip": self._trip,
             "/api/arm": self._arm,
+            **(self.hands.writers() if self.hands else {}),
         }
 
     def _app(self, _query: Query) -> Json:

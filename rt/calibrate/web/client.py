@@ -15,7 +15,7 @@ _PATIENCE_SECONDS = 10
 
 class RemoteRun:
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder, self.client = folder, "cal"
         if not (folder / CONTACT_FILE).is_file():
             cause = "no run is going on in this folder" if folder.is_dir() else "no such run folder"
             raise InputError(f"{folder}: {cause}")
@@ -48,7 +48,7 @@ class RemoteRun:
             if body is None:
                 connection.request("GET", f"/api/{route}")
             else:
-                headers = {"Authorization": f"Bearer {contact.token}"}
+                headers = {"Authorization": f"Bearer {contact.token}", "User-Agent": self.client}
                 connection.request("POST", f"/api/{route}", encode(body), headers)
             answer = dict(json.load(connection.getresponse()))
         except TimeoutError:
@@ -62,8 +62,8 @@ class RemoteRun:
         return answer
 
 
-def find_run(here: Path) -> RemoteRun:
-    """The one run that is going on in this folder, or up to two folders below it."""
+def find_runs(here: Path) -> list[RemoteRun]:
+    """Those that are going on in this folder, or up to two folders below it."""
     runs = []
     for depth in ("", "*/", "*/*/"):
         for path in sorted(here.glob(depth + CONTACT_FILE)):
@@ -71,7 +71,12 @@ def find_run(here: Path) -> RemoteRun:
                 runs.append(RemoteRun(path.parent))
             except InputError:
                 continue
-    if not runs:
+    return runs
+
+
+def find_run(here: Path) -> RemoteRun:
+    """The only one of `find_runs`."""
+    if not (runs := find_runs(here)):
         raise InputError("no run is going on below this folder; name its folder with --run")
     if len(runs) > 1:
         folders = listing(str(run.folder) for run in runs)

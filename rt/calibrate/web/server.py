@@ -174,7 +174,8 @@ class _Request(BaseHTTPRequestHandler):
             raise _RefusedError(HTTPStatus.FORBIDDEN, reason)
         if path not in self.server.writers:
             raise _RefusedError(HTTPStatus.NOT_FOUND, "there is no such command")
-        client = "the dashboard" if origin else "crankloop cal"
+        is_script = self.headers.get("User-Agent") == "script"
+        client = "the dashboard" if origin else "a script" if is_script else "crankloop cal"
         return _JSON, encode(self.server.writers[path](_parse(body), client))
 
     def _body(self) -> bytes:

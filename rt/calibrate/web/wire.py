@@ -18,7 +18,7 @@ from rt.core.text import read_text
 from rt.core.tuner import Parameter, from_json, to_json
 
 FORMAT = 1
-CONTACT_FILE = "service.json"
+CONTACT_FILE = "service.json"  # its "loop" is the id of the process that runs the loop
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Contact:
         draft = folder / f"{CONTACT_FILE}.new"
         only_the_owner = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
         with os.fdopen(only_the_owner, "w") as file:
-            json.dump({"format": FORMAT, **asdict(self)}, file)
+            json.dump({"format": FORMAT, **asdict(self), "loop": os.getppid()}, file)
         draft.replace(folder / CONTACT_FILE)
 
     @classmethod

@@ -9,7 +9,8 @@ from importlib.resources import files
 from rt.calibrate.labels import labels, quoted
 from rt.calibrate.options import XcpOnCan, XcpOnEthernet
 from rt.calibrate.sockets import reachable
-from rt.calibrate.values import shown_unit, value_names
+from rt.calibrate.values import FLAG_NAMES, shown_unit, value_names
+from rt.calibrate.xcp.hand_memory import Cell
 from rt.calibrate.xcp.memory import EPK_AT, PARAMETERS_AT, Event, Measurement
 from rt.calibrate.xcp.session import Slave
 from rt.core.lookup import Axis, Curve, Map
@@ -27,11 +28,17 @@ _CELLS = "FNC_VALUES 1 FLOAT64_IEEE COLUMN_DIR DIRECT"
 _X_POINTS = "AXIS_PTS_X 2 FLOAT64_IEEE INDEX_INCR DIRECT"
 _Y_POINTS = "AXIS_PTS_Y 3 FLOAT64_IEEE INDEX_INCR DIRECT"
 _LAYOUTS = {"VALUE": [_CELLS], "CURVE": [_CELLS, _X_POINTS], "MAP": [_CELLS, _X_POINTS, _Y_POINTS]}
+_HAND_DOCS = {
+    "mark": "write a number to mark this moment in the recording",
+    "value": "what {} is held at",
+    "held": "whether {} is held by hand",
+}
 
 
 def describe(slave: Slave, where: XcpOnEthernet | XcpOnCan, bitrate: int = 0) -> str:
     objects = _Objects(slave)
     characteristics = [objects.characteristic(name) for name in slave.memory.addresses]
+    characteristics += map(objects.hand, objects.hand_labels)
     measurements = [objects.measurement(item) for item in slave.memory.measurements]
     name = labels([slave.name or "app"]).popitem()[1]
     module = _block(
@@ -68,6 +75,10 @@ class _Objects:
         self._signals = {item.info.name: item.info for item in memory.measurements}
         self._parameter_labels = labels(memory.addresses)
         self._signal_labels = labels(self._signals, taken=self._parameter_labels.values())
+        cells = memory.hands.cells if memory.hands else []
+        taken = [*self._parameter_labels.values(), *self._signal_labels.values()]
+        named = labels((cell.name for cell in cells), taken)
+        self.hand_labels = {cell: named[cell.name] for cell in cells}
         self._conversions: dict[tuple[str, tuple[str, ...]], str] = {}
 
     def characteristic(self, name: str) -> str:
@@ -86,6 +97,18 @@ class _Objects:
             "STEP_SIZE 1" if param.whole else "",
             "" if param.live and self._slave.writable else "READ_ONLY",
             *map(self._axis, axes),
+        )
+
+    def hand(self, cell: Cell) -> str:
+        info = cell.signal
+        unit, names = ("", FLAG_NAMES) if cell.role == "held" else (info.unit, info.values)
+        limits = _limits(0, len(names) - 1) if names else _limits()
+        return _block(
+            "CHARACTERISTIC",
+            f"{self.hand_labels[cell]} {quoted(_HAND_DOCS[cell.role].format(info.name))}",
+            f"VALUE {cell.address:#x} VALUE_LAYOUT 0 {self._conversion(unit, names)} {limits}",
+            _unit(unit),
+            "" if self._slave.writable else "READ_ONLY",
         )
 
     def measurement(self, item: Measurement) -> str:
@@ -118,6 +141,8 @@ class _Objects:
         found: dict[tuple[str, str], list[str]] = defaultdict(list)
         for name, label in self._parameter_labels.items():
             found[name.partition(".")[0], "REF_CHARACTERISTIC"].append(label)
+        for label in self.hand_labels.values():
+            found["by hand", "REF_CHARACTERISTIC"].append(label)
         for item in self._memory.measurements:
             title = f"signals at {self._memory.events[item.event].name}"
             found[title, "REF_MEASUREMENT"].append(self._signal_labels[item.info.name])

@@ -13,6 +13,7 @@ import numpy as np
 from rt.calibrate.labels import quoted
 from rt.calibrate.pages import Calibration, Draft, NotLiveError, Page, Values
 from rt.calibrate.values import axis_places, from_numbers, shape, to_numbers, value_names
+from rt.calibrate.xcp.hand_memory import HandMemory
 from rt.calibrate.xcp.protocol import XcpError, require
 from rt.core.declarations import ParamValue
 from rt.core.errors import InputError, located
@@ -57,9 +58,13 @@ class Memory:
     """Parameters are float64, a table's axes after its cells. Signals hold their last value."""
 
     def __init__(
-        self, calibration: Calibration, layout: Sequence[Group], signal_bytes: int
+        self,
+        calibration: Calibration,
+        layout: Sequence[Group],
+        signal_bytes: int,
+        hands: HandMemory | None = None,
     ) -> None:
-        self.calibration = calibration
+        self.calibration, self.hands = calibration, hands
         self.addresses: dict[str, int] = {}
         self.parameter_bytes = 0
         for name, item in calibration.parameters.items():
@@ -136,6 +141,8 @@ class Memory:
         return space[address - base : address - base + size]
 
     def read(self, page: Page, address: int, size: int) -> bytes:
+        if self.hands and self.hands.holds(address, size):
+            return self.hands.read(address, size)
         window = self.watch(address, size)
         if address >= SIGNALS_AT:
             return bytes(window)
@@ -235,6 +242,7 @@ class Memory:
             facts += [name, address, item.unit, shape(item.value), axes, *value_names(item.param)]
         for each in self.measurements:
             facts += [each.info.name, each.address, each.event, each.info.unit, *each.info.values]
+        facts += [cell.name for cell in self.hands.cells] if self.hands else []
         return f"crankloop-{hashlib.sha256(repr(facts).encode()).hexdigest()[:22]}".encode()
 
     def _image(self, page: Page) -> bytes:

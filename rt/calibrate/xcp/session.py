@@ -11,7 +11,8 @@ from typing import Protocol
 from rt.calibrate.pages import PAGES, Page
 from rt.calibrate.xcp.daq import Daq
 from rt.calibrate.xcp.download import UNFINISHED, Download
-from rt.calibrate.xcp.memory import CLIENT, PARAMETERS_AT, Memory
+from rt.calibrate.xcp.hand_memory import HandMemory
+from rt.calibrate.xcp.memory import CLIENT, NUMBER_BYTES, PARAMETERS_AT, Memory
 from rt.calibrate.xcp.protocol import (
     DAQ_OVERLOAD,
     RESPONSE,
@@ -68,6 +69,7 @@ class Session:
         self._slave = slave
         self._memory = slave.memory
         self._calibration = slave.memory.calibration
+        self._half_number = 0, b""
         self._sizes = slave.sizes
         self._daq_lock = threading.RLock()
         self._daq_handlers = self.daq.handlers()
@@ -253,9 +255,26 @@ class Session:
         if self._page == "reference":
             raise self._memory.refusal(Fault.WRITE_PROTECTED, "the reference page never changes")
         require(self._extension == 0 and self._text is None, Fault.ACCESS_DENIED)
-        self._writes.write(self._address, data)
+        if self._memory.hands and self._memory.hands.holds(self._address, len(data)):
+            self._write_by_hand(self._memory.hands, data)
+        else:
+            self._writes.write(self._address, data)
         self._address += len(data)
         return b""
+
+    def _write_by_hand(self, hands: HandMemory, data: bytes) -> None:
+        """On classic CAN, a number may come in two packets."""
+        start, head = self._half_number
+        self._half_number = 0, b""
+        if start + len(head) != self._address:
+            start, head = self._address, b""
+        if not head and len(data) == self._sizes.max_cto - 2 < NUMBER_BYTES:
+            self._half_number = start, data
+            return
+        try:
+            hands.write(start, head + data)
+        except InputError:
+            raise XcpError(Fault.OUT_OF_RANGE) from None
 
     def _abandon_write(self) -> None:
         self._writes.finish()

@@ -58,11 +58,48 @@ def set_(
     """Change parameters, all in one tick or not at all.
 
     A value may have a unit, as in 'pi.high=80 %'. A cell is 'BLOCK.KEY[i,j]', counted from 0.
+    A constant of [inputs] is 'inputs.NAME'.
     """
     from rt.cli import calibrating
 
     given = calibrating.read_assignments(changes)
     calibrating.change(calibrating.open_target(run, app), given)
+
+
+@cal.command()
+def override(
+    values: Annotated[list[str], typer.Argument(metavar="SIGNAL=VALUE...")], run: Run = None
+) -> None:
+    """Hold signals by hand, until they are released or the run trips.
+
+    The outputs keep to their limits and rates, and the guards still see the true values.
+    """
+    from rt.cli import calibrating
+
+    given = calibrating.read_assignments(values, "SIGNAL")
+    calibrating.override(calibrating.open_run(run), given)
+
+
+@cal.command()
+def release(
+    signals: Annotated[
+        list[str] | None, typer.Argument(metavar="SIGNAL...", help="Default: all.")
+    ] = None,
+    run: Run = None,
+) -> None:
+    """Hand overridden signals back to the controller, without a bump."""
+    from rt.cli import calibrating
+
+    calibrating.release(calibrating.open_run(run), signals or [])
+
+
+@cal.command()
+def mark(text: Annotated[list[str], typer.Argument(metavar="TEXT")], run: Run = None) -> None:
+    """Mark this moment in the recording."""
+    from rt.cli import calibrating
+
+    answer = calibrating.open_run(run).request("mark", {"text": " ".join(text)})
+    print(f"Marked at {answer['time']:.3f} s.")
 
 
 @cal.command()
@@ -82,10 +119,13 @@ def save(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a new file.")] = None,
     run: Run = None,
 ) -> None:
-    """Write the working page into the app file. Its comments and units are kept."""
+    """Write the working page into the app file. Its comments and units are kept.
+
+    It also saves the tuning of a run that has ended or was killed.
+    """
     from rt.cli import calibrating
 
-    calibrating.save(calibrating.open_run(run), out)
+    calibrating.save_any(run, out)
 
 
 @cal.command()
@@ -138,7 +178,7 @@ def export(
 
 @cal.command()
 def status(run: Run = None) -> None:
-    """Show the state, the page, and the latest changes and refusals."""
+    """Show the state, the overrides, the page, and the latest changes and refusals."""
     from rt.cli import calibrating
 
     calibrating.print_status(calibrating.open_run(run))

@@ -20,8 +20,8 @@ def report(
 
     if out and out.exists():
         raise InputError(f"{out}: it exists already, and is never overwritten")
-    run = open_run(folder)
-    print_outcome(folder, run.summary, write_report(folder, run.summary, out))
+    run, page = open_run(folder), out or folder / "report.html"
+    print_outcome(folder, run.summary, write_report(run.path, run.summary, page))
 
 
 def register(app: typer.Typer) -> None:

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from rt.core.errors import InputError
+from rt.core.events import Event, quantity
 from rt.core.failures import describe
 from rt.core.observer import Observers, Rows
 from rt.core.printable import printable
@@ -138,6 +139,8 @@ class Recording:
         link = self._link
         if "answer" in event:
             link.answer(event["answer"], event["refusal"])
+        elif "event" in event:
+            self._note_event(event["event"])
         elif "summary" in event:
             self._summary_parts.append(event["summary"])
             if event["last"]:
@@ -154,6 +157,18 @@ class Recording:
                 self._warn(f"tripped {at}: {link.reason}")
             elif not self._setup.quiet and link.state in _ANNOUNCED:
                 link.notice(_ANNOUNCED[link.state].format(at=at))
+
+    def _note_event(self, event: Event) -> None:
+        self._link.log.add(event)
+        self._disk.add_event(event)
+        at = f"at {event['time']:.3f} s"
+        if event.get("cause") == "lease":
+            self._warn(f"released {event['signal']} {at}, as its script fell silent")
+        elif event["kind"] == "override" and not self._setup.quiet:
+            held = quantity(event["value"], event["unit"])
+            self._link.notice(f"Override {at}: {event['signal']} = {held}")
+        elif event["kind"] == "release" and not self._setup.quiet:
+            self._link.notice(f"Released {event['signal']} {at}.")
 
     def _summary_after_death(self) -> Summary:
         reason = "the loop failed" if self._aborted else "the loop's process died"

@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from rt.core.errors import InputError
+from rt.core.events import EventLog
 from rt.core.tuner import to_json
 from rt.io.can.frames import FRAME_STRUCT
 from rt.live.changes import CHANGE_MARK, CHANGE_RECORD, ChangeSender
@@ -32,6 +33,7 @@ class RecorderHandle:
         self.unread: deque[tuple[str, bool]] = deque(maxlen=_MOST_UNREAD_NOTICES)
         self.command_listeners: list[Callable[[Mapping[str, Any]], None]] = []
         self.add_group, self.record = disk.add_group, disk.record
+        self.latest, self.log = disk.latest, EventLog()
         self._shared = shared
         self._health = Health(setup.app, shared)
         self._turn = threading.Lock()
@@ -107,6 +109,7 @@ class RecorderHandle:
             "state": self.state,
             "reason": self.reason,
             "armed": self.armed,
+            "overrides": list(self.log.in_force.values()),
             "recording_lost": self.recording_lost,
             **health,
         }

@@ -15,6 +15,7 @@ from rich.text import Text
 from rt.app.app import App
 from rt.core.console import PlainConsole
 from rt.core.errors import InputError
+from rt.core.events import describe_override
 from rt.core.observer import Observer, Rows
 from rt.core.rows import SignalInfo, split_rows
 from rt.core.summary import Summary
@@ -84,8 +85,8 @@ class Display(Observer):
         if not self._quiet and (turn := int(self._link.now() / 1e9 / _LOG_EVERY_S)) > self._logged:
             self._logged = turn
             status = self._link.status()
-            parts = [f"{status['time']:.0f} s", status["state"], _timing(status), *_ports(status)]
-            self._print("; ".join(parts))
+            parts = [f"{status['time']:.0f} s", status["state"], *_overrides(status)]
+            self._print("; ".join([*parts, _timing(status), *_ports(status)]))
 
     def _panel(self) -> RenderableType:
         status = self._link.status()
@@ -101,7 +102,8 @@ class Display(Observer):
             cells = f" {info.name}", _format(info, value), "" if unit == "1" else unit
             signals.add_row(*map(Text, cells))
         lines = (Text(f" {line}") for line in (_timing(status), *_ports(status)))
-        return Group(head, signals, *lines)
+        held = (Text(f" {line} ", "bold black on yellow") for line in _overrides(status))
+        return Group(head, *held, signals, *lines)
 
     def _take_values(self) -> None:
         rows, self._rows = self._rows, []
@@ -154,6 +156,10 @@ def _spread(durations: dict[str, Any]) -> str:
     if durations["max"] is None:
         return "unknown"
     return f"under {durations['p99']:,.0f} µs in 99%, {durations['max']:,.0f} µs at most"
+
+
+def _overrides(status: dict[str, Any]) -> list[str]:
+    return [f"OVERRIDE {describe_override(entry)}" for entry in status.get("overrides", ())]
 
 
 def _timing(status: dict[str, Any]) -> str:
