@@ -1,7 +1,6 @@
 """Overrides, marks and scripts on one live run, and what is left of it after a kill."""
 
 import csv
-import json
 import os
 import runpy
 import signal
@@ -110,7 +109,9 @@ def test_nothing_is_lost_when_a_run_ends(tmp_path, crankloop, ending):
     summary = open_run(out).summary
     assert [mark["text"] for mark in summary["marks"]] == ["knock <b>"]
     assert [(x["parameter"], x["new"]) for x in summary["changes"]][-1] == ("boost.gain", 3)
-    assert "unsaved tuning of inputs.load, boost.gain" in json.dumps(summary).replace(" and", ",")
+    assert any(
+        x.startswith("unsaved tuning of boost.gain, inputs.load") for x in summary["warnings"]
+    )
     app.write_text(app.read_text().replace('"0.5 bar"', '"0.6 bar"'))
     assert crankloop("cal", "save").status == 0
     for kept in ('{ value = "1.2 bar" }', "gain = 3.0   # found on Tuesday", '"0.6 bar"'):

@@ -144,8 +144,8 @@ def test_behind_a_formula_the_integral_stands_still(wire):
 
 
 def test_any_other_controller_takes_over_afresh(wire):
-    law = 'law = { type = "control.integrator", wire = { input = "x", output = "y" }, rate = "100 ms" }'
-    run = wire(law)
+    keys = 'wire = { input = "x", output = "y" }, rate = "100 ms"'
+    run = wire(f'law = {{ type = "control.integrator", {keys} }}')
     run.run(110, x=10)
     hold(run, y=5)
     run.run(6000, x=10)

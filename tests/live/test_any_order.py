@@ -1,4 +1,4 @@
-"""Under any order of faults, arming, stalls, calibration and overrides, the wire carries nothing wrong.
+"""Under any order of faults, arming, stalls, tuning and overrides, the wire has nothing wrong.
 
 It is judged from what the ECU sent and received, and the times of the ticks.
 CRANKLOOP_SEEDS=2000 runs a longer search.
