@@ -173,7 +173,7 @@ class OverridePlans:
                 f"only {listing(bypassed)} reads it, and a guard must see the true value; "
                 "override a signal after that"
             )
-        ends = [sorted(map(inverse(x.convert), (x.low, x.high))) for x in drives]
+        ends = [sorted(inverse(x.convert)(end) for end in (x.low, x.high)) for x in drives]
         route = next((each for each in self._app.routes if each.signal == signal), None)
         if constant := self._app.tunable_constants.get(signal):
             route = constant.route

@@ -133,7 +133,7 @@ def test_an_independent_reader_gets_our_values_from_an_export(cal, tmp_path):
     assert peer.get_characteristic_lines()[0].values == {1000: 300, 2000: 310, 3000: 320}
     by_load = peer.get_characteristic_maps()[0].values
     assert by_load[2e5] == pytest.approx({1000: 1.2e5, 2000: 1.6e5, 3000: 2e5})
-    assert cal("diff", "out.dcm").out == "No difference in 9 parameters.\n"
+    assert cal("diff", "out.dcm").out == "No difference in 11 parameters.\n"
     assert cal("export", "out.dcm").status == 2
 
 

@@ -150,7 +150,7 @@ def test_every_kind_of_parameter_keeps_to_its_declaration(rig):
     assert wire.write("boost.ceiling", 0) == "fe22"  # the block's own rule
     assert rig.calibration.notes[-1].text == "boost: the floor is above the ceiling"
     assert wire.write("boost.order", 3) == "fe23"
-    assert wire.ask(f"ed100000{wire.at('boost.target', 80)}{double(3e5, 0)}") == "fe24"
+    assert wire.ask(f"ed100000{wire.at('inputs.load')}{double(3e5, 0)}") == "fe24"
     assert not rig.commands
     for key, number, value in [("mode", 1, "hard"), ("enabled", 0, False), ("trim", 2, 2)]:
         assert wire.write(f"boost.{key}", number) == "ff"

@@ -33,7 +33,7 @@ class RecorderHandle:
         self.unread: deque[tuple[str, bool]] = deque(maxlen=_MOST_UNREAD_NOTICES)
         self.command_listeners: list[Callable[[Mapping[str, Any]], None]] = []
         self.add_group, self.record = disk.add_group, disk.record
-        self.latest, self.log = disk.latest, EventLog()
+        self._disk, self.log = disk, EventLog()
         self._shared = shared
         self._health = Health(setup.app, shared)
         self._turn = threading.Lock()
@@ -49,6 +49,9 @@ class RecorderHandle:
 
     def now(self) -> int:
         return self._shared.now()
+
+    def latest(self) -> dict[str, tuple[float, str]]:
+        return self._disk.latest()
 
     def command(self, command: Mapping[str, Any]) -> None:
         if isinstance(given := command.get("set"), Mapping):
