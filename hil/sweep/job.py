@@ -46,6 +46,7 @@ class Job:
     seed: int | None
     formulas: Mapping[str, Mapping[str, Any]]
     channels: Mapping[str, str]
+    out: Path | None = None  # a run folder to keep, on this machine
 
     def load(self) -> Scenario | App:
         """Checks all but the capture."""
@@ -95,9 +96,8 @@ class Job:
                 meters[name] = Meter(validate(MeasureTable, dict(table)), signals, "")
         return meters
 
-    @staticmethod
-    def _simulate(scenario: Scenario) -> Outcome:
-        with Lockstep(scenario, record=False) as lockstep:
+    def _simulate(self, scenario: Scenario) -> Outcome:
+        with Lockstep(scenario, record=bool(self.out), out=self.out) as lockstep:
             result = lockstep.complete()
         faults = [f"{each.name}: {each.detail}" for each in result.checks if not each.passed]
         return _outcome([*faults, *result.summary["failures"]], result.metrics)
@@ -107,7 +107,12 @@ class Job:
         signals = {signal.name: signal for group in app.layout for signal in group.signals}
         needed = {name for meter in self._meters(signals).values() for name in meter.needs}
         run = replay(
-            self.subject, self.capture, self.overrides, channels=self.channels, signals=needed
+            self.subject,
+            self.capture,
+            self.overrides,
+            channels=self.channels,
+            out=self.out,
+            signals=needed,
         )
         # A table may have given units to inputs that had none.
         signals |= {name: replace(signals[name], unit=x.unit) for name, x in run.signals.items()}

@@ -7,6 +7,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
+from hil.sweep.best_runs import BestRuns, plot_best
 from hil.sweep.plan import Plan, Values
 from hil.sweep.ranking import Outcomes, Row, broken_bounds
 from rt.core.errors import InputError, listing
@@ -72,7 +73,9 @@ def best_flags(plan: Plan, rows: Sequence[Row]) -> str:
     return " ".join(f"--set '{each}'" if " " in each else f"--set {each}" for each in changes)
 
 
-def write_results(folder: Path, plan: Plan, outcomes: Outcomes, rows: Sequence[Row]) -> None:
+def write_results(
+    folder: Path, plan: Plan, outcomes: Outcomes, rows: Sequence[Row], best: BestRuns
+) -> None:
     table = make_table(plan, rows)
     with (folder / "results.csv").open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([map(_csv_cell, row) for row in table])
@@ -85,15 +88,21 @@ def write_results(folder: Path, plan: Plan, outcomes: Outcomes, rows: Sequence[R
         unmet = unmet_bounds(plan, rows)
         detail = unmet or listing(map(str, plan.bounds))
         checks.append({"name": "The bounds", "passed": not unmet, "detail": detail})
+    viewer, warnings = plot_best(folder / "report.html", plan, best)
+    kept = [[label, place.relative_to(folder).as_posix()] for place, label in best.items()]
+    tables = [{"title": "Runs, best first", "rows": table, "wide": True}]
+    if kept:
+        tables.append({"title": "The plotted runs", "rows": [["Run", "Folder"], *kept]})
     summary = {
+        "warnings": warnings,
         "title": f"Sweep of {(plan.app or plan.cases[0].path).name}",
         "passed": is_good(rows),
         "checks": checks,
         "charts": list(_charts(plan, outcomes, rows)),
-        "tables": [{"title": "Runs, best first", "rows": table, "wide": True}],
+        "tables": tables,
     }
     subtitle = f"{len(rows)} runs · {len(outcomes)} sets of values · {len(plan.cases)} cases"
-    (folder / "report.html").write_text(render_page(summary, subtitle, {}), "utf-8")
+    (folder / "report.html").write_text(render_page(summary, subtitle, {}, viewer), "utf-8")
 
 
 def is_good(rows: Sequence[Row]) -> bool:

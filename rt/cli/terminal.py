@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rt.core.console import PlainConsole
+from rt.core.limited import split_limited
 from rt.core.printable import printable
 
 console = PlainConsole(soft_wrap=True)
@@ -48,7 +49,13 @@ def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def print_dropped(dropped: Mapping[str, int]) -> None:
     """Ends a command with what it dropped, and why."""
-    counted = {reason: count for reason, count in dropped.items() if count}
-    console.print("Dropped:" if counted else "Nothing was dropped.")
-    for reason, count in counted.items():
+    lost, limited = split_limited({reason: count for reason, count in dropped.items() if count})
+    if limited:
+        _print_counts("Limited, and sent:", limited)
+    _print_counts("Dropped:" if lost else "Nothing was dropped.", lost)
+
+
+def _print_counts(title: str, counts: Mapping[str, int]) -> None:
+    console.print(title)
+    for reason, count in counts.items():
         console.print(f"  {count:>9,}  {reason}")

@@ -1,5 +1,6 @@
 """Runs a recorded run again from its journal, and compares the two."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -11,6 +12,7 @@ import numpy as np
 from rt.app.app import RULES, App
 from rt.app.load import load_app
 from rt.core.errors import InputError, listing
+from rt.core.failures import describe
 from rt.core.samples import SAMPLE
 from rt.core.summary import Summary
 from rt.offline.replay import TICKS_BETWEEN_FLUSHES, Progress
@@ -18,6 +20,7 @@ from rt.record import files as layout
 from rt.record.compare import Difference, compare
 from rt.record.journal import COMMAND, SENT, TICK_NUMBERS, Entry
 from rt.record.open_run import RunFolder, open_run
+from rt.record.report import write_report
 from rt.run.create_folder import check_new
 from rt.run.recorded_run import Run
 
@@ -68,18 +71,47 @@ def rerun(
         with Run(app, new, head["kind"], head["armed"], old.start_time) as run:
             _follow(old, run, result, changed, progress)
             title = f"{old.summary['title']}, replayed"
-            result.summary = run.finish({"title": title}, report=out is not None)
+            result.summary = run.finish({"title": title}, report=False)
         result.signals = len(head["signals"])
         whole = old.summary["finished"] and old.summary["recorded_whole"]
         result.differences = compare(
             head["signals"], old.signals, open_run(new).signals, whole=whole
         )
+    if out:
+        _write_report(out, folder, app, result)
     if is_early and not result.exact:
         result.warnings.append(
             f"{folder}: it was recorded before some rules of safety were corrected, and may "
             "differ for that reason; docs/upgrading.md lists them"
         )
     return result
+
+
+def _write_report(out: Path, original: Path, app: App, result: Rerun) -> None:
+    summary = result.summary
+    if result.differences:
+        rows = [[x.signal, x.time, x.largest, x.rms, x.unit, x.note] for x in result.differences]
+        head = ["Signal", "From, s", "Largest", "RMS", "Unit", ""]
+        table = {"title": "Differences from the original", "rows": layout.plain([head, *rows])}
+        summary["tables"].insert(0, table | {"wide": True})
+        summary["original"] = {
+            "folder": _relative(original, out),
+            "differing": [each.signal for each in result.differences],
+            "outputs": [output.name for output in app.outputs],
+        }
+        layout.write_summary(out, summary)
+    try:
+        write_report(out, summary)
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        result.warnings.append(f"the report could not be made: {describe(error)}")
+
+
+def _relative(path: Path, start: Path) -> str:
+    """So that the two folders can be moved together."""
+    try:
+        return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return str(path.resolve())
 
 
 def _follow(old: RunFolder, run: Run, result: Rerun, changed: bool, progress: Progress) -> None:

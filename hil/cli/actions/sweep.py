@@ -4,6 +4,7 @@ from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 
+from hil.sweep.best_runs import record_best
 from hil.sweep.cluster import ClusterRunner
 from hil.sweep.ledger import Ledger
 from hil.sweep.local import LocalRunner
@@ -26,11 +27,14 @@ def run_sweep(request: Request, out: Path | None, processes: int, scheduler: str
             with progress("Sweeping") as advance:
                 sweep = Sweep(plan, ledger, runner, advance)
                 sweep.run()
+            rows = rank(sweep.outcomes, plan.metrics[0] if plan.metrics else None, plan.bounds)
+            # A cluster shares no disk with us, so the best runs are recorded here.
+            with closing(LocalRunner(processes) if scheduler else runner) as local:
+                best = record_best(ledger.folder, plan, rows, local)
         except BaseException:
             notices.print(f"To go on, give the same command with --out {ledger.folder}")
             raise
-    rows = rank(sweep.outcomes, plan.metrics[0] if plan.metrics else None, plan.bounds)
-    write_results(ledger.folder, plan, sweep.outcomes, rows)
+    write_results(ledger.folder, plan, sweep.outcomes, rows, best)
     outcomes = [row.outcome for row in rows]
     lacking = (x for x in outcomes if x.status == "error" or None in x.metrics.values())
     for note in dict.fromkeys(each.note for each in lacking if each.note):

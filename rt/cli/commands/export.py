@@ -31,6 +31,13 @@ def export(
     end: Annotated[
         str | None, typer.Option(metavar="TIME", help="Seconds from the run's start.")
     ] = None,
+    resample: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="A full row at this interval, of the latest values."),
+    ] = None,
+    units: Annotated[
+        bool, typer.Option("--units", help="Writes a CSV's headings as 'name [unit]'.")
+    ] = False,
 ) -> None:
     """Write a run's signals or raw CAN frames in another format."""
     from rt.cli.terminal import console, print_dropped, warn
@@ -47,15 +54,16 @@ def export(
     from rt.tools.captures.exporting import export_frames, export_signals
 
     as_frames = check_suffix(out, [*SIGNAL_SUFFIXES, *FRAME_WRITERS]) in FRAME_WRITERS
-    if as_frames and signal:
-        raise InputError(f"{out}: this format holds raw frames, so --signal does not apply")
+    for flag, given in (("--signal", signal), ("--resample", resample), ("--units", units)):
+        if as_frames and given:
+            raise InputError(f"{out}: this format holds raw frames, so {flag} does not apply")
     span = TimeRange.parse(start, end)
     run = open_run(folder)
     with replacing(out, [folder / SIGNALS]) as draft:
         if as_frames:
             written = export_frames(run, draft, span)
         else:
-            written = export_signals(run, draft, signal or (), span)
+            written = export_signals(run, draft, signal or (), span, step=resample, units=units)
     for warning in written.warnings:
         warn(warning)
     frames = f"Wrote {counted(written.frames, 'frame')} to {out}."

@@ -118,6 +118,8 @@ def _replay_run(folder: Path, app: Path | None, overrides: Sequence[str], out: P
         print_table(("Signal", "From, s", "Largest", "RMS", "Unit", ""), rows)
     if out:
         console.print(f"The report is {out / 'report.html'}")
+    elif result.differences:
+        console.print("With --out FOLDER, a report plots the old, the new and their difference.")
     return result.exact
 
 

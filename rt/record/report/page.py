@@ -8,10 +8,13 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from rt.core.limited import split_limited
 from rt.core.printable import encodable
 from rt.record import files as layout
 from rt.record.mf4_reader import read_signals
+from rt.record.report.events import list_events
 from rt.record.report.traces import pack_signals, resolve_panels
+from rt.record.report.what_if import compare_with_original
 from rt.record.report.wiring import draw_wiring
 
 _HERE = Path(__file__).parent
@@ -30,25 +33,25 @@ def write_report(folder: Path, summary: Mapping[str, Any], out: Path | None = No
         "panels": panels,
         "signals": packed,
         "duration": summary["duration"],
-        "trips": [trip["time"] for trip in summary["trips"]],
+        "events": list_events(summary),
     }
     tables = [*summary.get("tables", ()), *_tables(summary)]
-    page = render_page({**summary, "tables": tables}, " · ".join(_facts(summary)), data)
     path = out or folder / layout.REPORT
+    viewer, warnings = compare_with_original(folder, signals, summary, path)
+    shown = {**summary, "tables": tables, "warnings": [*summary["warnings"], *warnings]}
+    page = render_page(shown, " · ".join(_facts(summary)), data, viewer)
     path.write_text(page, "utf-8")
     return path
 
 
-def render_page(summary: Mapping[str, Any], subtitle: str, data: Mapping[str, Any]) -> str:
-    """Shows a summary's title, verdicts, warnings, charts and tables, and `data`'s time plots."""
+def render_page(
+    summary: Mapping[str, Any], subtitle: str, data: Mapping[str, Any], viewer: str = ""
+) -> str:
+    """Shows a summary's title, verdicts, warnings, charts and tables, and `data`'s time plots.
+
+    `viewer` is what `render_viewer` gave.
+    """
     title = escape(str(summary["title"]))
-    verdict = "passed" if summary["passed"] else "failed"
-    if not summary.get("finished", True):
-        verdict = "cut off"
-    elif summary["passed"] and not summary.get("checks"):
-        verdict = "complete"
-    everything = layout.plain({**data, "charts": summary.get("charts", [])})
-    script = json.dumps(everything).replace("<", "\\u003c")
     warnings = "".join(f"<li>{escape(text)}</li>" for text in summary.get("warnings", ()))
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -56,15 +59,34 @@ def render_page(summary: Mapping[str, Any], subtitle: str, data: Mapping[str, An
 <title>{title} · crankloop</title><link rel="icon" href="data:,">
 <style>{(_HERE / "report.css").read_text("utf-8")}</style></head>
 <body><header><div><h1>{title}</h1><p>{escape(subtitle)}</p></div>
-<span class="verdict {"good" if summary["passed"] else "bad"}">{verdict}</span></header>
+{_badge(summary)}</header>
 <main><ul class="verdicts">{"".join(_verdicts(summary))}</ul><ul class="warnings">{warnings}</ul>
-<div id="panels" class="grid"></div><div id="picker"></div><div id="charts" class="grid"></div>
+{viewer}<div id="panels" class="grid"></div><div id="picker"></div>
+<div id="charts" class="grid"></div>
 <div class="grid">{"".join(map(_table, summary.get("tables", ())))}{_wiring(summary)}</div></main>
-<script id="data" type="application/json">{script}</script>
-<script>{_plotly_script()}</script>
-<script>{(_HERE / "report.js").read_text("utf-8")}</script></body></html>
+{_scripts(data, summary.get("charts", []))}</body></html>
 """
     return encodable(page)
+
+
+def _badge(summary: Mapping[str, Any]) -> str:
+    if "passed" not in summary:
+        return ""
+    verdict = "passed" if summary["passed"] else "failed"
+    if not summary.get("finished", True):
+        verdict = "cut off"
+    elif summary["passed"] and not summary.get("checks"):
+        verdict = "complete"
+    return f'<span class="verdict {"good" if summary["passed"] else "bad"}">{verdict}</span>'
+
+
+def _scripts(data: Mapping[str, Any], charts: Sequence[Any]) -> str:
+    if not (data or charts):
+        return ""
+    text = json.dumps(layout.plain({**data, "charts": charts})).replace("<", "\\u003c")
+    return f"""<script id="data" type="application/json">{text}</script>
+<script>{_plotly_script()}</script>
+<script>{(_HERE / "report.js").read_text("utf-8")}</script>"""
 
 
 def _wiring(summary: Mapping[str, Any]) -> str:
@@ -117,8 +139,17 @@ def _tables(summary: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
         rows = [[name, *(block[key] for key in keys)] for name, block in blocks.items()]
         head = ["Block", "Type", "Rate", "Steps", "Mean, µs", "Longest, µs"]
         yield {"title": "Blocks, in the order in which they step", "rows": [head, *rows]}
-    dropped = [[reason, count] for reason, count in summary["dropped"].items()]
-    yield {"title": "Dropped", "rows": [["What", "Count"], *(dropped or [["nothing", 0]])]}
+    if events := list_events(summary):
+        rows = [[f"{each['time']:.3f}", each["kind"], each["text"]] for each in events]
+        yield {"title": "Events", "rows": [["Time, s", "Kind", "What"], *rows]}
+    yield from dropped_tables(summary["dropped"])
+
+
+def dropped_tables(counts: Mapping[str, int]) -> Iterator[dict[str, Any]]:
+    lost, limited = split_limited(counts)
+    if limited:
+        yield {"title": "Limited, and sent", "rows": [["What", "Count"], *limited.items()]}
+    yield {"title": "Dropped", "rows": [["What", "Count"], *(lost.items() or [("nothing", 0)])]}
 
 
 def _flat(results: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -4,6 +4,13 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const COLOURS = ["#1f6feb", "#e8710a", "#1a9e6b", "#a347d1", "#d1345b", "#0aa3b8", "#8a6d1d"];
 const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "toImage"]] };
+const EVENTS = {
+  trip: { colour: "#c22f2f", sign: "trip", dash: "solid" },
+  mark: { colour: "#157f4b", sign: "▼", dash: "dash" },
+  change: { colour: "#9a6700", sign: "Δ", dash: "dot" },
+  override: { colour: "#a347d1", sign: "held" },
+};
+const MOST_SIGNS = 150; // of one kind
 const timePlots = [];
 const fullRange = () => [0, data.duration || 1];
 let range = fullRange();
@@ -70,6 +77,27 @@ function lineStyle(name, colours, alone) {
   return { color: COLOURS[colours[kind]++ % COLOURS.length], width: 1.5, dash: truth ? "dot" : "solid" };
 }
 
+// A line for each event, under a sign that tells of it on hover. Events that crowd share one.
+function markEvents() {
+  const groups = [], latest = {};
+  for (const event of data.events) {
+    const group = latest[event.kind];
+    if (group && event.time - group.time < data.duration / MOST_SIGNS) Object.assign(group, { end: event.end }).texts.push(event.text);
+    else groups.push(latest[event.kind] = { ...event, texts: [event.text] });
+  }
+  const shapes = groups.map(({ kind, time, end }) => {
+    const { colour, dash } = EVENTS[kind], whole = { x0: time, x1: end ?? time, yref: "paper", y0: 0, y1: 1 };
+    if (end === undefined) return { ...whole, type: "line", line: { color: colour, width: kind === "trip" ? 1.5 : 1, dash } };
+    return { ...whole, type: "rect", layer: "below", fillcolor: `${colour}18`, line: { width: 0 } };
+  });
+  const annotations = groups.map(({ kind, time, texts }) => ({
+    x: time, y: 1, yref: "paper", xanchor: "left", yanchor: "top", showarrow: false, borderpad: 1, font: { color: EVENTS[kind].colour, size: 10 },
+    text: kind === "mark" && groups.length <= 12 ? asText(texts[0].length > 18 ? `${texts[0].slice(0, 17)}…` : texts[0]) : EVENTS[kind].sign,
+    hovertext: [`${kind} at ${time.toFixed(3)} s`, ...texts.slice(0, 8).map(asText), ...(texts.length > 8 ? ["…"] : [])].join("<br>"),
+  }));
+  return { shapes, annotations };
+}
+
 function drawPanel(panel) {
   const colours = { truths: 0, others: 0 }, traces = [];
   const truths = panel.lines.filter((line) => line.signal.startsWith("plant.")).length;
@@ -91,12 +119,11 @@ function drawPanel(panel) {
   }
   const unit = ["", "1"].includes(panel.unit) ? "" : typeset(panel.unit);
   const plot = addCard(document.getElementById("panels"), panel.title, unit);
-  if (thinned) plot.previousSibling.title = "Thinned to each stretch's lowest and highest value; signals.mf4 has all.";
+  if (thinned) plot.previousSibling.title = "Thinned to each stretch's lowest and highest value; 'crankloop plot' shows all.";
   const states = names.length ? { tickvals: [...names.keys()], ticktext: names.map(asText), range: [-0.3, names.length - 0.7] } : {};
-  const shapes = data.trips.map((time) => ({ type: "line", x0: time, x1: time, yref: "paper", y0: 0, y1: 1, line: { color: "#c22f2f", width: 1.5 } }));
   const span = panel.span ?? (allZero ? [-0.1, 1.1] : undefined);
   const axes = layout({ range: [...range], ticksuffix: " s", hoverformat: ".3f" }, { range: span && [...span], ...states });
-  Plotly.newPlot(plot, traces, { ...axes, shapes }, { ...CONFIG, doubleClick: "autosize" });
+  Plotly.newPlot(plot, traces, { ...axes, ...markEvents() }, { ...CONFIG, doubleClick: "autosize" });
   timePlots.push(plot);
   plot.on("plotly_relayout", (change) => {
     if (change["xaxis.autorange"]) zoom(fullRange());

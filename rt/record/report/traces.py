@@ -12,6 +12,7 @@ from rt.core.errors import InputError
 from rt.core.ports import Array
 from rt.core.units import Conversion, conversion
 from rt.record.mf4_reader import Series, Table
+from rt.record.report.samples import extremes
 
 _PANEL_POINTS, _OTHER_POINTS = 400_000, 200_000  # in all; 11 bytes each
 _MOST_POINTS = 20_000  # of one signal
@@ -37,7 +38,7 @@ def resolve_panels(
         lines = [
             {"signal": name, "convert": convert, "spread": f"{name}_std" in signals}
             for name in names
-            if (convert := _conversion(signals[name].unit, unit))
+            if (convert := find_conversion(signals[name].unit, unit))
         ]
         panels.append(
             {"title": plot["title"], "unit": unit, "lines": lines, "span": plot.get("span")}
@@ -51,7 +52,7 @@ def _expand(name: str, signals: Mapping[str, Series]) -> list[str]:
     return [each for each in signals if re.fullmatch(rf"{re.escape(name)}_\d+", each)]
 
 
-def _conversion(source: str, target: str) -> Conversion | None:
+def find_conversion(source: str, target: str) -> Conversion | None:
     try:
         return conversion(source, target) if source and target else Conversion()
     except InputError:
@@ -89,21 +90,9 @@ def _thin(table: Table, points: Mapping[int, int]) -> Iterator[Array]:
     for rows in table.chunks():
         for column, most in points.items():
             values = rows[:, column]
-            keep = slice(None) if total <= most else _extremes(values, -(-2 * total // most))
+            keep = slice(None) if total <= most else extremes(values, -(-2 * total // most))
             parts[column].append(np.stack((rows[keep, 0], values[keep])))
     return (np.concatenate(part, axis=1) for part in parts.values())
-
-
-def _extremes(values: Array, width: int) -> Any:
-    """Where each stretch has its lowest, its highest and any NaN, so no spike or gap is hidden."""
-    stretches = np.pad(values, (0, -len(values) % width), "edge").reshape(-1, width)
-    missing = np.isnan(stretches)
-    lowest = np.where(missing, np.inf, stretches).argmin(axis=1)
-    highest = np.where(missing, -np.inf, stretches).argmax(axis=1)
-    starts = np.arange(len(stretches)) * width
-    gaps = (starts + missing.argmax(axis=1))[missing.any(axis=1)]
-    places = np.concatenate((starts + lowest, starts + highest, gaps, [len(values) - 1]))
-    return np.unique(np.minimum(places, len(values) - 1))
 
 
 def _text(values: Array) -> dict[str, Any]:

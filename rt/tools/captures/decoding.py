@@ -127,7 +127,9 @@ class Decoding:
         names = "; ".join(f"{value} = {text}" for value, text in physical.items())
         return Channel(name, signal.unit, "\n".join(filter(None, (signal.comment, names))))
 
-    def _start_time(self) -> int:
+    @property
+    def start_time(self) -> int:
+        """After a pass: the first frame's date in ns since 1970, or 0 if it has none."""
         return self._origin if is_calendar_time(self._origin) else 0
 
     def _write_mf4(self, path: Path, *, together: bool) -> bool:
@@ -154,7 +156,7 @@ class Decoding:
                     values = np.array([own for _, own in present]).T
                     writer.append(place, (times - self._origin) / 1e9, values)
                     self._counts[members] += len(times)
-            writer.start_time = self._start_time()
+            writer.start_time = self.start_time
         return True
 
     def _new_groups(self, columns: Mapping[int, Column], together: bool) -> list[list[int]]:
@@ -177,7 +179,7 @@ class Decoding:
         # A first pass, since the heading names only the signals that the capture holds.
         for _ in self._samples():
             pass
-        present, start_time = np.flatnonzero(self._counts).tolist(), self._start_time()
+        present, start_time = np.flatnonzero(self._counts).tolist(), self.start_time
         places = np.cumsum(self._counts > 0) - 1
         self._start_pass()
 

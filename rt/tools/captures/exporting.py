@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rt.core.errors import located
+from rt.core.resampling import Holder, make_grid, to_nanoseconds
 from rt.core.samples import SAMPLE
 from rt.io.can.frames import Frames
 from rt.io.captures.order import Records, TimeOrder, merge
@@ -15,6 +17,8 @@ from rt.record.mf4_writer import Channel, Mf4Writer
 from rt.record.open_run import RunFolder
 from rt.tools.captures.choices import TimeRange, Written, choose_names
 from rt.tools.captures.tables import write_table
+
+_VALUES_AT_ONCE = 500_000
 
 
 def _warnings(run: RunFolder) -> list[str]:
@@ -41,14 +45,31 @@ def export_frames(run: RunFolder, path: Path, span: TimeRange) -> Written:
     return written
 
 
-def export_signals(run: RunFolder, path: Path, patterns: Sequence[str], span: TimeRange) -> Written:
+def export_signals(
+    run: RunFolder,
+    path: Path,
+    patterns: Sequence[str],
+    span: TimeRange,
+    *,
+    step: str | None = None,
+    units: bool = False,
+) -> Written:
+    """With a `step`, all signals share one grid of times. `units` go into a CSV's headings."""
     by_table: dict[int, list[Series]] = {}
     for name in choose_names(run.signals, patterns):
         by_table.setdefault(id(run.signals[name].table), []).append(run.signals[name])
     groups = list(by_table.values())
     channels = [[Channel(s.name, s.unit, s.comment) for s in group] for group in groups]
     written = Written(signals=sum(map(len, groups)), warnings=_warnings(run))
-    streams = [_rows(group, span, written) for group in groups]
+    if step is None:
+        streams = [_rows(group, span, written) for group in groups]
+    else:
+        end = round(run.summary["duration"] * 1e9)
+        with located("--resample"):
+            grid = make_grid(step, max(span.start, 0), min(span.end, end))
+        streams = [_resampled(groups, grid)]
+        channels = [[channel for own in channels for channel in own]]
+        written.values = len(grid) * written.signals
     if path.suffix.lower() == ".mf4":
         with Mf4Writer(path, run.start_time) as writer:
             for own, rows in zip(channels, streams, strict=True):
@@ -56,21 +77,30 @@ def export_signals(run: RunFolder, path: Path, patterns: Sequence[str], span: Ti
                 for seconds, values in rows:
                     writer.append(place, seconds, values)
     else:
-        firsts = np.cumsum([0, *map(len, groups)]).tolist()
+        firsts = np.cumsum([0, *map(len, channels)]).tolist()
         samples = map(_share_rows, merge(map(_samples, streams, firsts)))
-        write_table(path, [channel for own in channels for channel in own], samples, run.start_time)
+        columns = [channel for own in channels for channel in own]
+        write_table(path, columns, samples, run.start_time, units=units)
     return written
 
 
-def _nanoseconds(seconds: np.ndarray) -> np.ndarray:
-    return np.asarray(np.rint(seconds * 1e9), np.int64)
+def _resampled(groups: list[list[Series]], grid: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    holders = []
+    for group in groups:
+        everything = _rows(group, TimeRange(), Written())  # a value from before the range may hold
+        holders.append(Holder(((to_nanoseconds(t), v) for t, v in everything), len(group)))
+    size = _VALUES_AT_ONCE // sum(map(len, groups)) + 1
+    for first in range(0, len(grid), size):
+        part = grid[first : first + size]
+        times = np.arange(part.start, part.stop, part.step)
+        yield times / 1e9, np.hstack([holder.at(times) for holder in holders])
 
 
 def _rows(
     group: list[Series], span: TimeRange, written: Written
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for rows in group[0].table.chunks():
-        inside = rows[span.within(_nanoseconds(rows[:, 0]))]
+        inside = rows[span.within(to_nanoseconds(rows[:, 0]))]
         written.values += len(inside) * len(group)
         written.dropped["values outside the time range"] += (len(rows) - len(inside)) * len(group)
         yield inside[:, 0], inside[:, [series.column for series in group]]
@@ -79,7 +109,7 @@ def _rows(
 def _samples(rows: Iterator[tuple[np.ndarray, np.ndarray]], first_index: int) -> Iterator[Records]:
     for seconds, values in rows:
         samples = np.zeros(values.shape, SAMPLE)
-        samples["time"] = _nanoseconds(seconds)[:, None]
+        samples["time"] = to_nanoseconds(seconds)[:, None]
         samples["value"] = values
         samples["index"] = first_index + np.arange(values.shape[1])
         yield samples.reshape(-1)

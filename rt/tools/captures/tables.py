@@ -15,13 +15,21 @@ _SAMPLES_AT_ONCE = 200_000
 
 
 def write_table(
-    path: Path, channels: Sequence[Channel], chunks: Iterable[Records], start_time: int
+    path: Path,
+    channels: Sequence[Channel],
+    chunks: Iterable[Records],
+    start_time: int,
+    *,
+    units: bool = False,
 ) -> None:
-    """A sample's index is its place in `channels`, and its `first` begins a row."""
+    """A sample's index is its place in `channels`, and its `first` begins a row.
+
+    With `units`, a CSV's headings are `name [unit]`.
+    """
     rows = max(_CELLS_AT_ONCE // (len(channels) + 1), 1)
     parts = (part for samples in chunks for part in _split(samples, rows))
     if path.suffix.lower() == ".csv":
-        _write_csv(path, channels, parts)
+        _write_csv(path, channels, parts, units)
     else:
         _write_parquet(path, channels, parts, start_time)
 
@@ -39,10 +47,15 @@ def as_text(name: str) -> str:
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _write_csv(path: Path, channels: Sequence[Channel], parts: Iterable[Records]) -> None:
+def _write_csv(
+    path: Path, channels: Sequence[Channel], parts: Iterable[Records], units: bool
+) -> None:
     commas = np.array(["," * count for count in range(len(channels) + 1)], object)
     with path.open("w", encoding="utf-8", newline="") as file:
-        names = ["time", *(as_text(channel.name) for channel in channels)]
+        names = [
+            as_text(f"{each.name} [{each.unit}]" if units and each.unit else each.name)
+            for each in (Channel("time", "s"), *channels)
+        ]
         csv.writer(file, lineterminator="\n").writerow(names)
         for samples in parts:
             file.write(_csv_rows(samples, commas))

@@ -1,0 +1,152 @@
+"""Opens a run folder, a CAN capture or a table as a layer of the viewer, with no app."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from rt.core.errors import InputError, suggest
+from rt.core.ports import Array
+from rt.io.can.database import Database
+from rt.io.captures import FrameSource, SettingsByFile, TableSource, open_source
+from rt.io.captures.joined import JoinedCaptures, describe_times, is_calendar_time
+from rt.record.mf4_reader import read_signals
+from rt.record.open_run import RunFolder, open_run
+from rt.record.report.samples import Trace
+from rt.record.report.viewer import Layer
+from rt.tools.captures.choices import choose_names
+from rt.tools.captures.decoding import Decoding
+
+
+@dataclass
+class LayerReader:
+    """Decoded captures are kept in `scratch`. With `patterns`, only those signals are read."""
+
+    scratch: Path
+    settings: SettingsByFile
+    databases: Mapping[str | None, Database]
+    patterns: Sequence[str] = ()
+    progress: Callable[[float], None] = lambda share: None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    def __post_init__(self) -> None:
+        self._patterns = [part.strip() for text in self.patterns for part in text.split(",")]
+        self._seen: dict[str, None] = {}
+        self._runs: list[RunFolder] = []  # the snapshot of a live run lasts as long as this does
+        self.warnings += [text for each in self.databases.values() for text in each.warnings]
+
+    def read(self, paths: Sequence[Path]) -> list[Layer]:
+        self.settings.check_files(paths)
+        layers = [
+            self._open(path, label) for path, label in zip(paths, _labels(paths), strict=True)
+        ]
+        for pattern in self._patterns:
+            if not _matches(self._seen, pattern):
+                raise InputError(f"there is no signal '{pattern}'{suggest(pattern, self._seen)}")
+        empty = [
+            f"{layer.label}: it gives no values to plot" for layer in layers if not layer.units
+        ]
+        if len(empty) == len(layers):
+            raise InputError("; ".join([*empty, *self.warnings[-2:]]))
+        self.warnings += empty
+        return layers
+
+    def _chosen(self, names: Collection[str]) -> list[str]:
+        self._seen |= dict.fromkeys(names)
+        found = (name for pattern in self._patterns for name in _matches(names, pattern))
+        return list(dict.fromkeys(found) if self._patterns else names)
+
+    def _open(self, path: Path, label: str) -> Layer:
+        if path.is_dir():
+            return self._run(path, label)
+        source = open_source(path, self.settings.of(path))
+        if isinstance(source, TableSource):
+            return self._table(source, label)
+        if self.databases:
+            return self._capture(source, label)
+        if table := source.signals:
+            self.warnings.append(f"{path}: it also holds CAN frames, which need --dbc")
+            return self._table(table, label)
+        raise source.refuse("this is a CAN capture, so give its database with --dbc FILE")
+
+    def _run(self, path: Path, label: str) -> Layer:
+        self._runs.append(run := open_run(path))
+        if self.settings.of(path).time_offset:
+            self.warnings.append(f"{path}: --time-offset moves only files; move a run in the page")
+        if not run.summary["finished"]:
+            self.warnings.append(
+                f"{path}: the run is in progress or was cut off; this is its first "
+                f"{run.summary['duration']:,.1f} s"
+            )
+        signals = {name: run.signals[name] for name in self._chosen(run.signals)}
+        return Layer.of_run(label, signals, run.summary)
+
+    def _capture(self, source: FrameSource, label: str) -> Layer:
+        decoding = Decoding(JoinedCaptures([source]), self.databases)
+        decoded = self.scratch / f"{len(list(self.scratch.iterdir()))}.mf4"
+        written = decoding.write(decoded, self.progress)
+        self._account(source, label, written.warnings, written.dropped)
+        signals = read_signals(decoded)
+        layer = Layer.of_signals(label, (signals[name] for name in self._chosen(signals)))
+        if decoding.start_time:
+            layer.start_time = decoding.start_time - source.offset
+        read, offset = layer.read, source.offset / 1e9
+        if offset:
+            layer.read = lambda: (each._replace(times=each.times + offset) for each in read())
+        return layer
+
+    def _table(self, table: TableSource, label: str) -> Layer:
+        """A table keeps its own times, unless they are dates: those count from its first row."""
+        names = self._chosen(list(table.columns))
+        parts: dict[int, list[tuple[np.ndarray, Array]]] = {}
+        for samples in table.chunks({x: index for index, x in enumerate(names)}) if names else ():
+            order = np.argsort(samples["index"], kind="stable")
+            indices, times, values = (samples[key][order] for key in ("index", "time", "value"))
+            edges = np.flatnonzero(np.diff(indices, prepend=-1)).tolist()
+            for first, last in zip(edges, [*edges[1:], len(order)], strict=True):
+                part = times[first:last], values[first:last]
+                parts.setdefault(int(indices[first]), []).append(part)
+            self.progress(table.progress)
+        self._account(table, label, table.warnings, table.dropped)
+        first = table.span[0] if table.span else 0
+        origin = first if is_calendar_time(first) else 0
+
+        def read() -> Iterator[Trace]:
+            for index in sorted(parts):
+                times, values = map(np.concatenate, zip(*parts[index], strict=True))
+                yield Trace(names[index], (times - origin + table.offset) / 1e9, values)
+
+        units = {names[index]: table.columns[names[index]] for index in sorted(parts)}
+        start = table.start_time + origin
+        return Layer(label, units, read, start if is_calendar_time(start) else 0)
+
+    def _account(
+        self,
+        source: FrameSource | TableSource,
+        label: str,
+        warnings: Sequence[str],
+        dropped: Counter[str],
+    ) -> None:
+        self.notes += describe_times([source])
+        self.warnings += warnings
+        self.dropped.update({f"{label}: {why}": n for why, n in dropped.items() if n})
+
+
+def _matches(names: Collection[str], pattern: str) -> list[str]:
+    try:
+        return choose_names(names, [pattern])
+    except InputError:
+        return []
+
+
+def _labels(paths: Sequence[Path]) -> list[str]:
+    """The shortest ends of the paths that tell them apart."""
+    parts = [path.resolve().parts for path in paths]
+    depth = 1
+    while len({each[-depth:] for each in parts}) < len(set(parts)):
+        depth += 1
+    return [Path(*each[-depth:]).as_posix() for each in parts]
