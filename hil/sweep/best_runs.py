@@ -14,7 +14,7 @@ from rt.record.files import REPORT
 from rt.record.open_run import open_run
 from rt.record.report.viewer import Layer, plain_panels, render_viewer
 
-_MOST_RUNS = 3
+_MOST_RUNS, _MOST_PANELS = 3, 4
 _KEY_LENGTH = 12
 
 BestRuns = dict[Path, str]  # labels by run folder, best first
@@ -59,5 +59,5 @@ def plot_best(page: Path, plan: Plan, runs: BestRuns) -> tuple[str, list[str]]:
         measured = [name for name in named if len(run.signals.get(name, ())) and name not in shown]
         signals = {name: x for name, x in run.signals.items() if name in (*shown, *measured)}
         layers.append(layer := Layer.of_run(label, signals, run.summary))
-        layer.panels = [*plain_panels(measured), *panels]
+        layer.panels = [*plain_panels(measured), *panels][:_MOST_PANELS]
     return render_viewer(page, layers)[0] if layers else "", warnings

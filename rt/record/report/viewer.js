@@ -1,7 +1,7 @@
 // The viewer's charts and controls. All charts share one view of time, and two cursors.
 
 const COLOURS = ["#1f6feb", "#e8710a", "#1a9e6b", "#a347d1", "#d1345b", "#0aa3b8", "#8a6d1d", "#5c6877"];
-const DASHES = [[], [6, 3], [2, 2], [8, 3, 2, 3]];
+const SHADES = [[0, 0], [255, 0.55], [0, 0.5], [150, 0.7]]; // towards which grey, and how far
 const MOST_EVENT_ROWS = 500;
 const byId = (id) => document.getElementById(id);
 const layers = data.layers, units = new Map(data.units), alignments = new Map(data.alignments);
@@ -15,16 +15,18 @@ function add(parent, tag, properties = {}) {
 
 const typeset = (unit) => (unit === "1" ? "" : unit.replace("degC", "°C").replaceAll("^2", "²").replaceAll("^3", "³").replaceAll("*", "·"));
 
-function swatch(parent, colour, dash = []) {
-  Object.assign(add(parent, "i", { className: "swatch" }).style, { color: colour, borderTopStyle: dash.length ? "dashed" : "solid" });
+function swatch(parent, colour) {
+  add(parent, "i", { className: "swatch" }).style.color = colour;
 }
+
+const shade = (colour, [grey, share]) => colour.replace(/\w\w/g, (hex) => Math.round(parseInt(hex, 16) * (1 - share) + grey * share).toString(16).padStart(2, "0"));
 
 class Line {
   // It is shown in `unit` if its own converts to that.
   constructor(layer, signal, unit) {
     const [own, wanted] = [units.get(signal.unit), units.get(unit)];
     const converts = own && wanted && own[0] === wanted[0] && signal.unit !== unit;
-    Object.assign(this, { layer, signal, unit: converts ? unit : signal.unit, dash: [] });
+    Object.assign(this, { layer, signal, unit: converts ? unit : signal.unit });
     this.scale = converts ? own[1] / wanted[1] : 1;
     this.offset = converts ? (own[2] - wanted[2]) / wanted[1] : 0;
   }
@@ -38,7 +40,7 @@ class Line {
 class Difference extends Line {
   constructor(line, other) {
     super(line.layer, { name: line.signal.name, unit: line.unit, states: [] }, line.unit);
-    Object.assign(this, { line, other, colour: line.colour, dash: line.dash, label: `${line.layer.label} − ${other.layer.label}` });
+    Object.assign(this, { line, other, colour: line.colour, label: `${line.layer.label} − ${other.layer.label}` });
   }
   get shift() { return 0; }
   get end() { return Math.min(this.line.end, this.other.end); }
@@ -90,8 +92,8 @@ class Chart {
     for (const line of this.lines) {
       const row = this.table.insertRow(), cell = add(row, "td", { title: line.signal.comment ?? "" });
       const parts = [(several || layers.length === 1) && line.signal.name, layers.length > 1 && (line.label ?? line.layer.label)];
-      swatch(cell, line.colour, line.dash);
-      cell.append(parts.filter(Boolean).join(" · "), line.unit === unit ? "" : ` [${typeset(line.unit) || "no unit"}]`);
+      swatch(cell, line.colour);
+      cell.append(parts.filter(Boolean).join(" · "), typeset(line.unit) === typeset(unit) ? "" : ` [${typeset(line.unit) || "no unit"}]`);
       cell.onclick = () => { line.off = row.classList.toggle("off"); redraw(); };
       line.cells = [0, 1, 2].map(() => add(row, "td", { className: "number" }));
     }
@@ -133,7 +135,7 @@ class TimeChart extends Chart {
     const lines = this.shown, states = lines.every((line) => line.signal.states.length) && lines[0]?.signal.states;
     const axes = frame(this.canvas, view, valueRange(lines, view), " s", states || null);
     drawEvents(axes, events);
-    for (const line of lines) drawLine(axes, line, view);
+    for (const line of lines.reverse()) drawLine(axes, line, view);
     drawCursors(axes, cursors, selection);
   }
 }
@@ -152,12 +154,11 @@ class SignalChart extends TimeChart {
     this.build();
   }
 
-  // With several recordings the colour tells the recording, and the dashes the signal.
+  // With several recordings the colour tells the recording, and its shade the signal.
   build() {
     const groups = this.signals.map((name) => linesOf(name, this.unit));
     groups.forEach((group, at) => group.forEach((line) => {
-      line.colour = layers.length > 1 ? line.layer.colour : COLOURS[at % COLOURS.length];
-      line.dash = layers.length > 1 ? DASHES[at % DASHES.length] : [];
+      line.colour = layers.length > 1 ? shade(line.layer.colour, SHADES[at % SHADES.length]) : COLOURS[at % COLOURS.length];
     }));
     this.lines = groups.flat();
     this.name(this.title, this.unit);
@@ -193,7 +194,8 @@ class XYChart extends Chart {
     this.pairs = ys.map((up) => [xs.find((line) => line.layer === up.layer) ?? xs[0], up]);
     this.lines = [...xs, ...ys];
     for (const line of this.lines) line.colour = line.layer.colour;
-    this.name(`${this.axes[1].value} against ${this.axes[0].value}`, "");
+    const titled = ([{ signal, unit }]) => signal.key + (typeset(unit) && ` [${typeset(unit)}]`);
+    this.name(`${titled(ys)} against ${titled(xs)}`, "");
     this.listLines("");
   }
   draw() {

@@ -87,20 +87,19 @@ function drawLine({ pen, x, y, left, right }, line, view) {
     const column = Math.floor((times[at] + shift - view[0]) / pixel);
     const next = Math.max(Math.min(samples.upTo(view[0] + (column + 1) * pixel - shift), last), at + 1);
     const across = place(times[at] + shift), { low, high, gap } = samples.range(at, next);
-    if (Number.isFinite(held)) path.lineTo(across, held);
-    else if (low <= high) path.moveTo(across, level(low));
+    const before = held, ends = [level(low), level(high), ...(Number.isFinite(before) ? [before] : [])];
     held = level(values[next - 1]);
+    if (Number.isFinite(before)) path.lineTo(across, before);
     // A filled bar is far quicker to paint than a path that runs up and down.
-    if (low < high || (gap && low === high)) pen.fillRect(across - 0.6, Math.min(level(low), level(high)) - 0.6, 1.2, Math.abs(level(low) - level(high)) + 1.2);
-    if (Number.isFinite(held)) path[low < high && next - at > 2 ? "moveTo" : "lineTo"](across, held);
+    const barred = low < high || (low === high && (gap || !Number.isFinite(before)));
+    if (barred) pen.fillRect(across - 0.65, Math.min(...ends) - 0.65, 1.3, Math.max(...ends) - Math.min(...ends) + 1.3);
+    if (Number.isFinite(held)) path[barred ? "moveTo" : "lineTo"](across, held);
     if (dotted && Number.isFinite(held)) pen.fillRect(across - 2, held - 2, 4, 4);
     at = next;
   }
   if (Number.isFinite(held)) path.lineTo(place(line.end), held);
   pen.lineWidth = 1.3;
-  pen.setLineDash(line.dash);
   pen.stroke(path);
-  pen.setLineDash([]);
 }
 
 function drawEvents({ pen, x, left, right, top, bottom }, events) {

@@ -13,7 +13,7 @@ from rt.io.can.database import Database
 from rt.io.captures import FrameSource, SettingsByFile, TableSource, open_source
 from rt.io.captures.joined import JoinedCaptures, describe_times, is_calendar_time
 from rt.record.mf4_reader import read_signals
-from rt.record.open_run import RunFolder, open_run
+from rt.record.open_run import open_run
 from rt.record.report.samples import Trace
 from rt.record.report.viewer import Layer
 from rt.tools.captures.choices import choose_names
@@ -36,7 +36,6 @@ class LayerReader:
     def __post_init__(self) -> None:
         self._patterns = [part.strip() for text in self.patterns for part in text.split(",")]
         self._seen: dict[str, None] = {}
-        self._runs: list[RunFolder] = []  # the snapshot of a live run lasts as long as this does
         self.warnings += [text for each in self.databases.values() for text in each.warnings]
 
     def read(self, paths: Sequence[Path]) -> list[Layer]:
@@ -74,7 +73,7 @@ class LayerReader:
         raise source.refuse("this is a CAN capture, so give its database with --dbc FILE")
 
     def _run(self, path: Path, label: str) -> Layer:
-        self._runs.append(run := open_run(path))
+        run = open_run(path)
         if self.settings.of(path).time_offset:
             self.warnings.append(f"{path}: --time-offset moves only files; move a run in the page")
         if not run.summary["finished"]:

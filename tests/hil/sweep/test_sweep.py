@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 import time
@@ -71,7 +72,10 @@ def test_a_grid_is_ranked_and_a_bad_capture_fails_only_its_rows(crankloop):
     assert [float(row["rms(y-wanted)"]) for row in rows[-2:]] == pytest.approx([2, 4])
     assert float(rows[-1]["mean rms(y-wanted)"]) == pytest.approx(3)
     assert "no column 'x'" in rows[0]["note"]
-    assert "Runs, best first" in Path("out/report.html").read_text("utf-8")
+    page = Path("out/report.html").read_text("utf-8")
+    assert "Runs, best first" in page
+    plotted = re.findall(r'"label": "\d+: scale.gain=(\d), step=100 ms", "signals": \[{', page)
+    assert plotted == ["2", "4", "1"] and len(list(Path("out/best").iterdir())) == 3
 
 
 def test_a_search_finds_the_minimum(crankloop):
