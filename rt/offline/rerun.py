@@ -14,7 +14,7 @@ from rt.app.load import load_app
 from rt.core.errors import InputError, listing
 from rt.core.failures import describe
 from rt.core.samples import SAMPLE
-from rt.core.summary import Summary
+from rt.core.summary import Summary, merge_summary
 from rt.offline.replay import TICKS_BETWEEN_FLUSHES, Progress
 from rt.record import files as layout
 from rt.record.compare import Difference, compare
@@ -94,12 +94,12 @@ def _write_report(out: Path, original: Path, app: App, result: Rerun) -> None:
         head = ["Signal", "From, s", "Largest", "RMS", "Unit", ""]
         table = {"title": "Differences from the original", "rows": layout.plain([head, *rows])}
         summary["tables"].insert(0, table | {"wide": True})
-        summary["original"] = {
+        comparison = {
             "folder": _relative(original, out),
             "differing": [each.signal for each in result.differences],
             "outputs": [output.name for output in app.outputs],
         }
-        layout.write_summary(out, summary)
+        layout.write_summary(out, merge_summary(summary, {"original": comparison}))
     try:
         write_report(out, summary)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
