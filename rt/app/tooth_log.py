@@ -19,6 +19,7 @@ _FIRST_LOOK = 5000  # values
 _MOST_VALUES = 3_000_000  # of all columns together
 _MOST_COLUMNS = 17  # a wider table is no tooth log
 _MOST_EDGES = 30_000
+_LARGEST = 1e30  # beyond it a value marks a fault
 _SLOWEST_TEETH = 0.2e9  # ns
 _SENSOR_NAME = re.compile(r"crank|ckp|t(oo|ee)th|trig|encod|pri|^(ch(annel)?|d|analog) ?\d", re.I)
 
@@ -188,7 +189,7 @@ def _read(log: TableSource, names: Sequence[str], most: int) -> list[_Column]:
     """The columns' first values, about `most` together."""
     chunks, count = [], 0
     for chunk in log.chunks({name: index for index, name in enumerate(names)}):
-        chunks.append(chunk[np.isfinite(chunk["value"])])
+        chunks.append(chunk[np.abs(chunk["value"]) < _LARGEST])
         if (count := count + len(chunk)) >= most:
             break
     if not chunks:
