@@ -53,7 +53,7 @@ def possible_rigs(mechanics: Mechanics, near: int, far: int, other_end: float) -
     """With the wheel at its declared end, and at the other, whose odds are `other_end`. Each has
     `near` rigs with the declared load and `far` with any usual one."""
     engine, load = mechanics.mean_inertia, mechanics.load or ElasticLoad()
-    slope = (0.1, 3.0) if load.slope_is_assumed else (0.7, 1.4)
+    slope = (0.2, 5.0) if load.slope_is_assumed else (0.7, 1.4)
     inertia, stiffness, damping, loop = spread(near, (0.9, 1.1), (0.88, 1.14), (0.6, 1.7), slope)
     close = ElasticLoad(
         load.inertia * inertia,
