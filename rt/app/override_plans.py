@@ -112,6 +112,8 @@ class OverridePlans:
                 outputs = listing(drive.name for drive in plan.drives)
                 limit = quantity(value, plan.info.unit)
                 notes.append(f"{signal} is held at {limit}, the limit of {outputs}")
+            if not (plan.readers or plan.drives):
+                notes.append(f"nothing reads {signal}, so only its recording changes")
             if plan.bypassed:
                 blocks = listing(plan.bypassed)
                 notes.append(f"for a guard's sake, the true {signal} still goes to {blocks}")
@@ -170,7 +172,7 @@ class OverridePlans:
             )
         if bypassed and not (readers or drives):
             raise InputError(
-                f"only {listing(bypassed)} reads it, and a guard must see the true value; "
+                f"it goes only to {listing(bypassed)}, and a guard must see the true value; "
                 "override a signal after that"
             )
         ends = [sorted(inverse(x.convert)(end) for end in (x.low, x.high)) for x in drives]
@@ -189,21 +191,24 @@ class OverridePlans:
             plausible=(route.low, route.high) if route else (-math.inf, math.inf),
             is_measured=bool(bypassed) or not (writer or signal in self._app.constants),
             is_discrete=bool(info.values) or is_switch or self._feeds_a_state(signal),
-            winders=list(self._winders(signal)),
+            winders=list(self._winders(signal)) if self._moved_by(signal) else [],
         )
 
     def _sources(self, signal: str) -> set[str]:
         return _inputs(self._writer[signal]) if signal in self._writer else set()
 
+    def _moved_by(self, signal: str) -> list[Drive]:
+        moved = reach({signal}, lambda x: (s for task in self._readers[x] for s in _outputs(task)))
+        return [x for x in self._drives.values() if x.source in moved or x.name == signal]
+
     def _feeds_a_state(self, signal: str) -> bool:
         """Whether all that it moves are states, between which a ramp would trip the run."""
-        moved = reach({signal}, lambda x: (s for task in self._readers[x] for s in _outputs(task)))
-        drives = [x for x in self._drives.values() if x.source in moved or x.name == signal]
+        drives = self._moved_by(signal)
         is_sent = any(x.state_step and signal in (x.source, x.name) for x in drives)
         return is_sent or (bool(drives) and all(drive.state_step for drive in drives))
 
     def _find_commands(self) -> set[str]:
-        """The signals from the last controllers to the outputs, and those that a guard calls so."""
+        """The signals from the last controllers to the outputs, and those that a block calls so."""
         laws = {s for task in self._app.tasks if _is_law(task) for s in _outputs(task)}
         ways = reach(self._sent, lambda signal: () if signal in laws else self._sources(signal))
         commands = (laws | set(self._app.constants)) & ways
@@ -214,11 +219,11 @@ class OverridePlans:
         commands -= set(self._app.constants) - self._sent
         for task in self._app.tasks:
             declared = (link for link in task.reads if link.port in task.command_ports)
-            commands |= {signal for link in declared for signal in link.signals} & ways
+            commands |= {signal for link in declared for signal in link.signals} & (ways | laws)
         return commands
 
     def _winders(self, signal: str) -> Iterator[Winder]:
-        """The nearest controllers before it, and further ones that act through it alone."""
+        """The controllers whose commands reach the outputs only through it."""
 
         def before(name: str) -> set[str]:
             return _inputs(self._writer[name], delayed=False) if name in self._writer else set()
@@ -233,6 +238,8 @@ class OverridePlans:
 
         nearest = reach({signal}, lambda name: () if winds(name) else before(name))
         acting = reach(self._sent - {signal}, lambda name: self._sources(name) - {signal})
+        # A command that only goes on to another controller, as through an observer, moves nothing.
+        moving = reach(self._sent - {signal}, lambda x: () if winds(x) else before(x) - {signal})
         last, follows = signal, Conversion()
         while (task := self._writer.get(last)) and task.type in _PASS_THROUGH:
             link = task.reads[0]
@@ -245,7 +252,8 @@ class OverridePlans:
             )
         for name in sorted(filter(winds, reach({signal}, before))):
             task = self._writer[name]
-            if name in nearest or acting.isdisjoint(_outputs(task)):
+            is_cut_off = name in nearest and name not in moving
+            if name == last or is_cut_off or acting.isdisjoint(_outputs(task)):
                 port = next(link.port for link in task.writes if name in link.signals)
                 yield Winder(task.name, port, follows if name == last else None)
 

@@ -135,7 +135,8 @@ class Overrides:
         hold.is_followed = False
         for name, port, follows in hold.plan.winders:
             task = self._tasks[name]
-            if (track := getattr(task.block, "_track", None)) and not task.state.cause:
+            track = getattr(task.block, "_track", None)
+            if track and port == "command" and not task.state.cause:
                 if follows:
                     # Through a filter, the filter's own state has still to catch up.
                     is_writer = self._store.track_of[hold.slot] is task.track

@@ -11,8 +11,11 @@ import pytest
 
 import hil
 import rt
+from rt.app.load import load_app
+from rt.app.override_plans import OverridePlans
 from rt.core.shipped import EXAMPLES_FOLDER
 from rt.record.open_run import open_run
+from rt.run.recorded_run import Run
 from tests.calibrate.rig import DEMAND, PATIENT, LiveRun, live_run, write_app
 from tests.live.bench import until
 from tests.live.running import Running
@@ -118,6 +121,19 @@ def test_nothing_is_lost_when_a_run_ends(tmp_path, crankloop, ending):
         assert kept in app.read_text()
 
 
+def test_a_stored_tuning_file_is_saved_and_a_damaged_one_is_named(tmp_path, crankloop):
+    app = write_app(tmp_path)
+    Run(load_app(app), tmp_path / "run", "live", False).finish(report=False)
+    tuning = tmp_path / "run" / "tuning.json"
+    stored = '{"format":1,"app":"app.toml","values":{"boost.warm":{"values":[301,311,321]}}}'
+    for damaged in (stored[:40], stored.replace("warm", "cold"), stored.replace(":1,", ":2,")):
+        tuning.write_text(damaged)
+        assert crankloop("cal", "save", "--run", "run").err.startswith("error: run")
+    tuning.write_text(stored)
+    assert crankloop("cal", "save", "--run", "run").status == 0
+    assert load_app(app).parameters["boost.warm"].value.values == (301, 311, 321)
+
+
 def test_a_scenarios_overrides_and_marks_reach_the_mf4_and_replay(tmp_path, crankloop):
     asammdf = pytest.importorskip("asammdf")
     (tmp_path / "by_hand.toml").write_text(
@@ -136,6 +152,26 @@ def test_a_scenarios_overrides_and_marks_reach_the_mf4_and_replay(tmp_path, cran
     assert events[1:] == [(0.3, "Düse"), (0.8, "release turbine_command")]
     assert held.timestamps.tolist() == [0.2, 0.8, 0.8] and held.samples[0] == pytest.approx(0.7)
     assert crankloop("replay", "run").status == 0
+
+
+def test_the_air_paths_monitor_leaves_its_set_points_and_commands_to_the_hand():
+    plans = OverridePlans(load_app(EXAMPLES_FOLDER / "truck_airpath.toml"))
+    for name in ("pressure_setpoint", "egr_flow_plan", "egr_command", "turbine_command", "fuel"):
+        assert not plans.plan(name).bypassed
+    assert "monitor" in plans.plan("egr_command").readers
+    assert {"monitor", "observer"} <= set(plans.plan("intake_pressure").bypassed)
+
+
+def test_one_pytest_sequence_drives_a_live_run(live, tmp_path):
+    (tmp_path / "test_sequence.py").write_text(
+        "def test_hold(hil_bench):\n    hil_bench('diesel_bench').override('demand', 11)\n"
+        "def test_fault(hil_bench):\n    hil_bench('diesel_bench').inject('silence')\n"
+    )
+    flags = ["-q", "-p", "no:cacheprovider", "--import-mode=importlib"]
+    assert pytest.main([*flags, f"--hil-attach={live.folder}", str(tmp_path)]) == 0
+    events = live.get("events")
+    assert [mark["text"] for mark in events["marks"][-2:]] == ["test_hold", "test_fault"]
+    assert (events["overrides"][-1]["value"], live.get("live")["overrides"]) == (11, [])
 
 
 def test_the_grid_script_writes_a_row_for_each_point(live, tmp_path):

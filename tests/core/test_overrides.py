@@ -143,6 +143,22 @@ def test_behind_a_formula_the_integral_stands_still(wire):
     assert largest_step([40, *sent]) < 1.5 and sent[-1] == pytest.approx(before + 40, abs=2.5)
 
 
+@pytest.mark.parametrize("signal", ["p_term", "shown"])
+def test_holding_a_value_that_is_only_shown_leaves_the_loop_closed(rig, signal):
+    text = (
+        f"[inputs]\nsetpoint = 60\nmeasurement = 50\n[blocks]\n{LAW % ('pid', '')}"
+        '[derived]\nshown = "(command + p_term) / 2"\n'
+        '[messages.Sporadic]\nperiod = "20 ms"\n[outputs]\n'
+        '"Command.Valve" = { from = "command", unit = "1", safe = 3 }\n'
+        '"Sporadic.Lamp" = { from = "shown", safe = 0 }\n'
+    )
+    run = rig(text, armed=True)
+    run.run(0, 100)
+    hold(run, **{signal: 1})
+    run.run(100, 1000)
+    assert run.controller.value("command") == pytest.approx(0.5 * 10 + 2 * 10 * 0.995)
+
+
 def test_any_other_controller_takes_over_afresh(wire):
     keys = 'wire = { input = "x", output = "y" }, rate = "100 ms"'
     run = wire(f'law = {{ type = "control.integrator", {keys} }}')

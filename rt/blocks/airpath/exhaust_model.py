@@ -60,6 +60,8 @@ class ExhaustModel(Block):
     uncooled_share = Param(0.5, "1", "of the exhaust's heat, at the valve", low=0.0, high=1.0)
     volume = Param(None, "m^3", "of the exhaust manifold; else 0.8 of the intake's", low=1e-6)
 
+    _command_ports = ("fuel", "turbine_command", "egr_flow_demand")  # no measurements
+
     plots = (
         Plot(
             "Exhaust pressure",
