@@ -67,7 +67,11 @@ def _in_browser(path: Path) -> Iterator[Row]:
         page.goto(path.as_uri())
         page.wait_for_selector('.chart[data-state="whole"]')
         yield Row("Opening that page", f"{time.perf_counter() - start:.1f} s")
+        session = page.context.new_cdp_session(page)
+        session.send("Performance.enable", {"timeDomain": "threadTicks"})
         frames = page.evaluate(ZOOM)
+        metrics = {x["name"]: x["value"] for x in session.send("Performance.getMetrics")["metrics"]}
+        work = f"{1e3 * metrics['TaskDuration'] / len(frames):.0f} ms of the page's CPU"
         usual = statistics.median(frames)
         measured = f"{usual:.0f} ms, at most {max(frames):.0f} ms"
-        yield Row("A frame while zooming in it", measured, "", "33 ms", usual < 33)
+        yield Row("A frame while zooming in it", measured, work, "33 ms", usual < 33)

@@ -93,6 +93,9 @@ class Summary(TypedDict, total=False):
     other_frames: int
     time_axes: list[str]  # what was taken as each file's time, where there was a choice
 
+    # From the replay of a run that came out differently.
+    original: dict[str, Any]  # its "folder", from this one; the "differing" signals; the "outputs"
+
     # From a scenario.
     scenario: str
     seed: int

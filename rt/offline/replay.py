@@ -3,10 +3,12 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from rt.app.load import load_app
 from rt.app.plausibility import Plausibility, UnsetOutputs
 from rt.core.errors import listing, located
+from rt.core.observer import Observer
 from rt.core.summary import Summary
 from rt.io.captures import SettingsByFile
 from rt.io.captures.joined import describe_times
@@ -21,6 +23,19 @@ Progress = Callable[[float], None]
 TICKS_BETWEEN_FLUSHES = 2000
 
 
+class Watcher(Observer):
+    """An observer that also sets a replay's pace, and may give commands between its ticks."""
+
+    def start(self, run: Run) -> None:
+        """Called before the first tick. It adds itself to the run's observers."""
+
+    def before_tick(self, now: int) -> None:
+        """May wait, flush the run and give commands."""
+
+    def replayed(self, command: Mapping[str, Any]) -> None:
+        """Is told of each command that the replay took from a journal."""
+
+
 def replay_captures(
     app_path: Path,
     captures: Sequence[Path],
@@ -31,6 +46,7 @@ def replay_captures(
     settings: SettingsByFile | None = None,
     realtime: bool = False,
     report: bool = True,
+    watcher: Watcher | None = None,
     progress: Progress = lambda share: None,
 ) -> tuple[Path, Summary]:
     """Returns the run folder and its summary."""
@@ -45,7 +61,9 @@ def replay_captures(
         run.observers.add(*standard_observers(app), UnsetOutputs(app, scheduler.tasks))
         if spacings := feed.spacings():
             run.controller.command({"spacing": spacings})
-        _drive(run, feed, realtime, progress)
+        if watcher:
+            watcher.start(run)
+        _drive(run, feed, realtime, watcher, progress)
         run.flush()
         with located(listing(map(str, captures))):
             if scheduler.angle:
@@ -63,15 +81,19 @@ def replay_captures(
         return run.folder, run.finish(more, report=report)
 
 
-def _drive(run: Run, feed: Feed, realtime: bool, progress: Progress) -> None:
+def _drive(
+    run: Run, feed: Feed, realtime: bool, watcher: Watcher | None, progress: Progress
+) -> None:
     controller, began, flushed = run.controller, time.monotonic(), 0
     for now, frames, samples in feed.ticks():
         if now - controller.now > controller.app.step:
             controller.idle_until(now)
-        if realtime:
+        if watcher:
+            watcher.before_tick(now)
+        elif realtime:
             time.sleep(max(began + now / 1e9 - time.monotonic(), 0.0))
         controller.tick(now, frames, samples)
-        if controller.ticks - flushed >= (50 if realtime else TICKS_BETWEEN_FLUSHES):
+        if controller.ticks - flushed >= (50 if realtime or watcher else TICKS_BETWEEN_FLUSHES):
             flushed = controller.ticks
             run.flush()
             progress(feed.progress)

@@ -14,8 +14,8 @@ from rt.app.load import load_app
 from rt.core.errors import InputError, listing
 from rt.core.failures import describe
 from rt.core.samples import SAMPLE
-from rt.core.summary import Summary, merge_summary
-from rt.offline.replay import TICKS_BETWEEN_FLUSHES, Progress
+from rt.core.summary import Summary
+from rt.offline.replay import TICKS_BETWEEN_FLUSHES, Progress, Watcher
 from rt.record import files as layout
 from rt.record.compare import Difference, compare
 from rt.record.journal import COMMAND, SENT, TICK_NUMBERS, Entry
@@ -46,6 +46,7 @@ def rerun(
     app_path: Path | None = None,
     overrides: Sequence[str] = (),
     out: Path | None = None,
+    watcher: Watcher | None = None,
     progress: Progress = lambda share: None,
 ) -> Rerun:
     """With `out`, the new run is kept there."""
@@ -69,7 +70,9 @@ def rerun(
     with TemporaryDirectory(prefix="crankloop-") as scratch:
         new = out or Path(scratch)
         with Run(app, new, head["kind"], head["armed"], old.start_time) as run:
-            _follow(old, run, result, changed, progress)
+            if watcher:
+                watcher.start(run)
+            _follow(old, run, result, changed, watcher, progress)
             title = f"{old.summary['title']}, replayed"
             result.summary = run.finish({"title": title}, report=False)
         result.signals = len(head["signals"])
@@ -94,12 +97,12 @@ def _write_report(out: Path, original: Path, app: App, result: Rerun) -> None:
         head = ["Signal", "From, s", "Largest", "RMS", "Unit", ""]
         table = {"title": "Differences from the original", "rows": layout.plain([head, *rows])}
         summary["tables"].insert(0, table | {"wide": True})
-        comparison = {
+        summary["original"] = {
             "folder": _relative(original, out),
             "differing": [each.signal for each in result.differences],
             "outputs": [output.name for output in app.outputs],
         }
-        layout.write_summary(out, merge_summary(summary, {"original": comparison}))
+        layout.write_summary(out, summary)
     try:
         write_report(out, summary)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
@@ -114,7 +117,14 @@ def _relative(path: Path, start: Path) -> str:
         return str(path.resolve())
 
 
-def _follow(old: RunFolder, run: Run, result: Rerun, changed: bool, progress: Progress) -> None:
+def _follow(
+    old: RunFolder,
+    run: Run,
+    result: Rerun,
+    changed: bool,
+    watcher: Watcher | None,
+    progress: Progress,
+) -> None:
     journal, controller = old.journal, run.controller
     renumber = _renumbering(journal.head["columns"], controller.app)
     # A virtual clock left out the ticks without work, and a changed app may have work in them.
@@ -128,10 +138,12 @@ def _follow(old: RunFolder, run: Run, result: Rerun, changed: bool, progress: Pr
                 f"the journal lacks {lost:,} ticks before {entry.time / 1e9:.3f} s"
             )
         if entry.kind == COMMAND:
-            _command(run, entry, result)
+            _command(run, entry, result, watcher)
         elif entry.kind == SENT:
             controller.note_sent(entry.sent)
         else:
+            if watcher:
+                watcher.before_tick(entry.time)
             if fill_in:
                 controller.idle_until(entry.time)
             sent = controller.tick(entry.time, entry.frames, renumber(entry.samples))
@@ -148,12 +160,15 @@ def _follow(old: RunFolder, run: Run, result: Rerun, changed: bool, progress: Pr
         result.problems.insert(0, f"{journal.path}: {damaged:,} bytes of it are damaged")
 
 
-def _command(run: Run, entry: Entry, result: Rerun) -> None:
+def _command(run: Run, entry: Entry, result: Rerun, watcher: Watcher | None) -> None:
     try:
         run.controller.command(entry.command)
     except InputError as error:
         if not entry.command.get("refused"):
             result.warnings.append(f"a command at {entry.time / 1e9:.3f} s is now refused: {error}")
+    else:
+        if watcher:
+            watcher.replayed(entry.command)
 
 
 def _renumbering(recorded: dict[str, int], app: App) -> Callable[[bytes], bytes]:

@@ -1,16 +1,19 @@
 """crankloop replay"""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rt.cli.options import Channels, Out, Overrides, read_channels, with_file_settings
+from rt.cli.service_flags import Dashboard, DashboardAddress, service_options
 from rt.core.errors import InputError
 
 if TYPE_CHECKING:
     from rt.io.captures import SettingsByFile
+    from rt.offline.replay import Watcher
 
 
 @with_file_settings()
@@ -30,6 +33,8 @@ def replay(
         Path | None,
         typer.Option("--app", metavar="APP", help="Runs this app in place of the folder's own."),
     ] = None,
+    dashboard: Dashboard = False,
+    dashboard_address: DashboardAddress = None,
     *,
     settings: "SettingsByFile",
 ) -> None:
@@ -37,10 +42,13 @@ def replay(
 
     A run folder's replay exits with 0 if all that was recorded matches, else 1.
     """
+    can_save = app is not None or not subject.is_dir()
+    watching = _watching(dashboard, dashboard_address, can_save)
     if subject.is_dir():
         if captures or channel or realtime or settings.entries:
             raise InputError(f"{subject}: a run folder is replayed from its own journal alone")
-        good = _replay_run(subject, app, overrides or [], out)
+        with watching as watcher:
+            good = _replay_run(subject, app, overrides or [], out, watcher)
     elif app:
         raise InputError(f"--app goes with a run folder, which {subject} is not")
     elif not captures:
@@ -48,10 +56,26 @@ def replay(
             raise InputError(f"{subject}: there is no such file or folder")
         raise InputError(f"{subject}: give a capture too, as in 'crankloop replay APP CAPTURE'")
     else:
-        good = _replay_captures(
-            subject, captures, out, overrides or [], channel, settings, realtime
-        )
+        with watching as watcher:
+            good = _replay_captures(
+                subject, captures, out, overrides or [], channel, settings, realtime, watcher
+            )
     raise typer.Exit(0 if good else 1)
+
+
+@contextmanager
+def _watching(dashboard: bool, address: str | None, can_save: bool) -> Iterator["Watcher | None"]:
+    options = service_options(None, False, dashboard, address)
+    if not options.dashboard:
+        yield None
+        return
+    from rt.cli.replay_dashboard import ReplayDashboard
+
+    watcher = ReplayDashboard(options, can_save=can_save)
+    try:
+        yield watcher
+    finally:
+        watcher.finish()  # also closes the server of a replay that was interrupted
 
 
 def _replay_captures(
@@ -62,6 +86,7 @@ def _replay_captures(
     channels: list[str] | None,
     settings: "SettingsByFile",
     realtime: bool,
+    watcher: "Watcher | None",
 ) -> bool:
     from rt.cli.outcome import print_outcome
     from rt.cli.terminal import progress
@@ -76,19 +101,28 @@ def _replay_captures(
             channels=read_channels(channels),
             settings=settings,
             realtime=realtime,
+            watcher=watcher,
             progress=advance,
         )
     print_outcome(folder, summary)
     return bool(summary["passed"])
 
 
-def _replay_run(folder: Path, app: Path | None, overrides: Sequence[str], out: Path | None) -> bool:
+def _replay_run(
+    folder: Path,
+    app: Path | None,
+    overrides: Sequence[str],
+    out: Path | None,
+    watcher: "Watcher | None",
+) -> bool:
     from rt.cli.outcome import print_faults
     from rt.cli.terminal import console, print_table, progress, warn
     from rt.offline.rerun import rerun
 
     with progress("Replaying") as advance:
-        result = rerun(folder, app_path=app, overrides=overrides, out=out, progress=advance)
+        result = rerun(
+            folder, app_path=app, overrides=overrides, out=out, watcher=watcher, progress=advance
+        )
     for warning in result.warnings:
         warn(warning)
     print_faults(result.summary)

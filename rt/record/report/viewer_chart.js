@@ -28,13 +28,16 @@ function padded(low, high) {
 // Clears the canvas, draws the axes, and clips what follows to the area between them.
 function frame(canvas, xRange, yRange, xSuffix, states) {
   const ratio = devicePixelRatio, width = canvas.clientWidth, height = canvas.clientHeight;
-  canvas.width = width * ratio;
-  canvas.height = height * ratio;
+  const size = { width: Math.round(width * ratio), height: Math.round(height * ratio) };
+  if (canvas.width !== size.width || canvas.height !== size.height) Object.assign(canvas, size);
   const pen = canvas.getContext("2d"), { left, top } = EDGE, right = width - EDGE.right, bottom = height - EDGE.bottom;
   const x = (value) => left + (value - xRange[0]) / (xRange[1] - xRange[0]) * (right - left);
   const y = (value) => bottom - (value - yRange[0]) / (yRange[1] - yRange[0]) * (bottom - top);
   const label = (text, ...place) => { pen.fillStyle = "#5c6877"; pen.fillText(text, ...place); };
   const rule = (...box) => { pen.fillStyle = "#edf0f3"; pen.fillRect(...box); };
+  pen.restore();
+  pen.save();
+  pen.clearRect(0, 0, size.width, size.height);
   pen.scale(ratio, ratio);
   pen.font = FONT;
   pen.textAlign = "center";
@@ -81,7 +84,7 @@ function drawLine({ pen, x, y, left, right }, line, view) {
   const level = (value) => y(value * scale + offset);
   const dotted = samples.isWhole && last - first < (right - left) / 6;
   const path = new Path2D();
-  let held = NaN;
+  let held = NaN, barredColumn = NaN;
   pen.fillStyle = pen.strokeStyle = line.colour;
   for (let at = first; at < last;) {
     const column = Math.floor((times[at] + shift - view[0]) / pixel);
@@ -89,10 +92,11 @@ function drawLine({ pen, x, y, left, right }, line, view) {
     const across = place(times[at] + shift), { low, high, gap } = samples.range(at, next);
     const before = held, ends = [level(low), level(high), ...(Number.isFinite(before) ? [before] : [])];
     held = level(values[next - 1]);
-    if (Number.isFinite(before)) path.lineTo(across, before);
-    // A filled bar is far quicker to paint than a path that runs up and down.
     const barred = low < high || (low === high && (gap || !Number.isFinite(before)));
-    if (barred) pen.fillRect(across - 0.65, Math.min(...ends) - 0.65, 1.3, Math.max(...ends) - Math.min(...ends) + 1.3);
+    if (Number.isFinite(before) && !(barred && column === barredColumn + 1)) path.lineTo(across, before);
+    if (barred) barredColumn = column;
+    // A filled bar is far quicker to paint than a path that runs up and down.
+    if (barred) pen.fillRect(left + Math.max(column, -5), Math.min(...ends) - 0.65, 1, Math.max(...ends) - Math.min(...ends) + 1.3);
     if (Number.isFinite(held)) path[barred ? "moveTo" : "lineTo"](across, held);
     if (dotted && Number.isFinite(held)) pen.fillRect(across - 2, held - 2, 4, 4);
     at = next;
