@@ -116,7 +116,9 @@ class ReplayDashboard(Watcher):
     def _follow_state(self) -> None:
         supervisor = self._run.controller.supervisor
         self.state = str(supervisor.state)
-        self.reason = supervisor.trips[-1].reason if self.state == "tripped" else ""
+        # It must never pass for the dashboard of a running engine.
+        cause = supervisor.trips[-1].reason if self.state == "tripped" else ""
+        self.reason = f"This is a replay, and sends nothing. {cause}".strip()
 
     def command(self, command: Command) -> None:
         answer: Future[None] = Future()

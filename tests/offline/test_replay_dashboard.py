@@ -20,14 +20,14 @@ APP = """
 
 
 @pytest.fixture
-def at_one_second(monkeypatch):
-    """The replay races to 1 s, and stays there until the client is done."""
+def stop_at(monkeypatch):
+    """The replay races to a time, and stays there until the client is done."""
 
-    def act(folder, client):
+    def act(seconds, folder, client):
         started = []
 
         def time_until(self, now):
-            if now > 10**9 and not started:
+            if now > seconds * 1e9 and not started:
                 self._run.flush()
                 started.append(pool.submit(lambda: client(RemoteRun(Path(folder)))))
             return 0.01 if started and not started[0].done() else 0.0
@@ -39,12 +39,12 @@ def at_one_second(monkeypatch):
         yield act
 
 
-def test_a_change_from_the_dashboard_is_replayed(crankloop, write_app, capture, at_one_second):
+def test_a_change_from_the_dashboard_is_replayed(crankloop, write_app, capture, stop_at):
     def tune(run):
         run.change({"inputs.offset": "5 kPa"})
         return run.request("live")["time"]
 
-    done = at_one_second("tuned", tune)
+    done = stop_at(1.0, "tuned", tune)
     flags = "--dashboard-address", "127.0.0.1:0"
     outcome = crankloop("replay", write_app(APP), capture(), *flags, "--out", "tuned")
     assert (outcome.status, done[0].result()) == (0, pytest.approx(1.0, abs=0.01))
@@ -60,6 +60,6 @@ def test_a_change_from_the_dashboard_is_replayed(crankloop, write_app, capture, 
             assert time.monotonic() < deadline
         return notes[0]["text"]
 
-    done = at_one_second("again", save)
+    done = stop_at(1.5, "again", save)
     outcome = crankloop("replay", "tuned", *flags, "--out", "again")
     assert "match bit for bit" in outcome.out and "inputs.offset" in done[0].result()

@@ -91,7 +91,7 @@ function markEvents() {
     return { ...whole, type: "rect", layer: "below", fillcolor: `${colour}18`, line: { width: 0 } };
   });
   const annotations = groups.map(({ kind, time, texts }) => ({
-    x: time, y: 1, yref: "paper", xanchor: "left", yanchor: "top", showarrow: false, borderpad: 1, font: { color: EVENTS[kind].colour, size: 10 },
+    x: time, y: 1, yref: "paper", xanchor: "left", yanchor: "top", showarrow: false, borderpad: 1, yshift: kind === "mark" ? 0 : -12, font: { color: EVENTS[kind].colour, size: 10 },
     text: kind === "mark" && groups.length <= 12 ? asText(texts[0].length > 18 ? `${texts[0].slice(0, 17)}…` : texts[0]) : EVENTS[kind].sign,
     hovertext: [`${kind} at ${time.toFixed(3)} s`, ...texts.slice(0, 8).map(asText), ...(texts.length > 8 ? ["…"] : [])].join("<br>"),
   }));

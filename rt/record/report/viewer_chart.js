@@ -118,7 +118,8 @@ function drawEvents({ pen, x, left, right, top, bottom }, events) {
     if (from < free) return;
     const following = events.slice(at + 1, at + 20).find((each) => x(each.time) > from + 40);
     const letters = Math.floor((Math.min(following ? x(following.time) : right, from + 300) - from - 8) / 6);
-    const text = event.text.length > letters ? `${event.text.slice(0, Math.max(letters - 1, 0))}…` : event.text;
+    const whole = event.kind === "trip" ? `trip: ${event.text}` : event.text;
+    const text = whole.length > letters ? `${whole.slice(0, Math.max(letters - 1, 0))}…` : whole;
     pen.fillText(text, from + 4, 12);
     free = from + 4 + pen.measureText(text).width;
   });
