@@ -12,6 +12,8 @@ _LARGEST_READ = 65536
 _RECEIVE_BUFFER = 1 << 20  # for what arrives while this process is held up
 # Whatever waits in the kernel leaves late, so little may wait there.
 _SEND_BUFFER = 8192
+# A device with Nagle's algorithm holds its next packet until we acknowledge. Only Linux has this.
+_QUICK_ACK = getattr(socket, "TCP_QUICKACK", 0)
 
 
 class SocketWire:
@@ -48,6 +50,8 @@ class SocketWire:
             return b""
         if self._stream and not data:
             raise ConnectionResetError("it closed the connection")
+        if self._stream and _QUICK_ACK:
+            self._socket.setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
         return data
 
     def write(self, data: bytes, on_sent: Callable[[], None] | None = None) -> bool:

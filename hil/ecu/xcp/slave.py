@@ -112,7 +112,7 @@ class Slave:
         stamps = self.features.stamps
         if odt or not (stamps and (stamps.fixed or daq.mode & codes.MODE_TIME_STAMP)):
             return b""
-        ticks = int(now / stamps.tick) % 256**stamps.size
+        ticks: int = int(now / stamps.tick) % 256**stamps.size
         return ticks.to_bytes(stamps.size, "big" if self.features.order == ">" else "little")
 
     def _take_stim(self, packet: bytes) -> None:
