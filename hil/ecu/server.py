@@ -58,7 +58,7 @@ class EcuServer:
 
     def serve(self, epoch: int, go_on: Callable[[int], bool]) -> None:
         """Time 0 is `epoch` on the monotonic clock. `go_on` is asked every few milliseconds."""
-        ecu, ports = self.ecu, [each.port.port for each in self.served.values() if each.port.port]
+        ecu = self.ecu
         is_urgent = system.set_priority(_PRIORITY)
         try:
             while go_on(now := max(time.monotonic_ns() - epoch, 0)):
@@ -67,13 +67,22 @@ class EcuServer:
                     # A plant that cannot keep up would never let go of its core.
                     is_urgent = not system.set_priority(0)
                 self._exchange(min(now, ecu.due + _LONGEST_SLEEP), now)
-                wait = min(ecu.due - (time.monotonic_ns() - epoch), _LONGEST_SLEEP) / 1e9
-                if wait > 0 and ports:
-                    select.select(ports, [], [], wait)
-                elif wait > 0:
-                    time.sleep(wait)
+                self._wait(ecu.due - (time.monotonic_ns() - epoch))
         finally:
             system.set_priority(0)
+
+    def answer_until(self, is_time: Callable[[], bool]) -> None:
+        """With the plant standing at time 0, since a run starts only once its devices answer."""
+        while any(twin.has_dialogue for twin in self.ecu.twins) and not is_time():
+            self._exchange(0, 0)
+            self._wait(min(self.ecu.due, _LONGEST_SLEEP // 5))
+
+    def _wait(self, longest: int) -> None:
+        ports = [each.port.port for each in self.served.values() if each.port.port]
+        if (wait := min(longest, _LONGEST_SLEEP) / 1e9) > 0 and ports:
+            select.select(ports, [], [], wait)
+        elif wait > 0:
+            time.sleep(wait)
 
     def _exchange(self, until: int, now: int) -> None:
         ecu = self.ecu

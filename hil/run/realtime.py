@@ -83,6 +83,8 @@ def _run_ecu(path: Path, overrides: Sequence[str], pipe: Connection, other_end: 
         return
     with closing(server), suppress(OSError, EOFError):
         pipe.send(server.overrides)
+        with suppress(PlantFailure):  # it fails again once the run has started, and is reported
+            server.answer_until(pipe.poll)
         if (epoch := pipe.recv()) is not None:
             pipe.send(_serve(scenario, server, epoch, pipe))
             # The ports stay until the gateway has sent its last frames and let go.
