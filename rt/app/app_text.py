@@ -26,7 +26,7 @@ def _is_replaced(keys: Keys, old: dict[str, Any], new: dict[str, Any]) -> bool:
 APP_FILES = FileKind(
     APP_FORMAT,
     _is_replaced,
-    removable=("blocks", *_LISTS_OF_ENTRIES),
+    removable=("blocks", *DEVICE_KINDS, *_LISTS_OF_ENTRIES),
     may_name_file=lambda keys: keys[0] not in _LISTS_OF_ENTRIES and "wire" not in keys,
     keeps_examples_files=False,
 )

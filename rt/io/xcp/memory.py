@@ -97,7 +97,7 @@ class Memory:
                 found = yield from _unless_refused(self.read(0, epk.address, len(wanted)))
             if found is not None and found.startswith(wanted):
                 # What follows may be other data, or the rest of a longer EPK.
-                if not found[len(wanted) :].isalnum():
+                if not b"!" <= found[len(wanted) :] <= b"~":
                     return ""
                 found = wanted
         if found in (None, wanted):

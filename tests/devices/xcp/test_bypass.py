@@ -137,6 +137,11 @@ def test_a_mistake_is_named(override, cause):
         run(override)
 
 
+def test_a_variant_on_ethernet_does_without_the_bus():
+    Path("variant.toml").write_text('extends = "app.toml"\n[bus]\nrig = false')
+    assert [device.title for device in load_app("variant.toml").devices] == ["ecu engine"]
+
+
 def test_inspect_searches_names_and_descriptions(crankloop):
     lines = crankloop("inspect", "ecu.a2l", "--find", "SHAFT", "--find", "t*q").out.splitlines()
     assert {"EPK: SW_1.20", "Event 1: slow, every 50 ms, DAQ", "Found 1."} <= set(lines)
