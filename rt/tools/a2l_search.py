@@ -11,7 +11,6 @@ from rt.io.a2l.xcp_settings import Transport
 
 HEAD = ("Name", "Kind", "Type", "Address", "Unit", "Range", "Event", "Description")
 MOST_UNSEARCHED = 200  # rows, where there is no word to look for
-_MOST_CAUSES = 50  # finding an entry's line means reading the file again
 
 
 def overview(a2l: A2l) -> Iterator[str]:
@@ -51,20 +50,13 @@ def search(a2l: A2l, words: Sequence[str]) -> list[str]:
 
 def rows(a2l: A2l, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
     """Under `HEAD`. An entry that an app could not use says why."""
-    causes = 0
     try:
         events = {x.number: x.name for t in a2l.transports if t.daq for x in t.daq.events}
     except InputError:
         events = {}
     for name in names:
-        if not (variable := a2l.usable(name)):
-            cause = "cannot be used"
-            if (causes := causes + 1) <= _MOST_CAUSES:
-                try:
-                    a2l.variable(name)
-                except InputError as error:
-                    cause += f": {str(error).rpartition(f'{name}: ')[2]}"
-            yield name, *[""] * (len(HEAD) - 2), cause
+        if isinstance(variable := a2l.variable_or_cause(name), str):
+            yield name, *[""] * (len(HEAD) - 2), f"cannot be used: {variable}"
             continue
         own = variable.events or [x for x in [variable.default_event] if x is not None]
         yield (

@@ -103,12 +103,13 @@ class A2l:
         hint = hint if hint.endswith("?") else "".join(f"; {x}" for x in self.warnings[:1])
         raise InputError(f"{self.path} has no measurement or characteristic '{name}'{hint}")
 
-    def usable(self, name: str) -> Variable | None:
-        """As `variable`, and quick where that would raise."""
-        with suppress(InputError):
-            if entry := self._entry(name):
-                return self._resolve(name, entry.words[0])
-        return None
+    def variable_or_cause(self, name: str) -> Variable | str:
+        """For listing many: it gives the cause of an error without the search for its line."""
+        try:
+            entry = self._entry(name)
+            return self._resolve(name, entry.words[0]) if entry else "there is no such entry"
+        except InputError as error:
+            return str(error)
 
     def description(self, name: str) -> str:
         """That of its entry, also where the variable cannot be used."""

@@ -32,7 +32,7 @@ class Candidate:
 
 def from_a2l(a2l: A2l, device: str) -> list[Candidate]:
     """An ECU's names are terse, so the description is tried too."""
-    variables = filter(None, map(a2l.usable, a2l.names()))
+    variables = map(a2l.variable_or_cause, a2l.names())
     return [
         Candidate(
             f"{device}:{each.name}",
@@ -41,7 +41,7 @@ def from_a2l(a2l: A2l, device: str) -> list[Candidate]:
             labels=(each.name.replace(".", " "), each.description.replace(".", " ")),
         )
         for each in variables
-        if not each.is_characteristic
+        if not (isinstance(each, str) or each.is_characteristic)
     ]
 
 
