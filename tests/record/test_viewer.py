@@ -80,6 +80,14 @@ def test_a_table_lies_over_a_capture_in_its_unit(crankloop, write_app, capture, 
     )
 
 
+def test_a_message_that_falls_silent_is_a_gap(crankloop, write_app, capture, visit):
+    log = capture(skip=(500, 1500))
+    crankloop("plot", log, "--dbc", "rig.dbc", "--signal", "Pressure", "--time-offset", "10 s")
+    page = visit("plot.html")
+    set_cursors(page, 10.55, 11)
+    expect(readings(page)).to_have_text(["105", "–", "–"])
+
+
 def test_one_sample_is_reached_also_beside_the_page(crankloop, visit, monkeypatch):
     monkeypatch.setattr(samples, "PAGE_BYTES", 1000)
     values = np.arange(20_000) % 7.0

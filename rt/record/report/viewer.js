@@ -34,7 +34,13 @@ class Line {
   get shift() { return this.layer.shift; }
   get end() { return this.layer.span[1] + this.layer.shift; }
   valueAt(time) { return time > this.end + 5e-10 ? NaN : this.samples.heldAt(time - this.shift) * this.scale + this.offset; }
-  text(value) { return this.signal.states.find(([each]) => Math.abs(each - value) < 1e-6)?.[1] ?? number(value); }
+
+  // A state's name, or enough digits to show what moves on top of a large value.
+  text(value) {
+    const { low, high } = this.samples.extremes ??= this.samples.range(0, this.samples.values.length);
+    const more = high > low ? Math.floor(Math.log10(Math.abs(value / this.scale) / (high - low))) : 3;
+    return this.signal.states.find(([each]) => Math.abs(each - value) < 1e-6)?.[1] ?? number(value, 6 + Math.min(Math.max(more, 0), 8));
+  }
 }
 
 class Difference extends Line {
@@ -103,7 +109,7 @@ class Chart {
   // At the cursors, with the pointer in place of one that is not set; else the extremes in view.
   showValues() {
     const [a, b] = [cursors[0] ?? hover, cursors[1] ?? (cursors[0] === null ? null : hover)];
-    const heads = a === null ? ["Lowest", "Highest", "Range"] : [cursors[0] === null ? `${number(a)} s` : "A", ...(b === null ? ["", ""] : ["B", "B − A"])];
+    const heads = a === null ? ["Lowest", "Highest", "Range"] : [cursors[0] === null ? `${Number(a.toFixed(6))} s` : "A", ...(b === null ? ["", ""] : ["B", "B − A"])];
     heads.forEach((text, at) => { this.columns[at].textContent = text; });
     for (const line of this.lines.filter((each) => each.samples)) {
       let pair = [a, b].map((time) => (time === null ? NaN : line.valueAt(time)));

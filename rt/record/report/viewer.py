@@ -36,6 +36,7 @@ class Layer:
     events: Sequence[Event] = ()
     comments: Mapping[str, str] = field(default_factory=dict)
     panels: Sequence[Panel] = ()  # what it suggests to show first
+    offset: float = 0.0  # s that the user adds to its times, however it is lined up
 
     @classmethod
     def of_signals(cls, label: str, signals: Iterable[Series], start_time: int = 0) -> Self:
@@ -98,12 +99,12 @@ def render_viewer(
 def _pack(
     layer: Layer, keys: Mapping[str, str], shown: Collection[str], store: SampleStore
 ) -> dict[str, Any]:
-    signals, ends = [], []
+    signals, ends = [], list[float]()
     for trace in layer.read():
         name, comment = trace.name, layer.comments.get(trace.name, "")
         about = {"name": name, "key": keys[name], "unit": layer.units[name], "comment": comment}
-        about_states = {"states": _named_values(comment)}
-        signals.append(about | about_states | store.add(trace, shown=keys[name] in shown))
+        stored = store.add(trace, shown=keys[name] in shown)
+        signals.append({**about, "states": _named_values(comment), **stored})
         ends += trace.times[0], trace.times[-1]
     span = [min(ends, default=0.0), max(ends, default=0.0)]
     return {"label": layer.label, "signals": signals, "span": span, "events": layer.events}
@@ -188,7 +189,10 @@ def _alignments(layers: Sequence[Layer]) -> dict[str, list[float]]:
     for name in moments[0]:
         if all(name in own for own in moments):
             ways[name] = [-own[name] for own in moments]
-    return ways
+    return {
+        name: [shift + layer.offset for shift, layer in zip(shifts, layers, strict=True)]
+        for name, shifts in ways.items()
+    }
 
 
 def _moments(layer: Layer) -> dict[str, float]:

@@ -60,7 +60,7 @@ function frame(canvas, xRange, yRange, xSuffix, states) {
 
 // The samples in view, with the one before it, whose value still holds.
 function inView({ samples, shift }, [from, to]) {
-  return [Math.max(samples.upTo(from - shift) - 1, 0), samples.upTo(to - shift)];
+  return [Math.max(samples.upTo(from - shift - 1e-9) - 1, 0), samples.upTo(to - shift)];
 }
 
 function valueRange(lines, view) {

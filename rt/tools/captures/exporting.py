@@ -24,7 +24,7 @@ _VALUES_AT_ONCE = 500_000
 def _warnings(run: RunFolder) -> list[str]:
     if run.summary.get("finished", True):
         return []
-    return [f"{run.path}: the run did not end in order, so its last moments may be missing"]
+    return [f"{run.path}: the run is in progress or was cut off, so its end may be missing"]
 
 
 def export_frames(run: RunFolder, path: Path, span: TimeRange) -> Written:

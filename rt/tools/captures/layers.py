@@ -1,7 +1,7 @@
 """Opens a run folder, a CAN capture or a table as a layer of the viewer, with no app."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,10 +14,12 @@ from rt.io.captures import FrameSource, SettingsByFile, TableSource, open_source
 from rt.io.captures.joined import JoinedCaptures, describe_times, is_calendar_time
 from rt.record.mf4_reader import read_signals
 from rt.record.open_run import open_run
-from rt.record.report.samples import Trace
+from rt.record.report.samples import Trace, read_traces
 from rt.record.report.viewer import Layer
 from rt.tools.captures.choices import choose_names
 from rt.tools.captures.decoding import Decoding
+
+_GAP_PERIODS, _SHORTEST_GAP = 10, 0.1  # s
 
 
 @dataclass
@@ -43,6 +45,8 @@ class LayerReader:
         layers = [
             self._open(path, label) for path, label in zip(paths, _labels(paths), strict=True)
         ]
+        for path, layer in zip(paths, layers, strict=True):
+            layer.offset = (self.settings.of(path).time_offset or 0) / 1e9
         for pattern in self._patterns:
             if not _matches(self._seen, pattern):
                 raise InputError(f"there is no signal '{pattern}'{suggest(pattern, self._seen)}")
@@ -74,8 +78,6 @@ class LayerReader:
 
     def _run(self, path: Path, label: str) -> Layer:
         run = open_run(path)
-        if self.settings.of(path).time_offset:
-            self.warnings.append(f"{path}: --time-offset moves only files; move a run in the page")
         if not run.summary["finished"]:
             self.warnings.append(
                 f"{path}: the run is in progress or was cut off; this is its first "
@@ -90,12 +92,11 @@ class LayerReader:
         written = decoding.write(decoded, self.progress)
         self._account(source, label, written.warnings, written.dropped)
         signals = read_signals(decoded)
-        layer = Layer.of_signals(label, (signals[name] for name in self._chosen(signals)))
-        if decoding.start_time:
-            layer.start_time = decoding.start_time - source.offset
-        read, offset = layer.read, source.offset / 1e9
-        if offset:
-            layer.read = lambda: (each._replace(times=each.times + offset) for each in read())
+        chosen = [signals[name] for name in self._chosen(signals)]
+        start = decoding.start_time - source.offset if decoding.start_time else 0
+        layer = Layer.of_signals(label, chosen, start)
+        end = (source.span[1] - source.span[0]) / 1e9 if source.span else 0.0
+        layer.read = lambda: _with_gaps(read_traces(chosen), end)
         return layer
 
     def _table(self, table: TableSource, label: str) -> Layer:
@@ -111,17 +112,18 @@ class LayerReader:
                 parts.setdefault(int(indices[first]), []).append(part)
             self.progress(table.progress)
         self._account(table, label, table.warnings, table.dropped)
-        first = table.span[0] if table.span else 0
+        first, last = table.span or (0, 0)
         origin = first if is_calendar_time(first) else 0
 
         def read() -> Iterator[Trace]:
             for index in sorted(parts):
                 times, values = map(np.concatenate, zip(*parts[index], strict=True))
-                yield Trace(names[index], (times - origin + table.offset) / 1e9, values)
+                yield Trace(names[index], (times - origin) / 1e9, values)
 
         units = {names[index]: table.columns[names[index]] for index in sorted(parts)}
         start = table.start_time + origin
-        return Layer(label, units, read, start if is_calendar_time(start) else 0)
+        end = (last - origin) / 1e9
+        return Layer(label, units, lambda: _with_gaps(read(), end), start * is_calendar_time(start))
 
     def _account(
         self,
@@ -133,6 +135,20 @@ class LayerReader:
         self.notes += describe_times([source])
         self.warnings += warnings
         self.dropped.update({f"{label}: {why}": n for why, n in dropped.items() if n})
+
+
+def _with_gaps(traces: Iterable[Trace], end: float) -> Iterator[Trace]:
+    """A NaN where a regular signal falls silent, as in a run. Else it would pass for steady."""
+    times = None
+    for trace in traces:
+        if trace.times is not times:
+            times, steps = trace.times, np.diff(trace.times, append=end)
+            period, slow = np.percentile(steps, [50, 90])
+            longest = max(_GAP_PERIODS * period, _SHORTEST_GAP)
+            after = np.flatnonzero((steps > longest) & (slow < 3 * period))
+            marked = np.insert(times, after + 1, times[after] + longest)
+        values = np.insert(trace.values, after + 1, np.nan) if len(after) else trace.values
+        yield Trace(trace.name, marked, values)
 
 
 def _matches(names: Collection[str], pattern: str) -> list[str]:
