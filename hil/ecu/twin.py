@@ -1,6 +1,7 @@
 """A device's stand-in on the simulated bench, in lockstep and on the wall clock alike."""
 
 import math
+from bisect import insort
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -102,3 +103,24 @@ class Twin:
             if not values.keys().isdisjoint(names) and self._values.keys() >= set(names):
                 row = [self._values[name] for name in names]
                 self.ecu.commanded.append(output.encoder().encode(now, row))
+
+
+class Outbox:
+    """What a twin will say later. It keeps the twin's `due`."""
+
+    def __init__(self, twin: Twin) -> None:
+        self._twin = twin
+        self._waiting: list[tuple[int, bytes]] = []
+
+    def add(self, time: int, data: bytes) -> None:
+        insort(self._waiting, (time, data), key=lambda each: each[0])
+        self._twin.due = self._waiting[0][0]
+
+    def send_due(self, now: int) -> None:
+        while self._waiting and self._waiting[0][0] <= now:
+            self._twin.say(now, self._waiting.pop(0)[1])
+        self._twin.due = self._waiting[0][0] if self._waiting else NEVER
+
+    def clear(self) -> None:
+        self._waiting.clear()
+        self._twin.due = NEVER

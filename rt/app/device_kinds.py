@@ -6,4 +6,5 @@ DEVICE_KINDS = {
     "bus": "rt.io.bus.device:Bus",
     "instrument": "rt.io.serial.instruments:Instrument",
     "ecu": "rt.io.xcp.device:XcpEcu",
+    "obd": "rt.io.obd.device:Obd",
 }

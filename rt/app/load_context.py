@@ -123,6 +123,9 @@ class Surroundings:
         self.protection(self.raw_messages[-1][1])
         return self.raw_messages[-1]
 
+    def find_message(self, name: str, bus: str) -> Message:
+        return self._find(name, bus)[1]
+
     def _find(self, name: str, bus: str | None) -> tuple[Bus, Message]:
         found, *others = self._buses_with(name, bus)
         if others:

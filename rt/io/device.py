@@ -99,7 +99,19 @@ class LoadContext(Protocol):
     def bus_channel(self, name: str) -> int:
         """The number of a `[bus.NAME]`, for a `Carrier`."""
 
+    def find_message(self, name: str, bus: str) -> Message:
+        """One of that bus's database."""
+
     def warn(self, text: str) -> None: ...
+
+
+def only_bus(context: LoadContext) -> str:
+    """For a table that leaves out its key `bus`."""
+    if not context.bus_names:
+        raise InputError("it needs a [bus.NAME] table")
+    if len(context.bus_names) > 1:
+        raise InputError("the app has several buses; choose one with the key 'bus'")
+    return context.bus_names[0]
 
 
 class Wire(Protocol):
@@ -185,6 +197,8 @@ class Device:
     columns: Mapping[str, SourceInfo] = {}
     """The sources that an input names with `column`."""
     carrier: Carrier | None = None
+    is_read_only: ClassVar[bool] = False
+    """If so, `only_reads` holds in an armed run too."""
 
     def __init__(self, name: str, channel: int) -> None:
         self.name, self.channel = name, channel
@@ -232,6 +246,13 @@ class Device:
         """
         return False
 
+    def holds_address_of(self, channel: int, frame_id: int, extended: bool) -> bool:
+        """Whether this command of a bus is sent from an address that the device claims there.
+
+        The device's veto then stops the command, as it would stop one of its own.
+        """
+        return False
+
     def open_wire(self) -> Wire | None:
         """Not called where there is a `carrier`. None if the connection brings its own driver."""
         return None
@@ -262,7 +283,8 @@ class GatedWire:
         return self.wire.read() if self.wire else b""
 
     def write(self, data: bytes, on_sent: Callable[[], None] | None = None) -> bool:
-        may_write = self.armed and self.connection and not self.connection.veto
+        is_armed = self.armed and not self.device.is_read_only
+        may_write = is_armed and self.connection and not self.connection.veto
         if not (self.wire and (may_write or self.device.only_reads(data))):
             raise PermissionError("it tried to send more than a request to read")
         return self.wire.write(data, on_sent)

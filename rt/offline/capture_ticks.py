@@ -127,7 +127,8 @@ class Feed:
         files = listing(str(table.path) for table in self._tables)
         present = [name for table in self._tables for name in table.columns]
         for column in self.app.columns if self._tables else ():
-            if all(column not in table.columns for table in self._tables):
+            is_decoded = self._captures and column in self._channels.decoded_columns
+            if not is_decoded and all(column not in table.columns for table in self._tables):
                 raise InputError(
                     f"{files}: there is no column '{column}'{suggest(column, present)}"
                 )

@@ -12,6 +12,7 @@ from rt.io.bus.device import Bus
 from rt.io.can.decoder import Decoder
 from rt.io.can.frames import ERROR, EXTENDED, Frames
 from rt.io.captures import FrameSource
+from rt.io.device import Carrier, IdFilter
 
 _UNUSED = 255
 
@@ -37,13 +38,22 @@ class ChannelMap:
             for bus, message in app.raw_messages
             for signal in list(message.signals.values())[:1]
         ]
+        self.decoded_columns: set[str] = set()
+        """Those that a device, such as [obd.NAME], reads off a bus."""
+        self._listeners: dict[str, Carrier] = {}
+        for device in app.devices:
+            use = app.use_of(device, armed=False)
+            if device.carrier and device.frame_decoder(use):
+                self._listeners[f"the traffic of {device.title}"] = device.carrier
+                self.decoded_columns.update(use.indices)
         self._probes: dict[tuple[str, str], Decoder] = {}
         self._carriers: dict[tuple[str, str], set[str]] = defaultdict(set)
 
     @property
     def messages(self) -> list[str]:
         """Those that the app reads."""
-        return list(dict.fromkeys(signal.message.name for _, signal, _ in self._wanted))
+        names = dict.fromkeys(signal.message.name for _, signal, _ in self._wanted)
+        return [*names, *self._listeners]
 
     def holds_any(self, source: FrameSource) -> bool:
         """Reads the capture as far as the first frame that the app needs."""
@@ -104,7 +114,16 @@ class ChannelMap:
                 if its_bus is bus:
                     probe.add(None, signal, index, address)
         indices = np.unique(np.frombuffer(probe.decode(frames), SAMPLE)["index"])
-        return {self._wanted[index][1].message.name for index in indices}
+        heard = {self._wanted[index][1].message.name for index in indices}
+        for name, carrier in self._listeners.items():
+            if carrier.channel == bus.channel and any(_holds(frames, x) for x in carrier.listens):
+                heard.add(name)
+        return heard
+
+
+def _holds(frames: Frames, ids: IdFilter) -> bool:
+    kind = frames["flags"] & (EXTENDED | ERROR) == (EXTENDED if ids.extended else 0)
+    return bool(np.any(kind & ((frames["id"] ^ ids.id) & ids.mask == 0)))
 
 
 def _by_channel(source: FrameSource, chunk: Frames) -> Iterator[tuple[str, Frames]]:

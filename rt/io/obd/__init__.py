@@ -1,0 +1,1 @@
+"""OBD-II and UDS over ISO-TP, for reading only."""

@@ -1,0 +1,179 @@
+"""Asks for one thing at a time, at a bounded rate. The values are decoded in the tick."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from rt.io.can.frames import FRAME_STRUCT, REMOTE, pack_frame
+from rt.io.device import Connection, RunContext, Wire
+from rt.io.obd import services
+from rt.io.obd.addresses import ENGINE_RESPONSE, Addresses
+from rt.io.obd.quantities import Quantity
+from rt.io.obd.transport import CLEAR_TO_SEND, LONGEST_PAUSE, Reassembler, single_frame
+
+_SECOND = 1_000_000_000
+_LIST_PERIOD = 5 * _SECOND  # an ECU may wake late, or its list may have been lost
+_PENDING_TIME = 5 * _SECOND  # P2*
+_LONGEST_EXCHANGE = 30 * _SECOND
+_MISSES = 3  # in a row, after which a request is only tried now and then
+_RETRY_PERIOD = _SECOND
+
+
+@dataclass(eq=False)
+class _Job:
+    request: bytes
+    name: str
+    period: int
+    listing: "_Job | None"  # tells which ECUs have it
+    range: "_Job | None" = None  # must be known first
+    due: int = 0
+    misses: int = 0
+    answers: dict[int, bytes] = field(default_factory=dict)  # the last of each ECU
+
+    def holders(self) -> set[int]:
+        lists = self.listing.answers if self.listing else {}
+        return {ecu for ecu, each in lists.items() if services.is_listed(self.request, each)}
+
+    def is_unsupported(self) -> bool:
+        above = self.listing
+        return bool(above and (not self.holders() if above.answers else above.is_unsupported()))
+
+    def may_be_asked(self) -> bool:
+        if self.listing and not self.holders():
+            return False
+        ranges = self.range
+        return not ranges or ranges.is_unsupported() or bool(ranges.answers) or ranges.is_given_up()
+
+    def is_given_up(self) -> bool:
+        return self.misses >= _MISSES or bool(self.listing and self.listing.is_given_up())
+
+
+@dataclass
+class _Exchange:
+    job: _Job
+    began: int
+    deadline: int
+    awaited: set[int]  # empty if it is not known who will answer
+    answered: set[int] = field(default_factory=set)
+    cleared: set[int] = field(default_factory=set)
+    trouble: str = "gives no answer to the request for {}"
+    succeeded: bool = False
+
+
+class Poller(Connection):
+    """`wanted` has each quantity's name and period. Times are in ns.
+
+    A car that does not answer is not lost: its ignition may be off, and its inputs turn NaN.
+    """
+
+    def __init__(
+        self,
+        wire: Wire,
+        run: RunContext,
+        addresses: Addresses,
+        wanted: Iterable[tuple[str, Quantity, int]],
+        *,
+        gap: int,
+        timeout: int,
+    ) -> None:
+        super().__init__()
+        self._wire, self._run, self._addresses = wire, run, addresses
+        self._gap, self._timeout = gap, timeout
+        self._jobs: dict[bytes, _Job] = {}
+        self._inputs: list[tuple[str, _Job]] = []
+        for name, quantity, period in wanted:
+            ranges = quantity.range_request
+            range_job = self._job(ranges) if ranges else None
+            job = self._job(quantity.request, name, period)
+            job.range = job.range or range_job
+            self._inputs.append((name, job))
+        self._reassembler = Reassembler()
+        self._exchange: _Exchange | None = None
+        self._quiet_until = 0
+        self._said: set[str] = set()
+
+    def _job(self, request: bytes, name: str = "", period: int | None = None) -> _Job:
+        if request not in self._jobs:
+            above = services.list_for(request)
+            listing = self._job(above) if above else None
+            name = name or f"PID 0x{request[-1]:02X}"
+            self._jobs[request] = _Job(request, name, period or _LIST_PERIOD, listing)
+        job = self._jobs[request]
+        job.period = min(job.period, period or job.period)
+        return job
+
+    def read(self) -> tuple[bytes, bytes]:
+        frames, now = self._wire.read(), self._run.now()
+        for _, ecu, flags, _, length, data in FRAME_STRUCT.iter_unpack(frames):
+            if not flags & REMOTE:
+                self._hear(now, ecu, data[:length])
+        if exchange := self._exchange:
+            is_answered = exchange.awaited and exchange.awaited <= exchange.answered
+            if is_answered or now >= min(exchange.deadline, exchange.began + _LONGEST_EXCHANGE):
+                self._finish(now, exchange)
+        # The decoder must hear the lists and the ranges, so nothing is asked before the loop runs.
+        if not self._exchange and now >= self._quiet_until and self._run.run_time():
+            due = (job for job in self._jobs.values() if job.due <= now and job.may_be_asked())
+            if job := min(due, key=lambda job: job.due, default=None):
+                self._ask(now, job)
+        return b"", b""
+
+    def _ask(self, now: int, job: _Job) -> None:
+        addresses = self._addresses
+        ecu = ENGINE_RESPONSE if addresses.response_id is None else addresses.response_id
+        frame_id, awaited = addresses.request_to(ecu), {ecu}
+        if addresses.functional and services.pid_of(job.request) is not None:
+            frame_id = addresses.everyone
+            if addresses.response_id is None:
+                awaited = job.holders() or set(job.answers)
+        self._write(frame_id, single_frame(job.request))
+        self._exchange = _Exchange(job, now, now + self._timeout, awaited)
+        self._quiet_until = now + self._gap
+        on_schedule = job.due + job.period
+        job.due = on_schedule if on_schedule > now else now + job.period
+
+    def _hear(self, now: int, ecu: int, frame: bytes) -> None:
+        answer = self._reassembler.take(now, ecu, frame)
+        for request, data in services.records(answer) if answer else ():
+            if request in self._jobs:
+                self._jobs[request].answers[ecu] = data
+        if not (exchange := self._exchange):
+            return
+        request = exchange.job.request
+        head = services.answer_head(request)
+        if self._reassembler.begun(ecu).startswith(head):
+            exchange.deadline = max(exchange.deadline, now + min(2 * self._timeout, LONGEST_PAUSE))
+            if ecu not in exchange.cleared:
+                exchange.cleared.add(ecu)
+                self._write(self._addresses.request_to(ecu), CLEAR_TO_SEND)
+        elif answer.startswith(head):
+            exchange.answered.add(ecu)
+            exchange.succeeded = True
+        elif len(answer) >= 3 and answer[:2] == bytes([services.NEGATIVE, request[0]]):
+            if answer[2] == services.PENDING:
+                exchange.deadline = now + _PENDING_TIME
+            else:
+                exchange.answered.add(ecu)
+                exchange.trouble = f"refuses {{}} ({services.refusal(answer[2])})"
+
+    def _finish(self, now: int, exchange: _Exchange) -> None:
+        job, self._exchange = exchange.job, None
+        job.misses = 0 if exchange.succeeded else job.misses + 1
+        if job.misses >= _MISSES:
+            job.due = now + (max(job.period, _RETRY_PERIOD) if job.listing else _RETRY_PERIOD)
+            is_first_list = services.pid_of(job.request) == 0
+            hint = "; is the ignition on, and are the bit rate and 'extended' right?"
+            self._say(exchange.trouble.format(job.name) + hint * is_first_list)
+        elif job.misses:
+            job.due = min(job.due, now + _RETRY_PERIOD // 4)
+        if services.is_list(job.request):
+            for name, each in self._inputs:
+                if each.is_unsupported():
+                    self._say(f"does not support {name}, PID 0x{each.request[-1]:02X}")
+
+    def _write(self, frame_id: int, data: bytes) -> None:
+        self._wire.write(pack_frame(0, frame_id, data, self._addresses.flags))
+
+    def _say(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self._run.notice(text)
