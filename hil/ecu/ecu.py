@@ -11,6 +11,7 @@ import numpy as np
 
 from hil.ecu.faults import Fault, Passage, Targets, TrafficFault, each_frame, read_fault
 from hil.ecu.instrument_twin import line_bytes
+from hil.ecu.j1939_transport import Broadcasts
 from hil.ecu.plant_ports import Terminals
 from hil.ecu.transducers import Actuator, read_sensors
 from hil.ecu.twin import Twin
@@ -57,7 +58,8 @@ class Ecu:
                 if name not in self.terminals.inputs:
                     self.terminals.add_stimulus(name, profile.unit)
                 self.drive(name, profile)
-        self.sensors = read_sensors(spec.sensors, self.terminals, network)
+        self.broadcasts = Broadcasts()
+        self.sensors = read_sensors(spec.sensors, self.terminals, network, self.broadcasts)
         self.actuators = [
             Actuator(*item, self.terminals, network) for item in spec.actuators.items()
         ]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hil.ecu.transducers import Actuator, Distortion, Readings
+from hil.ecu.transducers import Actuator, Distortion, Readings, is_long
 from hil.ecu.twin import Twin
 from hil.scenario.file_schema import FaultTable, one_of
 from rt.app.load_context import Surroundings
@@ -107,6 +107,8 @@ class TrafficFault(Fault):
             one_of(table, "message", *(["instrument"] if table.instrument else []))
             bus, self._message = network.message(str(table.message), table.bus)
             self._channel = bus.channel
+            if is_long(self._message):
+                raise InputError(f"{table.message} comes in packets, so put the fault on its bus")
         super().__init__(table, str(table.message or table.bus or table.instrument))
         self._table, self._chance, self._seen = table, chance, 0
         self.delay = 0

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+from hil.ecu.j1939_transport import Broadcasts
 from hil.ecu.plant_ports import Terminals
 from hil.scenario.file_schema import ActuatorTable, SensorTable, one_of
 from hil.scenario.scenario import Scenario
@@ -16,11 +18,14 @@ from rt.core.errors import InputError, located
 from rt.core.store import NEVER
 from rt.core.units import Conversion, check_unit
 from rt.io.bus.device import Bus
-from rt.io.can.database import Signal
+from rt.io.can.database import Message, Signal
 from rt.io.can.decoder import Decoder
 from rt.io.can.encoder import Encoder
+from rt.io.can.frames import FRAME_STRUCT
 from rt.io.can.states import is_state
 from rt.io.device import Device
+from rt.io.j1939.device import J1939Node
+from rt.io.j1939.groups import EVERYONE, Group
 from rt.io.sink import Target
 
 Distortion: TypeAlias = Callable[[float], float]
@@ -54,6 +59,8 @@ class Readings:
 
 
 class SensorMessage:
+    """One with no period of its own is sent only on request, if a [j1939.NAME] asks for it."""
+
     def __init__(
         self,
         bus: Bus,
@@ -68,6 +75,9 @@ class SensorMessage:
         self.period = settings.period or message.cycle_time or 0
         self.due = 0
         self.unsent = 0
+        self.source = message.addressed(settings.source_address, None) & 0xFF  # in J1939
+        if not self.period and (asked := _request_period(message, bus, network)):
+            self.period, self.due = asked, NEVER
         if not self.period:
             raise InputError(
                 f"sensors: the DBC gives {message.name} no cycle time; "
@@ -80,7 +90,10 @@ class SensorMessage:
         self._last = b""
         encoder = partial(
             Encoder,
-            message,
+            # The transport protocol carries it. Its first 64 bytes are encoded as one frame.
+            replace(message, fd=True, length=min(message.length, 64))
+            if is_long(message)
+            else message,
             channel=self.channel,
             protection=network.protection(message),
             source_address=settings.source_address,
@@ -113,6 +126,11 @@ class SensorMessage:
         self.unsent += 1
         return b""
 
+    def payload(self, time: int) -> bytes:
+        """The data of a J1939 message of any length."""
+        frame, length = SensorMessage.frame(self, time), self.message.length
+        return frame and FRAME_STRUCT.unpack(frame)[-1][:length].ljust(length, b"\xff")
+
     def _by_page(self, time: int) -> tuple[bytes, Encoder]:
         page = self._turn % len(self._pages)
         encoder, values = self._encoders[page], self.readings.on_wire()
@@ -120,6 +138,39 @@ class SensorMessage:
         if self._last:
             encoder.follow(self._last)
         return encoder.encode(time, [values[place] for place in self._pages[page]]), encoder
+
+
+class LongMessage(SensorMessage):
+    """Broadcast by J1939's transport protocol: each call of `frame` gives the next packet."""
+
+    def __init__(self, *arguments: Any, broadcasts: Broadcasts) -> None:
+        super().__init__(*arguments)
+        self._broadcasts, self._next_start = broadcasts, 0
+        self._packets: list[tuple[int, bytes]] = []
+
+    def frame(self, time: int) -> bytes:
+        if not self._packets:
+            self._next_start = time + self.period
+            whole = Group(self.message.pgn, self.source, EVERYONE, self.payload(time))
+            if whole.data:
+                self._packets = self._broadcasts.schedule(time, self.channel, whole)
+        is_due = self._packets and self._packets[0][0] <= time
+        frame = self._packets.pop(0)[1] if is_due else b""
+        self.due = self._packets[0][0] if self._packets else max(self._next_start, time + 1)
+        return frame
+
+
+def is_long(message: Message) -> bool:
+    return message.j1939 and not message.fd and message.length > 8
+
+
+def _request_period(message: Message, bus: Bus, network: Surroundings) -> int:
+    for node in network.devices:
+        if message.j1939 and isinstance(node, J1939Node) and node.carrier.channel == bus.channel:
+            for request in node.requests:
+                if request.pgn == message.pgn:
+                    return request.period
+    return 0
 
 
 def _readings(entries: Sequence[tuple[str, str, SensorTable]], terminals: Terminals) -> Readings:
@@ -177,7 +228,10 @@ def _pages(signals: Sequence[Signal]) -> list[list[int]]:
 
 
 def read_sensors(
-    tables: Mapping[str, SensorTable], terminals: Terminals, network: Surroundings
+    tables: Mapping[str, SensorTable],
+    terminals: Terminals,
+    network: Surroundings,
+    broadcasts: Broadcasts,
 ) -> list[SensorMessage]:
     found: dict[tuple[str, str], tuple[Bus, list[tuple[Signal, SensorTable]]]] = {}
     for name, table in tables.items():
@@ -187,7 +241,12 @@ def read_sensors(
                 continue
             bus, signal = network.signal(name, table.bus)
         found.setdefault((bus.name, signal.message.name), (bus, []))[1].append((signal, table))
-    return [SensorMessage(*each, terminals, network) for each in found.values()]
+    return [
+        LongMessage(bus, entries, terminals, network, broadcasts=broadcasts)
+        if is_long(entries[0][0].message)
+        else SensorMessage(bus, entries, terminals, network)
+        for bus, entries in found.values()
+    ]
 
 
 class Actuator:

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from hil.ecu.host_ports import HostPort
+from hil.ecu.j1939_transport import Broadcasts
 from hil.ecu.plant_ports import Terminals
-from hil.ecu.transducers import Actuator, Readings, device_readings
+from hil.ecu.transducers import Actuator, Readings, SensorMessage, device_readings
 from hil.scenario.scenario import Scenario
 from rt.core.store import NEVER
 from rt.io.device import Device
@@ -17,6 +18,8 @@ class TwinHost(Protocol):
     """The simulated ECU, as its twins see it. What they send passes the scenario's faults."""
 
     terminals: Terminals
+    sensors: list[SensorMessage]
+    broadcasts: Broadcasts
     actuators: list[Actuator]
     polled: bool  # whether an instrument that the app polls waits to be asked
     commanded: list[bytes]

@@ -6,9 +6,11 @@ from contextlib import suppress
 
 from hil.ecu.ecu import Ecu, PlantFailure
 from hil.ecu.twin import Twin
+from rt.core.errors import listing
 from rt.core.supervisor import State
-from rt.io.can.frames import FRAME_STRUCT
+from rt.io.can.frames import EXTENDED, FRAME_STRUCT
 from rt.io.device import Connection, GatedWire, RunContext
+from rt.live.gateway.command_gate import command_address
 from rt.run.controller import Controller
 
 _RETRY_AFTER = 200_000_000
@@ -26,6 +28,15 @@ class _Port:
         self._twin, self._ecu, self._controller = twin, ecu, controller
         self._use = controller.app.use_of(self.device, armed=True)
         self._retry_at, self._failure = 0, Exception()
+        self.held: dict[tuple[int, int, bool], str] = {}
+        """The names of the buses' commands that are sent from its address."""
+        for output in controller.app.outputs:
+            if self.device.holds_address_of(*(address := command_address(output))):
+                self.held[address] = output.name
+
+    @property
+    def may_send(self) -> bool:
+        return bool(self.connection and self.connection.is_ready and not self.connection.veto)
 
     def read(self) -> bytes:
         return self._arrived.popleft() if self._arrived else b""
@@ -61,13 +72,14 @@ class _Port:
             self._lose(error)
             return b"", b""
         self.damaged += self.connection.damaged - before
-        if self.connection.veto:
-            self._trip(f"must not be written to ({self.connection.veto})")
+        if veto := self.connection.veto:
+            barred = f"cannot send {listing(self.held.values())}" if self.held else ""
+            self._trip(f"{barred or 'must not be written to'} ({veto})")
         return arrived
 
     def send(self, now: int, frame_id: int, flags: int, data: bytes) -> None:
         self.now = now
-        if (connection := self.connection) and connection.is_ready and not connection.veto:
+        if (connection := self.connection) and self.may_send:
             try:
                 connection.send(frame_id, flags, data)
             except PlantFailure:
@@ -87,7 +99,7 @@ class _Port:
 
     def _trip(self, cause: str) -> None:
         state = self._controller.supervisor.state
-        if self._use.sinks and state in (State.WAITING, State.CONTROLLING):
+        if (self._use.sinks or self.held) and state in (State.WAITING, State.CONTROLLING):
             self._controller.command({"trip": f"{self.device.title} {cause}"})
 
 
@@ -98,6 +110,7 @@ class VirtualGateway:
         self._ports = {twin.device.name: _Port(twin, ecu, controller) for twin in twins}
         talking = (self._ports[twin.device.name] for twin in twins if twin.has_dialogue)
         self._talking = {port.device.channel: port for port in talking}
+        self._holders = {address: x for x in self._ports.values() for address in x.held}
         self.has_dialogue = bool(self._talking)
         """If so, `read` is due at every tick, and `send` must take the controller's packets."""
 
@@ -125,7 +138,9 @@ class VirtualGateway:
             _, frame_id, flags, channel, length, data = packet
             if port := self._talking.get(channel):
                 port.send(now, frame_id, flags, data[:length])
-            else:
+                continue
+            holder = self._holders.get((channel, frame_id, bool(flags & EXTENDED)))
+            if not holder or holder.may_send:
                 frames += FRAME_STRUCT.pack(*packet)
         self._ecu.receive(now, frames)
         return frames + self._ecu.take_commanded()

@@ -7,4 +7,5 @@ DEVICE_KINDS = {
     "instrument": "rt.io.serial.instruments:Instrument",
     "ecu": "rt.io.xcp.device:XcpEcu",
     "obd": "rt.io.obd.device:Obd",
+    "j1939": "rt.io.j1939.device:J1939Node",
 }

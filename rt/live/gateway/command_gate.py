@@ -1,8 +1,11 @@
 """The only way from the gateway to a device: the app's own commands, or their safe values."""
 
+from collections.abc import Iterable
+
 from rt.app.outputs import OutputMessage
 from rt.io.can.frames import EXTENDED, FRAME_STRUCT
 from rt.live.gateway.delivery import MessageState, Outgoing
+from rt.live.gateway.port import Port
 from rt.live.gateway.sender import Sender
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS
@@ -24,9 +27,12 @@ def command_address(output: OutputMessage) -> CanAddress:
 
 
 class CommandGate:
-    """One declared message. Times are monotonic nanoseconds."""
+    """One declared message. Times are monotonic nanoseconds.
 
-    def __init__(self, output: OutputMessage, sender: Sender) -> None:
+    `carried` are the ports of the devices on buses, one of which may hold its source address.
+    """
+
+    def __init__(self, output: OutputMessage, sender: Sender, carried: Iterable[Port] = ()) -> None:
         self.name = output.name
         self.address = command_address(output)
         self.sender = sender
@@ -35,19 +41,29 @@ class CommandGate:
         self.safe_due = 0
         self.state = MessageState(output.encoder())
         self._safe, self._encoder = output.safe, output.encoder()
+        self._holders = [port for port in carried if port.device.holds_address_of(*self.address)]
+
+    @property
+    def lost_address(self) -> str:
+        """If so nothing is sent, since even a safe value would pass for another node's."""
+        for port in self._holders:
+            if port.veto:
+                return f"{port.title} cannot send {self.name} ({port.veto})"
+        return ""
 
     def pass_on(self, outgoing: Outgoing, now: int) -> None:
         """Sends the loop's frame unless it is old."""
         if now > outgoing.expires:
             self.sender.port.count_problem(sh.STALE)
             self.state.note_failure(now)
-        else:
+        elif not self.lost_address:
             self.sender.command(self.state, outgoing)
 
     def send_safe(self, now: int, again_after: int) -> None:
         frame = self._encoder.encode(0, self._safe)
         outgoing = Outgoing(frame, now + SAFE_LIFE, safe=True, from_gateway=True)
-        self.sender.command(self.state, outgoing)
+        if not self.lost_address:
+            self.sender.command(self.state, outgoing)
         on_schedule = self.safe_due + again_after
         self.safe_due = on_schedule if on_schedule > now + again_after // 2 else now + again_after
 
@@ -62,6 +78,8 @@ class CommandGate:
             return f"{port.title} was lost ({port.failure})"
         if port.veto:
             return f"{port.title} must not be written to ({port.veto})"
+        if cause := self.lost_address:
+            return cause
         if state.refusal:
             return f"{port.title} cannot send {self.name} ({state.refusal})"
         if not controlling_since:

@@ -54,4 +54,5 @@ class FinalValues:
 
 def _cause(gate: CommandGate) -> str:
     port = gate.sender.port
-    return port.failure or port.veto or gate.state.refusal or "the bus is jammed"
+    refusal = port.veto or gate.lost_address or gate.state.refusal
+    return port.failure or refusal or "the bus is jammed"

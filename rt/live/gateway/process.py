@@ -87,7 +87,8 @@ class Gateway:
             if carrier := port.device.carrier:
                 port.open_wire = CarriedWire(carrier, self._senders[carrier.channel], host).open
         outputs = app.outputs if setup.armed else ()
-        gates = (CommandGate(each, self._senders[each.device.channel]) for each in outputs)
+        carried = [port for port in ports if port.device.carrier]
+        gates = (CommandGate(x, self._senders[x.device.channel], carried) for x in outputs)
         self._gates = {gate.address: gate for gate in gates}
         self._pulse = Pulse()
         self._stop_signals = frozenset(system.stop_signals())
@@ -138,6 +139,7 @@ class Gateway:
         for port in (gate.sender.port for gate in self._gates.values()):
             if port.veto:
                 yield f"{port.title} cannot be armed: {port.veto}"
+        yield from filter(None, (gate.lost_address for gate in self._gates.values()))
 
     def _pause(self) -> bool:
         """Returns whether the run is still on."""

@@ -1,0 +1,1 @@
+"""A J1939 node of our own: its address, its requests, and the transfers that answer them."""
