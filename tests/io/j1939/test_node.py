@@ -65,10 +65,10 @@ def test_can_j1939_answers_requests_in_one_frame_and_by_a_connection(their_node)
     rig = node(
         f"bus.truck.dbc=['j1939.dbc', 'j1939_control.dbc', '{Path.cwd() / 'own.dbc'}']",
         "bus.truck.j1939=true",
-        "j1939.tool.requests={HOURS='1 s', Private='1 s'}",
+        "j1939.tool.requests={HOURS={period='1 s', to=1}, Private={period='1 s', to=1}}",
         "inputs.reference_torque=Private.Torque",
     )
-    engine, rig.peer = their_node(rig.say, 0, max_cmdt_packets=4)
+    engine, rig.peer = their_node(rig.say, 1, max_cmdt_packets=4)
 
     def answer(source, destination, pgn):
         if pgn == 0xFEE5:
@@ -78,11 +78,12 @@ def test_can_j1939_answers_requests_in_one_frame_and_by_a_connection(their_node)
 
     engine.subscribe_request(answer)
     rig.open().run(351)
-    give_up = time.monotonic() + 60
-    while len(frames_of(rig, FROM_US)) < 3 and time.monotonic() < give_up:
+    give_up = time.monotonic() + 20
+    while len(frames_of(rig, 0x1CEC0127)) < 3 and time.monotonic() < give_up:
         time.sleep(0.001)
         rig.connection.read()
-    assert frames_of(rig, FROM_US) == ["110401ffff00ef00", "110205ffff00ef00", "13270006ff00ef00"]
+    answers = frames_of(rig, 0x1CEC0127)
+    assert answers == ["110401ffff00ef00", "110205ffff00ef00", "13270006ff00ef00"]
     assert (rig.value("engine_hours"), rig.value("reference_torque")) == (1234.5, 2000)
     assert not frames_of(rig, CLAIM)
 
