@@ -17,7 +17,7 @@ from rt.io.obd.quantities import standard_quantities
 from tests.io.carried import MS, Carried
 
 APP = """step = "1 ms"
-bus.socket.dbc = []
+[bus.socket]
 [obd.car]
 period = "100 ms"
 [obd.car.identifiers]
