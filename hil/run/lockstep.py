@@ -14,6 +14,7 @@ from hil.run.load import load_scenario
 from hil.run.result import Collector, Result, summarise_ecu
 from hil.run.virtual_gateway import VirtualGateway
 from hil.scenario.scenario import Scenario
+from rt.app.trigger import TriggerWatch
 from rt.core.errors import InputError, located
 from rt.core.summary import Summary
 from rt.run.create_folder import new_folder
@@ -48,6 +49,8 @@ class Lockstep:
         """The time of the last tick."""
         self._commands = list(scenario.commands)
         self._unflushed = 0
+        self._trigger = app.trigger and TriggerWatch(app.trigger)
+        self._waiting = b"", b""  # the frames and samples that await a triggered tick
         with ExitStack() as stack:
             with located(scenario.path):
                 self.ecu.start()
@@ -88,7 +91,10 @@ class Lockstep:
         while self.now < end:
             commands = self._commands
             stop = min(end, commands[0][0] + -commands[0][0] % step) if commands else end
-            self._tick_until(stop)
+            if self._trigger:
+                self._tick_on_trigger(self._trigger, stop)
+            else:
+                self._tick_until(stop)
             while commands and commands[0][0] <= self.now:
                 self._obey(*commands.pop(0))
             if self._unflushed >= _TICKS_BETWEEN_FLUSHES:
@@ -123,6 +129,21 @@ class Lockstep:
                 ticks += 1
         finally:
             self.now, self._unflushed = now, ticks
+
+    def _tick_on_trigger(self, trigger: TriggerWatch, end: int) -> None:
+        """Moves on to the ECU's next act or the controller's deadline, and ticks if that is due."""
+        deadline = self.controller.next_due()
+        now = max(min(self.ecu.due, deadline, end), self.now + 1, 0)
+        frames, samples = self._gateway.read(now, self.ecu.advance(now))
+        self.now, self._waiting = now, (self._waiting[0] + frames, self._waiting[1] + samples)
+        if trigger.fires(frames, samples) or now >= deadline:
+            sent = self._gateway.send(now, self.controller.tick(now, *self._waiting))
+            self._waiting = b"", b""
+            self._unflushed += 1
+            if self.watch and sent:
+                self.watch.receive(now, sent)
+                for check in self.judge.safe_checks:
+                    check.observe(now, self.watch)
 
     def _obey(self, time: int, command: Mapping[str, Any]) -> None:
         try:

@@ -9,6 +9,7 @@ from rt.app.constant_inputs import Constant
 from rt.app.inputs import Reception, Source
 from rt.app.live_table import LiveSpec
 from rt.app.outputs import OutputMessage
+from rt.app.trigger import Trigger
 from rt.core.input_stage import Route
 from rt.core.rows import Group
 from rt.core.scheduler import AnglePlan
@@ -51,6 +52,7 @@ class App:
     live: LiveSpec
     captures: Mapping[str, Any]  # the table of that name, checked
     rules: int = RULES
+    trigger: Trigger | None = None
     tunable_constants: Mapping[str, Constant] = field(default_factory=dict)
 
     @property

@@ -111,6 +111,7 @@ class AppFile(OpenTable):
     format: int = APP_FORMAT
     extends: str | None = None
     step: Period
+    trigger: str | None = None
     engine: dict[str, Any] = Field(default_factory=dict)
     messages: dict[str, MessageTable] = Field(default_factory=dict)
     inputs: dict[str, Annotated[InputTable, BeforeValidator(_short_input)]] = Field(

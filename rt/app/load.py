@@ -23,6 +23,7 @@ from rt.app.misspelt_outputs import misspelt_outputs
 from rt.app.output_ids import check_identifiers
 from rt.app.outputs import OutputMessage, read_outputs
 from rt.app.plausibility import check_constants
+from rt.app.trigger import read_trigger
 from rt.app.wiring import Wiring, bridge
 from rt.config.overrides import split_override
 from rt.config.tables import (
@@ -132,6 +133,10 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         tasks, critical = chains.plans(), chains.critical_signals
     else:
         tasks, critical = [under_first_rules(task) for task in tasks], set()
+    with located("trigger"):
+        trigger = (
+            None if spec.trigger is None else read_trigger(spec.trigger, sources, surroundings)
+        )
     return App(
         path=path,
         text=text,
@@ -160,6 +165,7 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         live=live,
         captures=spec.captures,
         rules=rules,
+        trigger=trigger,
         tunable_constants=tunable,
     )
 

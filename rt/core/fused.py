@@ -54,6 +54,10 @@ class FusedTasks:
         for task in self._tasks[done:]:
             task.run(now, self._period)
 
+    def reschedule(self, period: int, due: int) -> None:
+        if period == self._period:
+            self._due = due
+
     def release(self) -> None:
         """Brings the tasks up to date, for anything that is about to read or to change them."""
         if not self._is_engaged:

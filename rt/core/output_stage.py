@@ -3,7 +3,7 @@
 import math
 import struct
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from rt.core.guards import Guards
@@ -81,6 +81,7 @@ class OutputGroup:
         self.record = struct.Struct(f"{len(drives)}d").pack_into
         self.offset = 8 * self.track.start
         self.due = 0
+        self.span = period / 1e9  # the time for which a rate limit counts, in s
 
 
 class OutputStage:
@@ -133,6 +134,19 @@ class OutputStage:
                 causes.append(f"{line.drive.name} has no value ({self._store.cause(line.slot)})")
         return causes
 
+    @property
+    def periods(self) -> set[int]:
+        return {group.period for group in self._groups}
+
+    def reschedule(self, now: int, dues: Mapping[int, int]) -> None:
+        """Sets when the groups of some periods next leave, unless safe values are waiting to."""
+        for group in self._groups:
+            # Frames that follow each other sooner than their period must not move an output faster.
+            group.span = min(group.period, now - group.track.state.stamp) / 1e9
+            if group.due:
+                group.due = dues.get(group.period, group.due)
+            self.due = min(self.due, group.due)
+
     def tick(self, now: int) -> bytes:
         """The frames to send. A disarmed run only records what it would have sent."""
         state = self.supervisor.state
@@ -146,7 +160,7 @@ class OutputStage:
         for group in self._groups:
             if now >= group.due:
                 group.due = now - now % group.period + group.period
-                row, period = [], group.period / 1e9
+                row, period = [], group.span
                 for line in group.lines:
                     row.append(self._command(line, period))
                 if state is not _DISARMED:

@@ -123,6 +123,15 @@ class Scheduler:
         elif motion or self._sampled or self._state.lost:
             self._step_tasks(now, motion)
 
+    def reschedule(self, period: int, due: int) -> None:
+        """Sets when the blocks of one period next step, in place of the next multiple of it."""
+        self._periodic_due = min(self._periodic_due, due)
+        for each in self._order:
+            if isinstance(each, FusedTasks):
+                each.reschedule(period, due)
+            elif each.period == period:
+                each.due = due
+
     def next_due(self) -> int:
         """The earliest time at which something happens even if nothing arrives."""
         due = min(self._periodic_due, self._state.earliest_deadline + 1)

@@ -224,6 +224,10 @@ class Device:
         """For the output "DEVICE:name". Raises InputError if there is none."""
         raise InputError(f"{self.title} has nothing that is written as '{self.name}:NAME'")
 
+    def event_sources(self, event: str, read: Sequence[str]) -> tuple[Sequence[str], int | None]:
+        """For the trigger "DEVICE:event": which of the sources come with it, and its period."""
+        raise InputError(f"{self.title} has no events")
+
     def sinks(self, targets: Sequence[Target]) -> Sequence[Sink]:
         """Sorts all the targets that the app writes into packets."""
         raise NotImplementedError

@@ -15,6 +15,7 @@ from rt.live.ipc.shared import BEAT_PERIOD, COMMAND_HEAD, MS, RECORD_HEAD, Share
 from rt.live.pacing import Arrivals, Overruns, collect_young_garbage
 from rt.record.journal import TICK_NUMBERS
 from rt.run.controller import Controller
+from rt.run.triggered import shortest_gap
 
 # After a stall this long, the gateway has probably stood still too, and has frames to catch up on.
 _LONG_STALL = 10 * MS
@@ -47,22 +48,27 @@ class Loop:
     def run(self, duration: int | None) -> None:
         words, step, clock = self._words, self._step, time.monotonic_ns
         add_lateness, add_compute = self._shared.lateness.add, self._shared.compute.add
+        is_triggered = self._controller.app.trigger is not None
+        lead = step + step // 4 if is_triggered else 0  # of a deadline over the tick before it
+        wait = self._wait_for_trigger if is_triggered else self._wait_until
         self._publish_state()
         words[sh.LOOP_BEAT] = clock()
         epoch = self._epoch = words[sh.EPOCH] = clock() + MS
-        while not words[sh.STOP] and (duration is None or self.now < duration):
-            woke = self._wait_until(epoch + self.now)
+        while not words[sh.STOP] and (duration is None or self.now - lead < duration):
+            woke = wait(epoch + self.now)
             if words[sh.STOP]:
                 break
             late = woke - epoch - self.now
-            add_lateness(late)
+            add_lateness(max(late, 0))
             if late >= step:
                 woke = self._skip(late)
+            if is_triggered:
+                self.now = max(woke - epoch, self._controller.now + 1, 0)
             self._take_requests()
             self._tick()
             done = clock()
             add_compute(done - woke)
-            self.now += step
+            self.now = self._controller.next_due() if is_triggered else self.now + step
             if done > epoch + self.now:
                 self._overran(1)
             else:
@@ -74,7 +80,10 @@ class Loop:
         self._shared.ask_to_stop()
         self._take_faults()
         self._command({"stop": True})
-        self.now = max(self.now, (self._shared.now() // self._step + 1) * self._step)
+        if self._controller.app.trigger:
+            self.now = max(self._shared.now(), self._controller.now + 1)
+        else:
+            self.now = max(self.now, (self._shared.now() // self._step + 1) * self._step)
         self._tick()
 
     def abandon(self, reason: str) -> None:
@@ -99,6 +108,20 @@ class Loop:
         while now < deadline:
             now = clock()
         self._words[sh.LOOP_BEAT] = now
+        return now
+
+    def _wait_for_trigger(self, deadline: int) -> int:
+        clock = time.monotonic_ns
+        earliest = self._epoch + max(self._controller.now + shortest_gap(self._step), 0)
+        if (pause := earliest - clock()) > 0:
+            time.sleep(pause / 1e9)
+        while (left := deadline - (now := clock())) > 0 and not self._words[sh.STOP]:
+            self._words[sh.LOOP_BEAT] = now
+            if self._shared.await_trigger(min(left, BEAT_PERIOD)):
+                break
+            self._take_requests()
+            self._look_around(clock())
+        now = self._words[sh.LOOP_BEAT] = clock()
         return now
 
     def _skip(self, late: int) -> int:

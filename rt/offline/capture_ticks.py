@@ -15,6 +15,7 @@ from rt.io.captures.joined import overlap_warnings
 from rt.io.captures.order import Records
 from rt.offline.capture_files import Capture, column_conversion
 from rt.offline.channel_map import ChannelMap, describe_content
+from rt.run.triggered import triggered_ticks
 
 _YEAR_2001 = 10**18  # ns; an earlier stamp is taken to count from the start of its file
 
@@ -75,6 +76,11 @@ class Feed:
 
     def ticks(self) -> Iterator[tuple[int, bytes, bytes]]:
         """The time of each tick at which something has arrived, with its frames and samples."""
+        if trigger := self.app.trigger:
+            return triggered_ticks(trigger, self.app.step, self._periodic_ticks())
+        return self._periodic_ticks()
+
+    def _periodic_ticks(self) -> Iterator[tuple[int, bytes, bytes]]:
         step = self.app.step
         kinds: list[Sequence[Capture]] = [self._captures, self._tables]
         lanes = [

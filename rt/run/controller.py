@@ -20,6 +20,7 @@ from rt.core.supervisor import State
 from rt.core.tuner import Tuner, to_json
 from rt.record.journal import ENTRY_HEAD, SENT, TICK, TICK_NUMBERS, pack_command
 from rt.run.overrides import Overrides
+from rt.run.triggered import TriggeredSchedule
 
 _LONGEST_IDLING = 600_000_000_000  # ns
 
@@ -64,6 +65,9 @@ class Controller:
         decoders = (x.frame_decoder(app.use_of(x, armed=armed)) for x in app.devices)
         self._device_decoders = [decoder for decoder in decoders if decoder]
         self._entries = bytearray()
+        self._schedule = app.trigger and TriggeredSchedule(
+            app.trigger, app.step, self.scheduler, self.outlets
+        )
 
     def tick(self, now: int, frames: Packed = b"", samples: Packed = b"") -> bytes:
         """Takes the frames and the samples of columns that arrived; returns the packets to send."""
@@ -76,6 +80,8 @@ class Controller:
         if self._device_decoders and frames:
             arrived += b"".join(each.decode(frames) for each in self._device_decoders)
         self.now = now
+        if self._schedule:
+            self._schedule.prepare(now, frames, samples)
         if self._holds:
             sent = self.overrides.tick(now, arrived, frames, samples)
         else:
@@ -89,6 +95,8 @@ class Controller:
 
     def next_due(self) -> int:
         """The next tick that has work even if nothing arrives."""
+        if self._schedule:
+            return self._schedule.deadline
         step = self.app.step
         due = 0 if self._holds else min(self.scheduler.next_due(), self.outlets.due, NEVER)
         return max(due + -due % step, self.now + step)
@@ -207,5 +215,7 @@ class Controller:
             counts.update({f"{task.name}: {k}": n for k, n in task.block.counts.items()})
             counts[f"steps in which {task.name} raised an exception"] = task.failures
             counts[f"times that {task.name} asked for the safe state"] = task.trips
+        if self._schedule:
+            counts["times that the trigger stayed away"] = self._schedule.missed
         counts["stretches of over ten minutes without input, skipped"] = self.idle_skips
         return {reason: int(count) for reason, count in counts.items() if count}

@@ -175,6 +175,10 @@ class XcpEcu(Device):
             raise InputError(f"{self.a2l.path} has no event '{name}'{suggest(name, names)}")
         return Event(UNKNOWN_EVENT, name, "", True, True, None)
 
+    def event_sources(self, event: str, read: Sequence[str]) -> tuple[Sequence[str], int | None]:
+        wanted = self.event(event)
+        return [x for x in read if self.event_of(self.variable(x)) == wanted], wanted.period
+
     def event_of(self, variable: Variable, *, stim: bool = False) -> Event | None:
         """None for an input that is polled."""
         way = "STIM" if stim else "DAQ"

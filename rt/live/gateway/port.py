@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Set
 from contextlib import suppress
 
+from rt.app.trigger import Trigger, TriggerWatch
 from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.drivers import BusOff, cause
 from rt.io.can.error_frames import Condition, conditions_of
@@ -32,8 +33,8 @@ _ID_FLAGS_LENGTH = struct.Struct("<8xIHxB64x")
 class Inbox:
     """Lets the gateway's threads take turns at the rings that it writes."""
 
-    def __init__(self, shared: Shared) -> None:
-        self.shared = shared
+    def __init__(self, shared: Shared, trigger: Trigger | None = None) -> None:
+        self.shared, self.trigger = shared, trigger
         self._turn = threading.Lock()
 
     def write(self, ring: Ring, data: bytes) -> bool:
@@ -73,6 +74,10 @@ class Port:
         self._watched = {frame_id for frame_id, _ in (*commands, *listened)}
         words = inbox.shared.words.at
         self._run = RunContext(use, host.now, lambda: words[sh.EPOCH] or host.now(), self._notice)
+        trigger = inbox.trigger
+        self._trigger = (
+            TriggerWatch(trigger) if trigger and trigger.channel == device.channel else None
+        )
         self._wire: GatedWire | None = None
         self._seen: dict[int, int] = {}
         self._outages = self._outage_began = 0
@@ -131,9 +136,13 @@ class Port:
         self._follow_state(connection)
         if frames:
             self._deliver(self._shared.frames, frames, _FRAME_SIZE)
-            self._inspect(frames)
         if samples:
             self._deliver(self._shared.samples, samples, SAMPLE_STRUCT.size)
+        if self._trigger and self._trigger.fires(frames, samples):
+            self._shared.wake_loop()
+        if frames:
+            self._inspect(frames)
+        if samples:
             self.counts[sh.RECEIVED] += sum(x[-1] for x in SAMPLE_STRUCT.iter_unpack(samples))
         self._follow_count(sh.CLOCK_JUMPS, connection.clock_jumps)
         self._follow_count(sh.DROPPED, connection.dropped)

@@ -41,7 +41,7 @@ def run_gateway(setup: Setup, shared: Shared) -> None:
     sys.setswitchinterval(0.0005)
     gc.freeze()
     gc.enable()
-    inbox, host = Inbox(shared), Host()
+    inbox, host = Inbox(shared, setup.app.trigger), Host()
     ports = [make_port(device, setup, inbox, host) for device in setup.app.devices]
     Gateway(setup, inbox, ports, host).run()
     os._exit(0)  # a thread may be stuck in a driver

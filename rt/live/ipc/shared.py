@@ -1,5 +1,6 @@
 """All that the three processes share. Each word and each ring has one writer, named beside it."""
 
+import select
 import socket
 import struct
 import time
@@ -111,8 +112,23 @@ class Shared:
 
         # A zero wakes the gateway. Any other byte is a signal that the loop's process got.
         self.bell, self.bell_listener = socket.socketpair()
-        self.bell.setblocking(False)
-        self.bell_listener.setblocking(False)
+        # The gateway wakes the loop with this one, when the app's trigger has come.
+        self._trigger_bell, self._trigger_listener = socket.socketpair()
+        for each in self._sockets():
+            each.setblocking(False)
+
+    def _sockets(self) -> tuple[socket.socket, ...]:
+        return self.bell, self.bell_listener, self._trigger_bell, self._trigger_listener
+
+    def wake_loop(self) -> None:
+        with suppress(BlockingIOError):
+            self._trigger_bell.send(b"\0")
+
+    def await_trigger(self, longest: int) -> bool:
+        if select.select([self._trigger_listener], [], [], longest / 1e9)[0]:
+            with suppress(BlockingIOError):
+                return bool(self._trigger_listener.recv(4096))
+        return False
 
     def counts_of(self, device: Device) -> memoryview:
         return self.ports[device.listed_under, device.name].at
@@ -130,8 +146,8 @@ class Shared:
         return max(0, time.monotonic_ns() - epoch) if epoch else 0
 
     def close(self) -> None:
-        self.bell.close()
-        self.bell_listener.close()
+        for each in self._sockets():
+            each.close()
 
 
 class Pulse:
