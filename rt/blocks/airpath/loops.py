@@ -51,13 +51,13 @@ class EgrLoop(Block):
     egr_flow_demand = Output("kg/s", "wanted of a valve like the model's; NaN without a model")
 
     egr_valve_area = Fact[Curve | None](optional=True)
-    kp = Param(0.35, "1", "opening per unit of normalised flow error", low=0.0, high=10.0)
-    ki = Param(1.0, "1/s", "the same, per second", low=0.0, high=100.0)
+    kp = Param(0.45, "1", "opening per unit of normalised flow error", low=0.0, high=10.0)
+    ki = Param(0.3, "1/s", "the same, per second", low=0.0, high=100.0)
     widest = Param(1.0, "1", "highest command", low=0.0, high=1.0)
     burned_gas_gain = Param(
         0.5, "1", "burned gas added to the inflow, per error", low=0.0, high=5.0
     )
-    dead_time = Param(0.02, "s", "from the command to the valve's position", low=0.0, high=2.0)
+    dead_time = Param(0.01, "s", "from the command to the valve's position", low=0.0, high=2.0)
     lag = Param(0.02, "s", "the valve's time constant", low=0.0, high=5.0)
     plain = Param(False, doc=_PLAIN, live=False)
 
