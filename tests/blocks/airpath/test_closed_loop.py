@@ -21,8 +21,8 @@ def mean(result, name, start, end=np.inf):
 
 @pytest.mark.parametrize("name", ["torque_steps", "ece"])
 def test_the_scenario_passes_with_at_most_half_the_error_of_decentralised_pi(name):
-    # The whole cycle is in the accuracy benchmark; its first two hills are enough here.
-    short = ["duration=100 s"] if name == "ece" else []
+    # The whole cycle is in the accuracy benchmark; its worst overshoot comes within 140 s.
+    short = ["duration=140 s"] if name == "ece" else []
     ours = run_scenario(EXAMPLES / f"{name}.toml", short, signals=())
     plain = run_scenario(EXAMPLES / f"{name}_baseline.toml", short, signals=())
     assert ours.passed and plain.passed, (ours, plain)
