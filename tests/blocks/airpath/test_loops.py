@@ -31,7 +31,7 @@ def started(kind, **settings):
 
 @pytest.mark.parametrize("plain", [False, True])
 def test_the_loops_start_from_where_the_actuators_stand_and_again_after_a_gap(plain):
-    valve, vanes = started(EgrLoop, plain=plain), started(TurbineLoop, plain=plain, kp=1.5)
+    valve, vanes = started(EgrLoop, plain=plain, ki=2), started(TurbineLoop, plain=plain, kp=1.5)
     for _ in range(2):
         assert stepped(valve).egr_command == pytest.approx(0.37)
         assert stepped(vanes).turbine_command == pytest.approx(0.8)
