@@ -30,6 +30,7 @@ _PASS_THROUGH = {
 }
 # They may as well shape a measurement as a command.
 _FILTER_OR_LAW = {"control.linear", "control.integrator"}
+_COMMAND_PORTS = ("command", "fuel_trim")
 _SWITCH_PORTS = {"enable", "reset", "run"}
 
 
@@ -211,7 +212,8 @@ class OverridePlans:
         """The signals from the last controllers to the outputs, and those that a block calls so."""
         laws = {s for task in self._app.tasks if _is_law(task) for s in _outputs(task)}
         ways = reach(self._sent, lambda signal: () if signal in laws else self._sources(signal))
-        commands = (laws | set(self._app.constants)) & ways
+        certain = {signal for task in self._app.tasks for signal in _commands_of(task)}
+        commands = (certain | set(self._app.constants)) & ways
         for task in self._app.tasks:
             if (inputs := _inputs(task)) and inputs <= commands and not task.guard:
                 commands |= _outputs(task) & ways
@@ -233,8 +235,9 @@ class OverridePlans:
             if task is None or task.guard:
                 return False
             # A filter that serves a guard must never be reset.
-            is_own = task.type in _FILTER_OR_LAW and task.name not in self._watchers
-            return _is_law(task) or is_own
+            if task.name in self._watchers and not _commands_of(task):
+                return False
+            return _is_law(task) or task.type in _FILTER_OR_LAW
 
         nearest = reach({signal}, lambda name: () if winds(name) else before(name))
         acting = reach(self._sent - {signal}, lambda name: self._sources(name) - {signal})
@@ -267,6 +270,15 @@ def _is_law(task: TaskPlan) -> bool:
     others = (*_PASS_THROUGH, *_FILTER_OR_LAW, "control.state_machine")
     is_other = task.type in others or task.type.startswith("source.")
     return task.takes_over and not (task.guard or is_other)
+
+
+def _commands_of(task: TaskPlan) -> set[str]:
+    """Those of a stock controller. A user's block or an FMU may as well be a sensor's filter."""
+    if not _is_law(task) or ":" in task.type or task.type.lower().endswith(".fmu"):
+        return set()
+    is_named_by_the_app = task.type == "control.lqr"
+    links = (x for x in task.writes if is_named_by_the_app or x.port.endswith(_COMMAND_PORTS))
+    return {signal for link in links for signal in link.signals}
 
 
 def _inputs(task: TaskPlan, *, delayed: bool = True) -> set[str]:

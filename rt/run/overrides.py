@@ -69,7 +69,7 @@ class Overrides:
                     raise InputError(f"it has no value, which an override would hide: {cause}")
                 new[signal] = _Hold(plan, slot, plan.check(given))
         for signal, hold in new.items():
-            if signal in self.holds:
+            if signal in self.holds and not self.holds[signal].is_released:
                 hold.frozen = self.holds[signal].frozen
             hold.owner, hold.lease, hold.expiry = owner, lease, now + lease if lease else NEVER
             self.holds[signal] = hold

@@ -95,6 +95,22 @@ def test_a_guard_sees_the_true_value(wire, how):
     assert run.bench.signal("x")[1][-11:-9].tolist() == [20, 60]
 
 
+def test_a_users_filter_with_a_take_over_is_not_taken_for_a_controller(wire, tmp_path):
+    (tmp_path / "smooth.py").write_text(
+        "from rt import Block, Input, Output\nclass Smooth(Block):\n"
+        "    x, command = Input('1'), Output('1')\n"
+        "    def take_over(self): pass\n"
+        "    def step(self, dt): self.command = self.x\n"
+    )
+    blocks = 'smooth.type = "smooth.py:Smooth"\ncopy = { type = "@Copy", wire.x = "command" }\n'
+    run = wire(blocks + LIMIT % "command")
+    run.run(100, x=20)
+    with pytest.raises(InputError, match="a guard must see"):
+        hold(run, x=30)
+    hold(run, command=30)
+    assert run.run(100, x=20) + run.run(100, x=60) == [30, 3]
+
+
 def test_a_guard_on_a_command_sees_the_override(wire):
     run = wire(LAW % ("pid", "") + LIMIT % "command", "setpoint measurement", COMMAND)
     run.run(100, **OFF_TARGET)
