@@ -30,7 +30,7 @@ _PASS_THROUGH = {
 }
 # They may as well shape a measurement as a command.
 _FILTER_OR_LAW = {"control.linear", "control.integrator"}
-_COMMAND_PORTS = ("command", "fuel_trim")
+_COMMAND_PORTS = ("command", "demand", "fuel_trim")
 _SWITCH_PORTS = {"enable", "reset", "run"}
 
 
