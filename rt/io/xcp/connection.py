@@ -81,7 +81,7 @@ class Session(Connection):
         self._memory = Memory(commands)
         self._pages = Pages(commands, plan.segments, self._kept.left_pages, run.notice)
         self._characteristics = Characteristics(
-            commands, self._memory, self._kept.originals, self._kept.changed, run.now
+            commands, self._memory, self._pages, self._kept.originals, self._kept.changed, run.now
         )
         self._setup: DaqSetup | None = None
         self._reader: DaqReader | None = None
@@ -210,16 +210,8 @@ class Session(Connection):
         status = yield from self._commands.optional(Code.GET_STATUS, gives="B")
         return bool(status and status[0] & codes.STATUS_DAQ_RUNNING)
 
-    def _read(self, variable: Variable) -> Dialogue[bytes]:
-        try:
-            return (
-                yield from self._memory.read(variable.extension, variable.address, variable.size)
-            )
-        except Refused as refusal:
-            raise ConnectionError(f"{variable.name}: {refusal}") from None
-
     def _poll(self, reading: Reading) -> Dialogue[None]:
-        value = reading.variable.decode((yield from self._read(reading.variable)))
+        value = reading.variable.decode((yield from self._memory.read_variable(reading.variable)))
         self._samples += SAMPLE_STRUCT.pack(self._run.run_time(), value, reading.index, 1)
 
     def _open(self) -> Dialogue[None]:
@@ -247,9 +239,9 @@ class Session(Connection):
         written = [sink.variables[0] for sink in self._sinks if not sink.event]
         if written and not self.veto:
             yield from self._pages.select_working(written, plan.page)
+            if self._kept.saw_the_start:
+                yield from self._characteristics.keep_originals(written)
             for variable in written:
-                if self._kept.saw_the_start and variable.name not in self._kept.originals:
-                    self._kept.originals[variable.name] = yield from self._read(variable)
                 if variable.size > self._memory.longest_write:
                     self._run.notice(f"takes {variable.name} in two writes, and may use half of it")
 

@@ -24,6 +24,13 @@ class Memory:
     def read(self, extension: int, address: int, size: int) -> Dialogue[bytes]:
         return self._commands.repeating(lambda: self._read(extension, address, size))
 
+    def read_variable(self, variable: Variable) -> Dialogue[bytes]:
+        """A refusal loses the ECU, and names the variable."""
+        try:
+            return (yield from self.read(variable.extension, variable.address, variable.size))
+        except Refused as refusal:
+            raise ConnectionError(f"{variable.name}: {refusal}") from None
+
     def _read(self, extension: int, address: int, size: int) -> Dialogue[bytes]:
         commands, unit = self._commands, self._commands.granularity
         count = -(-size // unit)
@@ -159,30 +166,56 @@ class Pages:
         notice: Callable[[str], None],
     ) -> None:
         self._commands, self._segments, self._left, self._notice = commands, segments, left, notice
+        self._unsure: list[tuple[Segment, int]] = []  # with the page that the ECU runs on
 
     def select_working(self, variables: Sequence[Variable], chosen: int | None) -> Dialogue[None]:
         segments = self._segments or (yield from self._ask_segments())
         used = {x.number: x for x in segments if any(x.holds(each) for each in variables)}
-        for segment in used.values() if segments else [Segment(0, 0, 0, ())]:
+        for segment in used.values() if segments else [Segment(0, 0, 1 << 32, ())]:
             number = segment.number
             if (running := (yield from self._page(PAGE_OF_ECU, number))) is None:
                 continue
             writable = segment.writable_pages or (yield from self._ask_writable(number))
             working = running if running in writable or not writable else writable[0]
             working = working if chosen is None else chosen
-            if working != running:
-                self._left.setdefault(number, running)
-                self._notice(f"is switched from page {running} to its working page, {working}")
+            if chosen is None and not writable and running < 2:
+                self._unsure.append((segment, running))
             if working != running or working != (yield from self._page(PAGE_OF_XCP, number)):
-                yield from self._set(number, working)
+                yield from self._switch(number, running, working)
+
+    def try_other(self, variable: Variable, memory: Memory) -> Dialogue[Segment | None]:
+        """After a refused write, where nothing said which of two pages is the working one.
+
+        The ECU is switched only if the other page takes the value that it holds there already.
+        """
+        if not (found := [each for each in self._unsure if each[0].holds(variable)]):
+            return None
+        self._unsure.remove(found[0])
+        segment, running = found[0]
+        try:
+            yield from self._set(segment.number, 1 - running, PAGE_OF_XCP)
+            held = yield from memory.read(variable.extension, variable.address, variable.size)
+            yield from self._commands.repeating(lambda: memory.write(variable, lambda: held))
+        except Refused:
+            yield from self._set(segment.number, running, PAGE_OF_XCP)
+            return None
+        yield from self._switch(segment.number, running, 1 - running)
+        return segment
+
+    def _switch(self, segment: int, running: int, working: int) -> Dialogue[None]:
+        if working != running:
+            self._left.setdefault(segment, running)
+            self._notice(f"is switched from page {running} to its working page, {working}")
+        yield from self._set(segment, working)
 
     def switch_back(self) -> Dialogue[None]:
         for number, page in self._left.items():
             yield from self._set(number, page)
 
-    def _set(self, segment: int, page: int) -> Dialogue[None]:
-        both = PAGE_OF_ECU | PAGE_OF_XCP
-        yield from self._commands.call(Code.SET_CAL_PAGE, "BBB", both, segment, page)
+    def _set(
+        self, segment: int, page: int, mode: int = PAGE_OF_ECU | PAGE_OF_XCP
+    ) -> Dialogue[None]:
+        yield from self._commands.call(Code.SET_CAL_PAGE, "BBB", mode, segment, page)
 
     def _page(self, mode: int, segment: int) -> Dialogue[int | None]:
         answer = yield from self._if_offered(Code.GET_CAL_PAGE, "BB", mode, segment, gives="2xB")

@@ -14,10 +14,11 @@ from rt.io.sink import Sink, Target
 from rt.io.xcp.codes import Fault
 from rt.io.xcp.commands import MS, Commands, Dialogue, Refused
 from rt.io.xcp.daq_lists import StimWriter
-from rt.io.xcp.memory import Memory
+from rt.io.xcp.memory import Memory, Pages
 
 _SHORTEST_LIFE, _LONGEST_LIFE = 20 * MS, 80 * MS  # of a write that waits, as of a CAN frame
 _BURST = 3 * MS  # values that come so close together, as at the end of a run, are all written
+_PROTECTED = (Fault.WRITE_PROTECTED, Fault.ACCESS_DENIED, Fault.PAGE_NOT_VALID)
 _LARGEST_FLOATS = {2: 65504.0, 4: 3.4028234e38, 8: math.inf}
 
 
@@ -147,6 +148,7 @@ class Characteristics:
         self,
         commands: Commands,
         memory: Memory,
+        pages: Pages,
         originals: dict[str, bytes],
         changed: set[str],
         now: Callable[[], int],
@@ -154,10 +156,17 @@ class Characteristics:
         self._commands, self._memory, self._originals, self._now = commands, memory, originals, now
         self._waiting: dict[str, tuple[Variable, list[_Write]]] = {}
         self._refusals: dict[str, str] = {}
-        self.changed = changed
+        self._pages, self.changed = pages, changed
+        self._variables: Sequence[Variable] = ()
 
     def __bool__(self) -> bool:
         return bool(self._waiting)
+
+    def keep_originals(self, variables: Sequence[Variable]) -> Dialogue[None]:
+        self._variables = variables
+        for variable in variables:
+            if variable.name not in self._originals:
+                self._originals[variable.name] = yield from self._memory.read_variable(variable)
 
     def put(self, sink: VariableSink, value: float, on_written: Callable[[], None]) -> None:
         """Raises FrameRefused if the ECU refused the one before, or there are no bytes for it."""
@@ -183,7 +192,14 @@ class Characteristics:
         except Refused as refusal:
             if refusal.fault == Fault.ACCESS_LOCKED:
                 raise  # a new session unlocks it again
-            is_protected = refusal.fault == Fault.WRITE_PROTECTED
+            is_protected = refusal.fault in _PROTECTED
+            if is_protected and (
+                segment := (yield from self._pages.try_other(variable, self._memory))
+            ):
+                for each in filter(segment.holds, self._variables):
+                    self._originals[each.name] = yield from self._memory.read_variable(each)
+                    self.changed.discard(each.name)
+                return
             hint = "; the key 'page' names its working page" if is_protected else ""
             self._refusals[variable.name] = f"{refusal}{hint}"
             self._waiting.pop(variable.name, None)

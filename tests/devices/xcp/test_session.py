@@ -74,15 +74,16 @@ def test_what_finds_no_room_in_static_lists_is_polled():
     assert [rig.values[x][-1][1] for x in ("Torque", "Speed", "Gear")] == [1 / 3, 1234.5, -1]
 
 
-def test_a_sparse_a2l_takes_byte_order_and_events_from_the_ecu():
+def test_a_sparse_a2l_takes_byte_order_events_and_pages_from_the_ecu():
     write_project(order="MSB_FIRST")
     rig, text = Rig(), Path("ecu.a2l").read_text()
     start, end = text.index("/begin MOD_PAR"), text.index("/begin COMPU_METHOD")
     Path("ecu.a2l").write_text(text[:start] + text[end:])
-    sparse = Rig("ecu.engine.page=1")
+    sparse = Rig()
     sparse.ecu, sparse.twin = rig.ecu, rig.twin
     sparse.ready().send(LOAD, 25.6)
-    sparse.send(TRIM, 51.3)
+    sparse.send(TRIM, 51.3)  # the reference page refuses it
+    sparse.run(10).send(TRIM, 51.3)
     assert sparse.run(30).values["Speed"][-1][1] == 1234.5
     assert (sparse.memory(0x1010), sparse.memory(0x2000)) == (b"\1\0", b"\2\1")
 
