@@ -8,6 +8,9 @@ from rt.cli.options import Out, Overrides
 from rt.cli.service_flags import DashboardAddress, Xcp, service_options
 from rt.core.errors import InputError
 
+# Whoever sets one of these means the scripted scenario, whose stimulus gives speed and load.
+_SCRIPTING_KEYS = {"stimulus", "sensors", "app"}
+
 
 def demo(
     out: Out = None,
@@ -22,6 +25,7 @@ def demo(
     """Close the loop against the simulated engine. It needs no file and no hardware."""
     from hil.cli.actions.suite import run_one
     from hil.run.load import load_scenario
+    from rt.config.overrides import split_override
     from rt.core.shipped import EXAMPLES_FOLDER
 
     if (xcp or dashboard_address) and not live:
@@ -29,7 +33,11 @@ def demo(
     services = service_options(xcp, False, True, dashboard_address) if live else None
     path, changes = EXAMPLES_FOLDER / "demo.toml", overrides or []
     if live:
-        changes = [*load_scenario(path).as_loop("1 h"), *changes]
+        # Balancing is on from the start, so that it is on in the reference page too.
+        balancing = ["commands=[]", "blocks.balancer.enabled=true"]
+        if not any(split_override(each)[0][0] in _SCRIPTING_KEYS for each in changes):
+            path = EXAMPLES_FOLDER / "demo_live.toml"
+        changes = [*load_scenario(path).as_loop("1 h"), *balancing, *changes]
     result = run_one(load_scenario(path, changes), out, services)
     raise typer.Exit(0 if result.passed else 1)
 

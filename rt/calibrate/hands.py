@@ -58,7 +58,8 @@ class Hands:
         """Notes every override, and each end of one that no client asked for."""
         for event in self.log.take_news():
             if event["kind"] == "override":
-                held = quantity(event["value"], event["unit"])
+                shown = self.calibration.units.of_signal(event["signal"], event["unit"])
+                held = quantity(shown(event["value"]), shown.unit)
                 self.calibration.note(event["by"], f"overrides {event['signal']} with {held}")
             elif cause := _ENDINGS.get(event.get("cause", "")):
                 self.calibration.note("the run", f"released {event['signal']}, as {cause}")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+from rt.calibrate.shown_units import ShownUnits
 from rt.calibrate.values import differences, parse, shape, split_cell
 from rt.core.declarations import ParamValue
 from rt.core.errors import InputError, listing, located, suggest
@@ -56,8 +57,11 @@ class Calibration:
         now: Callable[[], int] = int,
         *,
         running: bool = True,
+        units: ShownUnits | None = None,
     ) -> None:
         self.parameters = parameters
+        self.units = units or ShownUnits()
+        """Those of the notes."""
         self.reference: Values = {name: item.value for name, item in parameters.items()}
         self.working: Values = self.reference
         self.active: Page = "working"
@@ -171,9 +175,10 @@ class Calibration:
         return value
 
     def _describe(self, before: Values, changes: Values) -> str:
-        found = (
-            f"{place} {was} -> {now}"
-            for name, new in changes.items()
-            for place, was, now in differences(name, before[name], new, self.parameters[name].unit)
-        )
+        found = []
+        for name, value in changes.items():
+            declared = self.parameters[name].unit
+            old, unit = self.units.convert(name, before[name], declared)
+            new, _ = self.units.convert(name, value, declared)
+            found += [f"{at} {was} -> {now}" for at, was, now in differences(name, old, new, unit)]
         return listing(found, most=3)

@@ -21,7 +21,6 @@ from rt.calibrate.xcp.can import CanTransport
 from rt.calibrate.xcp.hand_memory import HandMemory
 from rt.calibrate.xcp.server import CanPort, XcpServer
 from rt.calibrate.xcp.session import A2L_STEM
-from rt.config.tables import parse_toml
 from rt.core.block import Plot
 from rt.core.errors import InputError, listing, located, suggest
 from rt.core.lookup import Curve, Map
@@ -29,6 +28,7 @@ from rt.core.observer import Rows
 from rt.core.summary import Summary
 from rt.core.tuner import Parameter
 from rt.io.bus.device import Bus
+from rt.live.choose_units import choose_units
 from rt.live.service import RunHandle, Service
 from rt.run.summary import describe_plots
 
@@ -53,7 +53,9 @@ class CalibrationService(Service):
     def start(self, run: RunHandle) -> None:
         self._run, app = run, run.app
         parameters = _with_wired_axes(app)
-        self._calibration = Calibration(parameters, run.command, run.now)
+        plots = [Plot(**panel) for panel in describe_plots(app)]
+        units = choose_units(app, parameters, plots)
+        self._calibration = Calibration(parameters, run.command, run.now, units=units)
         run.command_listeners.append(self._calibration.observe)
         self._plans = OverridePlans(app)
         self._hands = Hands(self._calibration, run.command, self._plans.read, run.log, self._latest)
@@ -61,12 +63,11 @@ class CalibrationService(Service):
         about = {"name": app.path.name, "path": str(self._app_path), "folder": str(run.folder)}
         if self._options.dashboard:
             self._history = History(app.layout)
-            plots = [Plot(**panel) for panel in describe_plots(app)]
-            cylinders, blocks = (
-                app.facts.get("cylinders", 0),
-                parse_toml(app.text).get("blocks", {}),
-            )
-            about |= describe_display(app.layout, parameters, plots, cylinders, blocks)
+            cylinders = app.facts.get("cylinders", 0)
+            sources = (drive.source for output in app.outputs for drive in output.drives)
+            sent = {source for source in sources if isinstance(source, str)}
+            about |= describe_display(app.layout, parameters, plots, cylinders, {}, units, sent)
+            about |= {"overridable": [info.name for info in self._plans.signals()]}
         if self._options.xcp:
             with located("--xcp"):
                 self._start_xcp()

@@ -15,6 +15,7 @@ from rt.core.errors import InputError
 Json: TypeAlias = dict[str, Any]
 Query: TypeAlias = Mapping[str, list[str]]
 MOST_TRACES = 48
+_END_OF_TIME = 1 << 62
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Api:
 
     def readers(self) -> dict[str, Callable[[Query], Json]]:
         own = {"/api/app": self._app, "/api/pages": self._pages, "/api/live": self._live}
+        own["/api/pairs"] = self._pairs
         return {**own, **(self.hands.readers() if self.hands else {})}
 
     def writers(self) -> dict[str, Callable[[Json, str], Json]]:
@@ -65,18 +67,25 @@ class Api:
         if self.history is None:
             return answer
         names = query.get("signal", [])
-        try:
-            bucket = _time(query.get("bucket", ["1"])[0])
-            afters = [_time(text) for text in query.get("after", ["-1"] * len(names))]
-        except ValueError:
-            raise InputError("'bucket' and 'after' must be whole numbers of nanoseconds") from None
+        bucket = _times(query, "bucket", [1])[0]
+        afters, until = _times(query, "after", [-1] * len(names)), _times(query, "until", [])
         if len(afters) != len(names) or len(names) > MOST_TRACES:
             raise InputError(f"ask for at most {MOST_TRACES} signals, each with its 'after'")
         traces = {
-            name: self.history.trace(name, after, bucket)
+            name: self.history.window(name, after, until[0], bucket)
+            if until
+            else self.history.trace(name, after, bucket)
             for name, after in zip(names, afters, strict=True)
         }
         return answer | {"latest": self.history.latest(), "traces": traces}
+
+    def _pairs(self, query: Query) -> Json:
+        if self.history is None:
+            raise InputError("the run keeps no history without --dashboard")
+        if not ("x" in query and "y" in query):
+            raise InputError("name two signals, as 'x' and 'y'")
+        after, until = _times(query, "after", [-1])[0], _times(query, "until", [_END_OF_TIME])[0]
+        return self.history.pairs(query["x"][0], query["y"][0], after, until)
 
     def _set(self, body: Json, client: str) -> Json:
         if not isinstance(body.get("values"), dict):
@@ -113,5 +122,8 @@ class Api:
         return {}
 
 
-def _time(text: str) -> int:
-    return max(-1, min(int(text), 1 << 62))
+def _times(query: Query, key: str, default: list[int]) -> list[int]:
+    try:
+        return [max(-1, min(int(text), _END_OF_TIME)) for text in query.get(key, [])] or default
+    except ValueError:
+        raise InputError(f"'{key}' must be in whole numbers of nanoseconds") from None

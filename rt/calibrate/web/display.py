@@ -2,18 +2,18 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+from rt.calibrate.shown_units import Shown, ShownUnits, way_into, written_units
 from rt.calibrate.values import shown_unit
 from rt.core.block import Plot
-from rt.core.errors import InputError
 from rt.core.lookup import Curve, Map
 from rt.core.rows import Group, SignalInfo
 from rt.core.tuner import Parameter
-from rt.core.units import conversion, split_quantity
 
 _FIRST_PANELS = 4
+_SETPOINT_PANELS = 2
 
 
 def describe_display(
@@ -22,47 +22,39 @@ def describe_display(
     plots: Iterable[Plot],
     cylinders: int,
     blocks: Mapping[str, Any],
+    units: ShownUnits | None = None,
+    commands: Collection[str] = (),
 ) -> dict[str, Any]:
-    """`blocks` is that table of the app file, whose units the page shows parameters in."""
-    written = {name: _written_units(name, item, blocks) for name, item in parameters.items()}
+    """Without `units`, only parameters follow `blocks`, which is that table of the app file.
+
+    `commands` are the signals that the app sends.
+    """
+    units = units or ShownUnits({n: written_units(n, x, blocks) for n, x in parameters.items()})
     signals = {info.name: info for group in layout for info in group.signals}
+    shown = {name: units.of_signal(name, info.unit) for name, info in signals.items()}
     return {
         "signals": [
             {"name": info.name, "unit": shown_unit(info.unit), "doc": info.doc}
             | {"values": info.values, "section": _section(group)}
+            | {"shown": shown[info.name]._asdict()}
             for group in layout
             for info in group.signals
         ],
-        "panels": _panels(signals, plots),
+        "panels": _first_panels(_panels(signals, shown, plots), commands),
         "cylinder_sets": _cylinder_sets(signals, cylinders),
-        "written_units": written,
+        "written_units": {
+            name: {key: way._asdict() for key, way in parts.items()}
+            for name, parts in units.parameters.items()
+        },
+        "arrays": [name for name, item in parameters.items() if item.param.dimensions],
         "operating_points": {
             name: [
-                _scaled(signals.get(axis.signal), written[name].get(key, vars(axis))["unit"])
+                _axis_input(signals.get(axis.signal), units.of_part(name, key, axis.unit).unit)
                 for key, axis in zip("xy", item.value.axes, strict=False)
             ]
             for name, item in parameters.items()
             if isinstance(item.value, Curve | Map)
         },
-    }
-
-
-def _written_units(name: str, item: Parameter, blocks: Mapping[str, Any]) -> dict[str, Any]:
-    """For "values", "x" and "y": the app file's unit where it has one, and the way into it."""
-    entry: Any = blocks
-    for key in name.split("."):
-        entry = entry.get(key, {})
-    if item.param.kind not in ("number", "curve", "map") or item.param.dimensions:
-        return {}
-    is_table = isinstance(entry, Mapping)
-    units = entry.get("units", {}) if is_table else {"values": split_quantity(entry)[1]}
-    axes = item.value.axes if isinstance(item.value, Curve | Map) else ()
-    parts = {"values": (item.unit, units.get("values"))}
-    parts |= {key: (axis.unit, units.get(axis.name)) for key, axis in zip("xy", axes, strict=False)}
-    return {
-        key: {"unit": unit, **conversion(declared, unit)._asdict()}
-        for key, (declared, unit) in parts.items()
-        if unit
     }
 
 
@@ -72,32 +64,45 @@ def _section(group: Group) -> str:
     return "crank samples" if group.rate == "crank" else "inputs"
 
 
-def _scaled(signal: SignalInfo | None, unit: str) -> dict[str, Any] | None:
+def _trace(name: str, way: Shown) -> dict[str, Any]:
+    return {"name": name, "scale": way.scale, "offset": way.offset}
+
+
+def _axis_input(signal: SignalInfo | None, unit: str) -> dict[str, Any] | None:
     """A signal's name, with the scale and offset that bring it into `unit`."""
     if signal is None:
         return None
-    try:
-        scale, offset = conversion(signal.unit, unit) if shown_unit(unit) else (1.0, 0.0)
-    except InputError:
-        return None
-    return {"name": signal.name, "scale": scale, "offset": offset}
+    way = way_into(signal.unit, unit) if shown_unit(unit) else Shown("")
+    return _trace(signal.name, way) if way else None
 
 
-def _panels(signals: Mapping[str, SignalInfo], plots: Iterable[Plot]) -> list[dict[str, Any]]:
-    panels: dict[str, dict[str, Any]] = {}
+def _panels(
+    signals: Mapping[str, SignalInfo], shown: Mapping[str, Shown], plots: Iterable[Plot]
+) -> list[dict[str, Any]]:
+    """A plot whose signals are shown in different units becomes one panel for each."""
+    members: dict[tuple[str, str], list[str]] = defaultdict(list)
     for plot in plots:
-        for name in plot.signals:
-            unit = panels[plot.title]["unit"] if plot.title in panels else shown_unit(plot.unit)
-            if trace := _scaled(signals.get(name), unit):
-                empty: dict[str, Any] = {"title": plot.title, "unit": unit, "traces": []}
-                traces = panels.setdefault(plot.title, empty)["traces"]
-                if trace not in traces:
-                    traces.append(trace)
-    if not panels:
-        for info in [info for info in signals.values() if not info.values][:_FIRST_PANELS]:
-            traces = [_scaled(info, "")]
-            panels[info.name] = {"title": "", "unit": shown_unit(info.unit), "traces": traces}
-    return list(panels.values())[:_FIRST_PANELS]
+        for name in filter(signals.__contains__, plot.signals):
+            members[plot.title, shown[name].unit].append(name)
+    numbers = (name for name, info in signals.items() if not info.values)
+    found = list(members.items()) or [(("", shown[name].unit), [name]) for name in numbers]
+    return [
+        {
+            "title": title,
+            "unit": unit,
+            "traces": [_trace(x, shown[x]) for x in dict.fromkeys(names)],
+        }
+        for (title, unit), names in found
+    ]
+
+
+def _first_panels(panels: list[dict[str, Any]], commands: Collection[str]) -> list[dict[str, Any]]:
+    """What is controlled and what controls it come before the rest. The order stays."""
+    names = [[trace["name"] for trace in panel["traces"]] for panel in panels]
+    controlled = [at for at, each in enumerate(names) if any("setpoint" in x for x in each)]
+    actuators = [at for at, each in enumerate(names) if any(x in commands for x in each)]
+    ranked = dict.fromkeys([*controlled[:_SETPOINT_PANELS], *actuators[:1], *range(len(panels))])
+    return [panels[at] for at in sorted(list(ranked)[:_FIRST_PANELS])]
 
 
 def _cylinder_sets(signals: Iterable[str], cylinders: int) -> dict[str, list[str]]:

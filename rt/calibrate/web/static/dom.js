@@ -36,10 +36,17 @@ export function exact(number, digits = 10) {
   return rounded !== 0 && Math.abs(rounded) < 1e-4 ? rounded.toExponential() : String(rounded);
 }
 
-export function formatTime(seconds) {
+export function formatTime(time, decimals = 0) {
+  const [whole, fraction] = (decimals ? time : Math.floor(time + 1e-9)).toFixed(decimals).split(".");
   const two = (number) => String(Math.floor(number)).padStart(2, "0");
-  const hours = seconds >= 3600 ? `${Math.floor(seconds / 3600)}:` : "";
-  return `${hours}${two((seconds / 60) % 60)}:${two(seconds % 60)}`;
+  const hours = whole >= 3600 ? `${Math.floor(whole / 3600)}:` : "";
+  return `${hours}${two((whole / 60) % 60)}:${two(whole % 60)}${decimals ? `.${fraction}` : ""}`;
+}
+
+// Shows a line of text, or hides its element when there is none.
+export function say(id, text) {
+  setText(byId(id), text);
+  byId(id).hidden = !text;
 }
 
 // The largest of 1, 2, 5, 10… that is not above `size`.

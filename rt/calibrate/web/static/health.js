@@ -7,7 +7,7 @@ const count = (number) => number.toLocaleString("en");
 
 export class Cylinders {
   constructor(app) {
-    const units = new Map(app.signals.map((signal) => [signal.name, signal.unit]));
+    const units = new Map(app.signals.map((signal) => [signal.name, signal.shown.unit]));
     this.sets = app.cylinder_sets;
     this.choice = byId("cylinder-set");
     for (const [stem, [first]] of Object.entries(this.sets)) {

@@ -1,15 +1,17 @@
 // The list of parameters, the two pages, and changes that are held to be applied together.
 
-import { byId, exact, filterRows, formatTime, groupBy, make, press, roundStep, setText, span, toNumber } from "./dom.js";
+import { byId, exact, filterRows, groupBy, make, press, roundStep, say, setText, span, toNumber } from "./dom.js";
 import { TableEditor } from "./table.js";
+import { UndoStack, same } from "./undo.js";
 import { Units } from "./units.js";
 
 const mapValues = (object, change) => Object.fromEntries(Object.entries(object).map(([key, item]) => [key, change(item, key)]));
-const same = (one, other) => JSON.stringify(one) === JSON.stringify(other);
 
 export class Parameters {
-  // `send(route, body)` resolves to whether the run accepted the change.
-  constructor(app, send) {
+  // `send(route, body)` resolves to the run's answer, or to null. `readWorking()` fetches the working page.
+  constructor(app, send, readWorking) {
+    this.undo = new UndoStack(send, readWorking, (text) => say("refusal", text));
+    this.heldSteps = { done: [], undone: [] };
     this.units = new Units(app);
     this.declared = mapValues(app.parameters, (_, name) => this.units.declaration(name));
     this.send = send;
@@ -18,7 +20,8 @@ export class Parameters {
     this.holding = false;
     this.rows = new Map();
     this.table = new TableEditor(app, this);
-    for (const [block, names] of groupBy(Object.keys(this.declared), (name) => name.split(".")[0])) {
+    const inputsFirst = Object.keys(this.declared).sort((one, other) => other.startsWith("inputs.") - one.startsWith("inputs."));
+    for (const [block, names] of groupBy(inputsFirst, (name) => name.split(".")[0])) {
       byId("parameters").append(make("section", {}, make("h3", {}, block), ...names.map((name) => this.buildRow(name))));
     }
     if (!this.rows.size) byId("parameters").append(make("p", { className: "empty" }, "This app has no parameters."));
@@ -28,7 +31,7 @@ export class Parameters {
 
   connectTools(app) {
     for (const button of byId("pages").children) button.onclick = () => this.send("page", { page: button.dataset.page });
-    byId("revert").onclick = () => confirm("Discard every change on the working page?") && this.send("revert");
+    byId("revert").onclick = () => confirm("Discard every change on the working page?") && this.change("revert");
     byId("save").onclick = () => confirm(`Write the working page to ${app.path}?`) && this.send("save");
     byId("hold").onclick = () => {
       this.holding = !this.holding || this.held.size > 0;
@@ -36,11 +39,40 @@ export class Parameters {
     };
     const release = () => {
       this.held.clear();
+      this.heldSteps = { done: [], undone: [] };
       this.holding = false;
       this.refresh();
     };
     byId("discard").onclick = release;
     byId("apply").onclick = async () => (await this.set(Object.fromEntries(this.held))) && release();
+    byId("undo").onclick = () => this.takeBack(true);
+    byId("redo").onclick = () => this.takeBack(false);
+    addEventListener("keydown", (event) => {
+      const key = (event.ctrlKey || event.metaKey) && event.key.toLowerCase();
+      // Text that is being typed has the browser's own undo.
+      const isText = event.target.matches("input") && event.target.isTyping?.() !== false;
+      if ((key !== "z" && key !== "y") || isText) return;
+      event.preventDefault();
+      if (!event.repeat) this.takeBack(key === "z" && !event.shiftKey);
+    });
+  }
+
+  async change(route, body) {
+    const answer = await this.undo.change(route, body);
+    this.refresh();
+    return answer;
+  }
+
+  // While edits are held, nothing reaches the run, and so only they are taken back.
+  async takeBack(backwards) {
+    const { done, undone } = this.heldSteps;
+    const [from, to] = backwards ? [done, undone] : [undone, done];
+    if (!this.holding) await this.undo.step(backwards);
+    else if (from.length) {
+      to.push(this.held);
+      this.held = from.pop();
+    }
+    this.refresh();
   }
 
   buildRow(name) {
@@ -62,7 +94,9 @@ export class Parameters {
     const { kind, axes, choices } = this.declared[name];
     if (axes.length) {
       const size = axes.map((axis) => axis.points.length).join(" × ");
-      return { control: make("button", { onclick: () => this.table.open(name) }, kind === "map" ? `${size} map` : `${size}-point curve`), show() {} };
+      const labels = this.table.arrays.has(name) ? [`${size} values`, `${size} matrix`] : [`${size}-point curve`, `${size} map`];
+      const label = labels[axes.length - 1];
+      return { control: make("button", { onclick: () => this.table.open(name) }, label), show() {} };
     }
     if (kind === "flag" || kind === "choice") {
       const options = (kind === "flag" ? ["false", "true"] : choices).map((text) => make("option", { value: text }, text));
@@ -85,8 +119,11 @@ export class Parameters {
     let [shown, typing] = ["", false];
     field.show = (text) => {
       shown = text;
-      if (!typing) field.value = text;
+      if (typing || field.value === text) return;
+      field.value = text;
+      if (field === document.activeElement) field.select();
     };
+    field.isTyping = () => typing;
     field.oninput = () => (typing = true);
     field.onblur = () => ([typing, field.value] = [false, shown]);
     field.onkeydown = (event) => {
@@ -97,6 +134,7 @@ export class Parameters {
       if (event.key === "Enter" && typing) {
         typing = false;
         enter(field.value.trim());
+        field.select();
       }
     };
     return field;
@@ -129,8 +167,9 @@ export class Parameters {
 
   // Keys are parameters' names, or cells as in "block.map[2,3]".
   async edit(values) {
-    if (!this.holding) await this.set(values);
-    else for (const [place, value] of Object.entries(values)) this.hold(place, value);
+    if (!this.holding) return this.set(values);
+    this.heldSteps = { done: [...this.heldSteps.done, new Map(this.held)], undone: [] };
+    for (const [place, value] of Object.entries(values)) this.hold(place, value);
     this.refresh();
   }
 
@@ -138,7 +177,7 @@ export class Parameters {
   set(values) {
     const sent = (value, place) =>
       same(value, this.declared[place]?.value) ? this.units.declared[place].value : this.units.sent(place, value);
-    return this.send("set", { values: mapValues(values, sent) });
+    return this.change("set", { values: mapValues(values, sent) });
   }
 
   hold(place, value) {
@@ -151,9 +190,6 @@ export class Parameters {
     this.working = mapValues(pages.working, (value, name) => this.units.shown(name, value));
     for (const button of byId("pages").children) press(button, button.dataset.page === pages.active);
     byId("page-hint").hidden = pages.active === "working";
-    const notes = pages.notes.map(({ time, client, text, accepted }) =>
-      make("li", {}, span("number quiet", formatTime(time)), span(accepted ? "" : "bad", accepted ? text.replaceAll(" -> ", " → ") : `Refused: ${text}`, span("quiet", ` · ${client.replace(/^the /, "")}`))));
-    byId("notes").replaceChildren(...(notes.length ? notes.reverse() : [make("p", { className: "empty" }, "Nothing has been changed.")]));
     this.refresh();
   }
 
@@ -164,6 +200,8 @@ export class Parameters {
       row.classList.toggle("changed", !same(this.working[name], this.declared[name].value));
       row.classList.toggle("held", !same(shown, this.working[name]));
     }
+    const { done, undone } = this.holding ? this.heldSteps : this.undo;
+    [byId("undo").disabled, byId("redo").disabled] = [!done.length, !undone.length];
     press(byId("hold"), this.holding);
     byId("held").hidden = !this.holding;
     setText(byId("held-count"), `${this.held.size} held`);

@@ -4,6 +4,10 @@ import { toNumber } from "./dom.js";
 
 const mapNumbers = (item, change) => (Array.isArray(item) ? item.map((each) => mapNumbers(each, change)) : change(item));
 
+// A bare number is sent with the unit that stood beside it.
+export const withUnit = (given, unit) =>
+  unit && given !== null && given !== "" && Number.isFinite(Number(given)) ? `${given} ${unit}` : given;
+
 export class Units {
   constructor(app) {
     this.written = app.written_units;
@@ -25,11 +29,9 @@ export class Units {
       typeof number === "number" ? Number((number * scale + offset).toPrecision(13)) : number);
   }
 
-  // A bare number is sent with the unit that stood beside it.
   sent(place, value) {
     const name = place in this.declared ? place : place.slice(0, place.lastIndexOf("["));
-    return this.convert(name, value, (given, { unit }) =>
-      given !== null && given !== "" && Number.isFinite(Number(given)) ? `${given} ${unit}` : given);
+    return this.convert(name, value, (given, { unit }) => withUnit(given, unit));
   }
 
   declaration(name) {
