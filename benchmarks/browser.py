@@ -50,14 +50,16 @@ def take_picture(target: Path = PICTURE) -> None:
             page.goto(run.dashboard)
             page.locator('[data-name="setpoints.burned_gas"] button').first.click()
             page.wait_for_timeout(9000)
-            gain = run.reference["egr_loop.kp"]
-            page.get_by_label("egr_loop.kp").fill(f"{1.2 * gain:.3g}")
-            page.keyboard.press("Enter")
+            for label, text in ("inputs.speed", "1800"), ("Comment for a mark", "at 1800 rpm"):
+                page.get_by_label(label).fill(text)
+                page.keyboard.press("Enter")
+                page.wait_for_timeout(2000)
             page.get_by_label("setpoints.burned_gas[2,3]").click()
-            page.wait_for_timeout(3000)
-            page.keyboard.press("ArrowUp")
+            page.get_by_label("Raise the selected cells").click()
+            page.get_by_label("Override turbine_command").click()
+            page.keyboard.type("25\n")
             page.mouse.move(0, 0)
-            page.wait_for_timeout(6000)
+            page.wait_for_timeout(3000)
             page.screenshot(path=target)
 
 
