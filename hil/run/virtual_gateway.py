@@ -22,7 +22,7 @@ class _Port:
 
     def __init__(self, twin: Twin, ecu: Ecu, controller: Controller) -> None:
         self.device = next(x for x in controller.app.devices if x.channel == twin.device.channel)
-        self.now = self.damaged = 0
+        self.now = self.damaged = self.lost_packets = 0
         self._arrived: deque[bytes] = deque()
         self.connection: Connection | None = None
         self._twin, self._ecu, self._controller = twin, ecu, controller
@@ -64,7 +64,7 @@ class _Port:
                     raise self._failure
                 run = RunContext(self._use, lambda: self.now, lambda: 0, lambda text: None)
                 self.connection = GatedWire(self.device, self, armed=True).open(run)
-            before = self.connection.damaged
+            before, lost_before = self.connection.damaged, self.connection.lost_packets
             arrived = self.connection.read()
         except PlantFailure:
             raise
@@ -72,6 +72,7 @@ class _Port:
             self._lose(error)
             return b"", b""
         self.damaged += self.connection.damaged - before
+        self.lost_packets += self.connection.lost_packets - lost_before
         if veto := self.connection.veto:
             barred = f"cannot send {listing(self.held.values())}" if self.held else ""
             self._trip(f"{barred or 'must not be written to'} ({veto})")
@@ -147,4 +148,6 @@ class VirtualGateway:
 
     def dropped(self) -> dict[str, int]:
         counts = {f"{k}: lines that could not be read": x.damaged for k, x in self._ports.items()}
+        lost = "packets of measurements lost on their way"
+        counts |= {f"{name}: {lost}": port.lost_packets for name, port in self._ports.items()}
         return dict(+Counter(counts))

@@ -157,7 +157,7 @@ class Connection:
     """Why nothing may be written to this device, not even a safe value. Set before `is_ready`."""
     outage: OSError | None = None
     """Why it is off its bus, if it can come back without being opened again."""
-    outages = damaged = dropped = refused = clock_jumps = 0
+    outages = damaged = dropped = refused = clock_jumps = lost_packets = 0
     """Counts since the opening, for the status line and the summary."""
 
     def __init__(self) -> None:

@@ -110,7 +110,8 @@ class Session(Connection):
             raise
         if reader := self._reader:
             self.damaged = self._framing.damaged + reader.damaged
-            self.dropped, self.clock_jumps = reader.dropped + self._overloads, reader.clock_jumps
+            self.lost_packets = reader.dropped + self._overloads
+            self.clock_jumps = reader.clock_jumps
         return b"", samples
 
     def send(self, frame_id: int, flags: int, data: bytes) -> bool:

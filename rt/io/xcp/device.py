@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from pydantic import Field
 
 from rt.config.tables import Duration, Table, dotted, validate
-from rt.core.errors import InputError, listing, located, suggest
+from rt.core.errors import InputError, located, suggest
 from rt.core.failures import as_input_error
 from rt.core.rates import show_time
 from rt.io.a2l.description import A2l, Epk
@@ -198,11 +198,8 @@ class XcpEcu(Device):
             if suits(event):
                 return event
         suitable = list(filter(suits, self.events))
-        if self._default_event or variable.events or (stim and not suitable):
-            hint = f"; {listing(x.name for x in suitable)} can" if suitable else ""
-            raise InputError(
-                f"{variable.name} needs an event that can do {way}, in 'event' or 'events'{hint}"
-            )
+        if stim and not suitable:
+            raise InputError(f"{variable.name} needs an event that can do STIM; 'event' names one")
         return self._guess_event(suitable, stim) if suitable else None
 
     def _guess_event(self, events: Sequence[Event], stim: bool) -> Event:
@@ -213,12 +210,13 @@ class XcpEcu(Device):
             return not period, period > self._step, abs(period - self._step)
 
         event = min(events, key=distance)
-        if len(events) > 1 and stim not in self._told_of_event:
+        if (len(events) > 1 or self._default_event) and stim not in self._told_of_event:
             self._told_of_event.add(stim)
             every = f", every {show_time(event.period)}" if event.period else ""
             self._warn(
                 f"{dotted(self.kind, self.name)}: variables without an event of their own are "
-                f"{'written' if stim else 'read'} at {event.name}{every}; 'event' chooses another"
+                f"{'written' if stim else 'read'} at {event.name}{every}; "
+                f"'{'events' if self._default_event else 'event'}' chooses another"
             )
         return event
 

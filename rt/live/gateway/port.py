@@ -146,6 +146,7 @@ class Port:
             self.counts[sh.RECEIVED] += sum(x[-1] for x in SAMPLE_STRUCT.iter_unpack(samples))
         self._follow_count(sh.CLOCK_JUMPS, connection.clock_jumps)
         self._follow_count(sh.DROPPED, connection.dropped)
+        self._follow_count(sh.LOST_PACKETS, connection.lost_packets)
         self._follow_count(sh.DAMAGED, connection.damaged)
         self._follow_count(sh.REFUSED, connection.refused)
 

@@ -59,6 +59,7 @@ PROBLEMS = (
     "overflows in its controller",
     "frames lost in the kernel's full receive buffer",
     "frames with the identifier of our own command",
+    "packets of measurements lost on their way",
 )
 (
     DAMAGED,
@@ -78,6 +79,7 @@ PROBLEMS = (
     CONTROLLER_OVERFLOW,
     DROPPED,
     RIVAL,
+    LOST_PACKETS,
 ) = range(SAFE_OWED + 1, SAFE_OWED + 1 + len(PROBLEMS))
 
 

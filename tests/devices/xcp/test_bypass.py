@@ -118,7 +118,7 @@ def test_the_truck_follows_its_set_points_as_it_does_over_its_dbc(address):
     [
         ("inputs.torque=engine:Torq", "inputs.torque: .*did you mean 'Torque'"),
         ("ecu.engine.event=fats", "ecu.engine.event: .*did you mean 'fast'"),
-        ("ecu.engine.event=slow", "Load needs an event that can do STIM.*fast can"),
+        ("ecu.engine.events={Load='slow'}", "does not allow STIM of Load at slow"),
         ("ecu.engine.events={Gear='fast'}", "does not allow DAQ of Gear at fast"),
         ("ecu.engine.xcp=localhost:5555", "is not an address"),
         ("ecu.engine.xcp=udp://localhost:99999", "a port from 1 to 65535"),
@@ -135,6 +135,17 @@ def test_the_truck_follows_its_set_points_as_it_does_over_its_dbc(address):
 def test_a_mistake_is_named(override, cause):
     with pytest.raises(InputError, match=cause):
         run(override)
+
+
+def test_an_event_that_cannot_do_stim_gives_way_to_one_that_can():
+    (warning,) = load_app("app.toml", ["ecu.engine.event=slow"]).warnings
+    assert "are written at fast, every 10 ms; 'events' chooses another" in warning
+
+
+def test_lost_packets_are_counted():
+    fault = "faults=[{type='drop', instrument='engine', every=4, at='0.055 s', until='0.095 s'}]"
+    dropped = run(f"ecu.engine.xcp={UDP}", "duration=0.12 s", "outputs={}", "inputs.gear=0", fault)
+    assert dropped.summary["dropped"]["engine: packets of measurements lost on their way"] == 1
 
 
 def test_a_variant_on_ethernet_does_without_the_bus():

@@ -179,7 +179,7 @@ def test_with_lost_packets_it_opens_and_never_gives_a_wrong_value(address):
     for _ in range(40):
         rig.send(TRIM, 0)
         rig.run(10)
-    assert rig.session.dropped and rig.session.replies and not rig.session.veto
+    assert rig.session.lost_packets and rig.session.replies and not rig.session.veto
     assert {x for _, x in rig.values["Speed"]} == {1234.5}
     assert {x for _, x in rig.values["Torque"]} == {1 / 3}
 
