@@ -43,6 +43,7 @@ enum {
 #define SUSPECT 0.68 /* their verdict is withheld */
 #define RIVALLED 0.6
 #define UNRIVALLED 0.5
+#define FAR_AHEAD 0.4
 #define SHALLOW_REST 0.035
 #define USUAL_GAP 0.15
 #define WIDEST_GAP 0.32
@@ -80,9 +81,13 @@ static int kinetics_fail(const cl_catalyst_monitor *self) {
            gap < LOWEST_GAP - 3 * doubt;
 }
 
-static int methods_agree(const cl_catalyst_monitor *self) {
-    return self->balance.log_deviation < 0.1 &&
-           fabs(log_gap(self) - USUAL_GAP / 2) < 1.5 * USUAL_GAP;
+/* As after a false trail at the start, or a change of catalyst. */
+static int kinetics_recover(const cl_catalyst_monitor *self) {
+    const double own = self->errors[CL_MONITOR_KINETICS], other = self->errors[CL_MONITOR_BALANCE];
+    const int agree = fabs(log_gap(self) - USUAL_GAP / 2) < 1.5 * USUAL_GAP;
+    return self->compared > 60 && self->balance.log_deviation < 0.1 &&
+           deepest_rest(&self->balance) > SHALLOW_REST &&
+           own < (agree ? UNRIVALLED : FAR_AHEAD) * other;
 }
 
 static void compare(cl_catalyst_monitor *self, double temperature) {
@@ -101,9 +106,7 @@ static void compare(cl_catalyst_monitor *self, double temperature) {
     if (self->fixed) return;
     if (kinetics_fail(self))
         self->source = CL_MONITOR_BALANCE;
-    else if (self->compared > 60 && methods_agree(self) &&
-             self->errors[CL_MONITOR_KINETICS] < UNRIVALLED * self->errors[CL_MONITOR_BALANCE] &&
-             deepest_rest(&self->balance) > SHALLOW_REST)
+    else if (kinetics_recover(self))
         self->source = CL_MONITOR_KINETICS;
 }
 
