@@ -19,7 +19,7 @@ c-format:
 	else echo "the format of the C is not checked, since $(CLANG_FORMAT) is not installed"; fi
 
 c-warnings:
-	@$(CC) $(STRICT) -fsyntax-only $(KERNEL_SOURCES) $(wildcard hil/csrc/*/*.c)
+	@$(CC) $(STRICT) -fsyntax-only $(KERNEL_SOURCES) $(wildcard hil/csrc/*.c)
 
 c-test: $(C_TESTS)
 	@for program in $^; do echo $$program; $$program || exit 1; done
