@@ -14,6 +14,7 @@ from rt.io.captures import open_source
 APP = """step = "10 ms"
 inputs.fast = { column = "fast" }
 inputs.slow = { column = "slow", timeout = "10 s" }
+derived.ratio = "slow / slow"
 """
 
 
@@ -40,6 +41,8 @@ def test_export_and_dataframe_hold_each_value_on_the_grid(crankloop, run):
     crankloop("export", run, "--out", "late.csv", *flags, "--start", "0.6", "--units")
     assert Path("late.csv").read_text().splitlines()[1] == "0.75,7,7"
     assert dict(open_source("late.csv").columns) == {"fast": "rpm", "slow": "kPa"}
+    crankloop("export", run, "--out", "ratio.csv", "--signal", "ratio", "--units")
+    assert list(open_source("ratio.csv").columns) == ["ratio"]
 
 
 def test_holding_does_not_depend_on_where_chunks_end():

@@ -47,13 +47,18 @@ def as_text(name: str) -> str:
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
+def _with_unit(channel: Channel) -> str:
+    unit = "-" if channel.unit == "1" else channel.unit  # [1] would read as an array's index
+    return f"{channel.name} [{unit}]" if unit else channel.name
+
+
 def _write_csv(
     path: Path, channels: Sequence[Channel], parts: Iterable[Records], units: bool
 ) -> None:
     commas = np.array(["," * count for count in range(len(channels) + 1)], object)
     with path.open("w", encoding="utf-8", newline="") as file:
         names = [
-            as_text(f"{each.name} [{each.unit}]" if units and each.unit else each.name)
+            as_text(_with_unit(each) if units else each.name)
             for each in (Channel("time", "s"), *channels)
         ]
         csv.writer(file, lineterminator="\n").writerow(names)
