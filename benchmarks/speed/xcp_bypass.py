@@ -22,6 +22,10 @@ from rt.io.xcp.framing import EthernetFraming
 SECONDS = 10
 # A little off the app's step, so that the ECU's task passes through every phase of it.
 PERIOD = 10_100_000
+TIMINGS = {
+    "at a step of 10 ms": 'step = "10 ms"',
+    "triggered by the event": 'step = "10 ms"\ntrigger = "engine:task"',
+}
 A2L = """/begin PROJECT p "" /begin MODULE m ""
 /begin MEASUREMENT Count "" ULONG NO_COMPU_METHOD 0 0 0 1e9 ECU_ADDRESS 0 /end MEASUREMENT
 /begin MEASUREMENT Answer "" ULONG NO_COMPU_METHOD 0 0 0 1e9 ECU_ADDRESS 4 /end MEASUREMENT
@@ -71,7 +75,7 @@ def round_trips(timing: str) -> list[float]:
 
 
 def rows() -> Iterator[Row]:
-    for what, timing in {"at a step of 10 ms": 'step = "10 ms"'}.items():
+    for what, timing in TIMINGS.items():
         trips = round_trips(timing)
         median, tail = np.percentile(trips, [50, 99])
         measured = f"median {median:.2f} ms, 99% {tail:.2f} ms, of {len(trips)}"

@@ -181,3 +181,11 @@ def test_a_run_that_only_listens_counts_what_is_no_state_and_records_it_as_missi
         bench.tick(ms, samples=bench.row(ms, x=value))
     assert [math.isnan(x) for x in bench.signal("Command.Enable")[1]] == [False, True, True]
     assert list(bench.controller.dropped().values()) == [2]
+
+
+def test_a_safe_value_of_nan_is_shown_as_the_original():
+    def described(safe, *unit):
+        return Drive("trim", 1.0, Conversion(), safe, 0, 9).describe_safe(*unit)
+
+    assert (described(2.5), described(2.5, "%")) == ("2.5", "2.5 %")
+    assert described(math.nan, "%") == "original"

@@ -134,3 +134,10 @@ def test_the_kernels_errors_tell_a_full_queue_from_a_refusal_and_a_loss(rig):
     for rig.kernel.send_error, kind in ((errno.EINVAL, FrameRefused), (errno.ENXIO, OSError)):
         with pytest.raises(kind):
             rig.adapter.send(0x200, FD, b"")
+
+
+def test_packets_that_a_connection_misses_are_counted_once(rig):
+    rig.read()
+    rig.port.transmitter.lost_packets = 3
+    rig.read(), rig.read()
+    assert rig.port.counts[sh.LOST_PACKETS] == 3
