@@ -159,6 +159,8 @@ class Connection:
     """Why it is off its bus, if it can come back without being opened again."""
     outages = damaged = dropped = refused = clock_jumps = lost_packets = 0
     """Counts since the opening, for the status line and the summary."""
+    requests = answers = 0
+    """The same, of a connection whose answers reach the loop as its bus's frames."""
 
     def __init__(self) -> None:
         self.replies: deque[Reply | Echo] = deque(maxlen=8192)

@@ -67,7 +67,7 @@ def check_bus(options: Mapping[str, Any], sends: bool, fd_messages: Sequence[str
         )
     key, value = _LISTEN_ONLY.get(interface, ("listen_only", True))
     if sends and (options.get("listen_only") or options.get(key) == value):
-        raise InputError("it is listen_only, and so cannot send the commands that --arm asks for")
+        raise InputError("it is listen_only, and so cannot send this run's commands or requests")
     _check_rates(interface, options)
     if fd_messages and (reason := _why_classic(interface, options)):
         raise InputError(_needs_fd(fd_messages, reason))

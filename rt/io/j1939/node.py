@@ -78,6 +78,7 @@ class Node(Connection):
         is_announced = group.pgn == CONNECTION and is_about_it and data[0] == groups.BROADCAST
         if pgn in (completed, group.pgn) or is_announced:
             job.misses, job.refusal, self._awaited = 0, "", None
+            self.answers += 1
         elif group.pgn == ACKNOWLEDGEMENT and is_about_it and data[4] in (self._number, EVERYONE):
             job.refusal = _REFUSALS.get(data[0], "")
 
@@ -93,6 +94,7 @@ class Node(Connection):
         if (job := min(due, key=lambda job: job.due, default=None)) and self._run.run_time():
             request, self._awaited, self._asked_at = job.request, job, now
             job.due = now + request.period
+            self.requests += 1
             self._send(groups.request(request.pgn, self._number, request.destination))
 
     def _miss(self, now: int, job: _Job) -> None:

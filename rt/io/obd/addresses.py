@@ -37,6 +37,11 @@ class Addresses:
         return _EVERYONE[self.extended]
 
     @property
+    def addressed(self) -> int:
+        """The response identifier of the ECU that is asked alone."""
+        return ENGINE_RESPONSE if self.response_id is None else self.response_id
+
+    @property
     def responses(self) -> IdFilter:
         own = self.response_id
         return _RESPONSES[self.extended] if own is None else IdFilter(own, self.extended)

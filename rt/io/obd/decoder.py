@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 
 from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.frames import ERROR, EXTENDED, FRAME_STRUCT, REMOTE
-from rt.io.device import IdFilter
 from rt.io.obd import services
+from rt.io.obd.addresses import Addresses
 from rt.io.obd.quantities import Quantity
 from rt.io.obd.transport import Reassembler
 
@@ -24,9 +24,14 @@ class AnswerDecoder:
     """
 
     def __init__(
-        self, title: str, channel: int, ids: IdFilter, wanted: Mapping[str, tuple[Quantity, int]]
+        self,
+        title: str,
+        channel: int,
+        addresses: Addresses,
+        wanted: Mapping[str, tuple[Quantity, int]],
     ) -> None:
-        self._title, self._channel, self._ids = title, channel, ids
+        self._title, self._channel, self._ids = title, channel, addresses.responses
+        self._addressed = addresses.addressed
         self._wanted: dict[bytes, list[tuple[str, Quantity, int]]] = defaultdict(list)
         for name, (quantity, index) in wanted.items():
             self._wanted[quantity.request].append((name, quantity, index))
@@ -58,6 +63,8 @@ class AnswerDecoder:
             cause = services.refusal(answer[2])
             self._counts[f"{self._title}: requests that 0x{ecu:X} refused ({cause})"] += 1
         for request, data in services.records(answer):
+            if ecu != self._addressed and services.pid_of(request) is None:
+                continue  # in another ECU, the same identifier means something else
             if services.is_list(request) or request in self._ranges:
                 self._told[request][ecu] = data
             for name, quantity, index in self._wanted.get(request, ()):

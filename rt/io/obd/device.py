@@ -109,8 +109,8 @@ class Obd(Device):
         return {x: (self.quantity(x.partition(":")[2]), index) for x, index in use.indices.items()}
 
     def frame_decoder(self, use: Use) -> AnswerDecoder | None:
-        wanted, ids = self._wanted(use), self.addresses.responses
-        return AnswerDecoder(self.title, self.carrier.channel, ids, wanted) if wanted else None
+        wanted, channel = self._wanted(use), self.carrier.channel
+        return AnswerDecoder(self.title, channel, self.addresses, wanted) if wanted else None
 
     def only_reads(self, data: bytes) -> bool:
         """Flow control, and the requests for the inputs with their lists and ranges. No other."""

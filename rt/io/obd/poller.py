@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from rt.io.can.frames import FRAME_STRUCT, REMOTE, pack_frame
 from rt.io.device import Connection, RunContext, Wire
 from rt.io.obd import services
-from rt.io.obd.addresses import ENGINE_RESPONSE, Addresses
+from rt.io.obd.addresses import Addresses
 from rt.io.obd.quantities import Quantity
 from rt.io.obd.transport import CLEAR_TO_SEND, LONGEST_PAUSE, Reassembler, single_frame
 
@@ -119,13 +119,13 @@ class Poller(Connection):
 
     def _ask(self, now: int, job: _Job) -> None:
         addresses = self._addresses
-        ecu = ENGINE_RESPONSE if addresses.response_id is None else addresses.response_id
-        frame_id, awaited = addresses.request_to(ecu), {ecu}
+        frame_id, awaited = addresses.request_to(addresses.addressed), {addresses.addressed}
         if addresses.functional and services.pid_of(job.request) is not None:
             frame_id = addresses.everyone
             if addresses.response_id is None:
                 awaited = job.holders() or set(job.answers)
         self._write(frame_id, single_frame(job.request))
+        self.requests += 1
         self._exchange = _Exchange(job, now, now + self._timeout, awaited)
         self._quiet_until = now + self._gap
         on_schedule = job.due + job.period
@@ -157,6 +157,7 @@ class Poller(Connection):
 
     def _finish(self, now: int, exchange: _Exchange) -> None:
         job, self._exchange = exchange.job, None
+        self.answers += exchange.succeeded
         job.misses = 0 if exchange.succeeded else job.misses + 1
         if job.misses >= _MISSES:
             job.due = now + (max(job.period, _RETRY_PERIOD) if job.listing else _RETRY_PERIOD)

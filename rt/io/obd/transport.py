@@ -76,7 +76,3 @@ class Reassembler:
     def begun(self, sender: int) -> bytes:
         """What has come of this sender's unfinished message."""
         return self._partials[sender].data if sender in self._partials else b""
-
-    @property
-    def unfinished(self) -> int:
-        return len(self._partials)

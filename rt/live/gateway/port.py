@@ -144,6 +144,9 @@ class Port:
             self._inspect(frames)
         if samples:
             self.counts[sh.RECEIVED] += sum(x[-1] for x in SAMPLE_STRUCT.iter_unpack(samples))
+        for place, total in ((sh.SENT, connection.requests), (sh.RECEIVED, connection.answers)):
+            if more := self._growth(place, total):
+                self.counts[place] += more
         self._follow_count(sh.CLOCK_JUMPS, connection.clock_jumps)
         self._follow_count(sh.DROPPED, connection.dropped)
         self._follow_count(sh.LOST_PACKETS, connection.lost_packets)
@@ -218,9 +221,12 @@ class Port:
             self._inbox.notice(f"{self.title} {text}")
 
     def _follow_count(self, problem: int, since_opening: int) -> None:
-        if more := since_opening - self._seen.get(problem, 0):
-            self._seen[problem] = since_opening
+        if more := self._growth(problem, since_opening):
             self.count_problem(problem, more)
+
+    def _growth(self, place: int, since_opening: int) -> int:
+        more, self._seen[place] = since_opening - self._seen.get(place, 0), since_opening
+        return more
 
     def count_problem(self, problem: int, count: int = 1) -> None:
         if not self.counts[problem]:

@@ -210,6 +210,7 @@ def test_the_gateway_trips_and_sends_nothing_more_from_a_lost_address():
     rig.idle(5 * MS)
     rig.control(1, 30 * MS)
     (trip,) = rig.trips
+    assert (rig.other_ports[0].counts[sh.SENT], rig.other_ports[0].counts[sh.RECEIVED]) == (1, 0)
     assert trip.startswith("j1939 tool cannot send TSC1 (the node with the NAME 0x0000")
     epoch, rig.words[sh.EPOCH] = rig.words[sh.EPOCH], 0
     assert not rig.gateway.open_ports()
@@ -262,3 +263,10 @@ def test_in_lockstep_no_command_leaves_from_an_address_that_is_taken():
     result = hil.run_scenario("truck_speed", ["duration=1 s", "twins.tool.rival={}"])
     assert "has its address" in result.summary["trips"][0]["reason"]
     assert not result.signals["plant.override_mode"].values.any()
+
+
+def test_in_lockstep_the_engine_times_out_once_the_address_is_lost():
+    result = hil.run_scenario("truck_speed", ["duration=1 s", "twins.tool.rival.at=0.7 s"])
+    assert "took its address" in result.summary["trips"][0]["reason"]
+    times, modes, _ = result.signals["plant.override_mode"]
+    assert times[modes == 1][[0, -1]] == pytest.approx([0.56, 0.79], abs=0.02)

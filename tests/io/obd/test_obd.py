@@ -224,6 +224,13 @@ def test_a_capture_of_another_tester_gives_the_same_values():
         rt.replay("app.toml", "a.log")
 
 
+def test_an_identifier_is_not_taken_from_another_ecu():
+    rig = Carried(app("Rail", keys=["poll=false"])).open()
+    rig.say(0x7E9, "07 622001 00807a44")
+    rig.run(1)
+    assert math.isnan(rig.value("Rail"))
+
+
 def test_a_sensor_that_the_ecu_marks_as_absent_is_nan():
     quantity = standard_quantities(False)["ActualEgrA"]
     assert quantity.value(bytes([3, 0, 51])) == 20 and math.isnan(quantity.value(bytes([1, 0, 51])))
