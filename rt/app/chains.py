@@ -27,6 +27,8 @@ class Chains:
         read = (signal for name in self._critical for signal in _signals_read(self._tasks[name]))
         self.critical_signals = {*sent, *read}
         """Those on which an output or a guard depends."""
+        for name in self._guards_filters(guards):
+            self._tasks[name] = replace(self._tasks[name], takes_over=False)
 
     def plans(self) -> list[TaskPlan]:
         """The blocks with their parts in the chains, in the order in which they step."""
@@ -70,6 +72,21 @@ class Chains:
         """The blocks on the ways from `task` round to its own input `link`."""
         upstream = reach(self._writers(link.signals), self._feeders.__getitem__)
         return upstream & reach({task.name}, self._readers.__getitem__)
+
+    def _guards_filters(self, guards: set[str]) -> set[str]:
+        """The linear systems before a guard that shape a measurement, and no command.
+
+        They keep their state on re-arming. From zero, they would hide an excess that has lasted.
+        """
+
+        def commanders(name: str) -> set[str]:
+            task = self._tasks[name]
+            is_loop = task.type in ("control.pi", "control.pid")
+            links = [x for x in task.reads if not (is_loop and x.port == "measurement")]
+            return set() if task.guard else self._writers(s for x in links for s in x.signals)
+
+        watched = reach(guards, self._feeders.__getitem__) - reach(self._senders, commanders)
+        return {name for name in watched if self._tasks[name].type == "control.linear"}
 
     def _restarted(self) -> set[str]:
         """From each block that re-arming resets, forwards to the outputs.

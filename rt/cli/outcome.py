@@ -33,7 +33,9 @@ def _print_overrides(entries: Sequence[OverrideEntry]) -> None:
         own = [entry for entry in entries if entry["signal"] == signal]
         first, last = own[0], own[-1]
         end = "the end" if last["end"] is None else f"{last['end']:.3f} s"
-        console.print(f"Override of {signal} between {first['start']:.3f} s and {end}.")
+        spells = 1 + sum(entry["ended_by"] != "new value" for entry in own[:-1])
+        what = "Override" if spells == 1 else f"{spells} overrides"
+        console.print(f"{what} of {signal} between {first['start']:.3f} s and {end}.")
 
 
 def print_faults(summary: Mapping[str, Any]) -> None:

@@ -20,6 +20,7 @@ from rt.core.rows import Times
 from rt.core.store import NEVER, Replacement, Store, Track
 
 _stamp = lib.cl_store_write
+_TAKING_OVER = "is taking over"
 
 
 @dataclass(frozen=True)
@@ -238,7 +239,7 @@ class Task:
         except BaseException as error:
             return self._fail(now, error)
         if plan.in_command_chain or (plan.takes_over and not plan.guard):
-            return self._withdraw_outputs(now, f"{self.name} is taking over")
+            return self._withdraw_outputs(now, f"{self.name} {_TAKING_OVER}")
         if not self.state.cause and (cause := self._loss()):
             self.blank(now, cause)
         return None
@@ -266,7 +267,8 @@ class Task:
 
     def blank(self, time: int, cause: str) -> None:
         """For want of an input."""
-        if self.first_loss is None and not self.state.cause:
+        # The wait for a block's first step after re-arming is no loss.
+        if self.first_loss is None and not self.state.cause and not cause.endswith(_TAKING_OVER):
             self.first_loss = time, cause
         self._withdraw_outputs(time, cause)
 

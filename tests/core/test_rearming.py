@@ -144,3 +144,29 @@ def test_a_blocks_first_failure_is_kept_and_its_trips_are_counted_by_episode(wir
         "times that b asked for the safe state": 2,
         "steps in which b raised an exception": 4,
     }
+
+
+LAG = 'lag = { type = "control.linear", numerator = [1], denominator = [1, 1], wire = { %s } }\n'
+LIMIT = 'limit = { type = "control.limit", high = %s, wire.measurement = "%s" }\n'
+
+
+@pytest.mark.parametrize("measured", ["x", "smooth"])
+def test_a_linear_filter_before_a_guard_does_not_hide_a_lasting_excess(wire, measured):
+    pi = PI % f', wire = {{ measurement = "{measured}", command = "y" }}'
+    run = wire(LAG % 'input = "x", output = "smooth"' + LIMIT % (20, "smooth") + pi, "x setpoint")
+    run.run(1600, x=30, setpoint=30)
+    assert run.state == "tripped"
+    run.arm()
+    assert run.run(100, x=30, setpoint=30) == [3]
+    assert len(run.trips) == 2
+
+
+def test_a_guarded_linear_law_starts_afresh_and_leaves_its_guard_without_a_warning(wire):
+    run = wire(LAG % 'input = "x", output = "y"' + LIMIT % (90, "y"))
+    run.run(1000, x=50)
+    run.trip()
+    run.arm()
+    run.run(30, x=50)
+    assert run.state == "controlling"
+    assert run.controller.value("y") < 2
+    assert summarise(run.controller)["warnings"] == []
