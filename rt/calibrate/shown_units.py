@@ -47,10 +47,10 @@ class ShownUnits:
         axes = []
         for letter, axis in zip("xy", value.axes, strict=False):
             along = self.of_part(name, letter, axis.unit)
-            axes.append(replace(axis, unit=along.unit, points=list(map(along, axis.points))))
+            axes.append(replace(axis, unit=along.unit, points=[along(x) for x in axis.points]))
         if isinstance(value, Curve):
-            return Curve(axes[0], list(map(shown, value.values))), shown.unit
-        return Map(axes[0], axes[1], [list(map(shown, row)) for row in value.values]), shown.unit
+            return Curve(axes[0], [shown(x) for x in value.values]), shown.unit
+        return Map(axes[0], axes[1], [[shown(x) for x in row] for row in value.values]), shown.unit
 
 
 def way_into(declared: str, unit: str) -> Shown | None:

@@ -60,13 +60,14 @@ class CalibrationService(Service):
         self._plans = OverridePlans(app)
         self._hands = Hands(self._calibration, run.command, self._plans.read, run.log, self._latest)
         self._keeper = TuningKeeper(self._calibration, run.folder, self._app_path)
+        about: dict[str, Any]
         about = {"name": app.path.name, "path": str(self._app_path), "folder": str(run.folder)}
         if self._options.dashboard:
             self._history = History(app.layout)
             cylinders = app.facts.get("cylinders", 0)
             sources = (drive.source for output in app.outputs for drive in output.drives)
             sent = {source for source in sources if isinstance(source, str)}
-            about |= describe_display(app.layout, parameters, plots, cylinders, {}, units, sent)
+            about |= describe_display(app.layout, parameters, plots, cylinders, units, sent)
             about |= {"overridable": [info.name for info in self._plans.signals()]}
         if self._options.xcp:
             with located("--xcp"):

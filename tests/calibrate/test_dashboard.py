@@ -179,6 +179,9 @@ def test_a_map_is_edited_like_a_spreadsheet_and_every_edit_can_be_undone(page, r
     holds([1, 1.2], [2.5, 2], [3, 4])
     page.keyboard.press("Control+z")
     holds([1, 1.2], [1.4, 1.6], [1.8, 2])
+    for key in "Control+c", "ArrowLeft", "Control+v":
+        page.keyboard.press(key)
+    holds([1.4, 1.6], [1.8, 2], [1.8, 2])
     # With its break points, which are uneven: 1500 rpm is a quarter of the way.
     page.evaluate(PASTE, "\t1000\t1500\t3000\n1\t1\t3\t5\n2\t2\t2\t2\n")
     holds([1, 2], [3, 2], [5, 2])

@@ -57,7 +57,7 @@ def test_the_users_unit_wins_over_that_of_a_declared_plot(app_path):
     app_path.write_text(app_path.read_text().replace('"1.5 bar"', '"21 psi"'))
     app, plots = load_app(app_path), [Plot("Pressures", "kPa", ["load", "demand"])]
     units = choose_units(app, app.parameters, plots)
-    panels = describe_display(app.layout, app.parameters, plots, 4, {}, units)["panels"]
+    panels = describe_display(app.layout, app.parameters, plots, 4, units)["panels"]
     assert [(x["unit"], x["traces"][0]["name"]) for x in panels] == [
         ("psi", "load"),
         ("bar", "demand"),
@@ -84,7 +84,7 @@ def test_the_live_demo_balances_on_its_reference_page_and_shows_boost_first(live
     assert app.parameters["balancer.enabled"].value is True
     plots = [Plot(**panel) for panel in describe_plots(app)]
     units = choose_units(app, app.parameters, plots)
-    shown = describe_display(app.layout, app.parameters, plots, 4, {}, units, {"egr_command"})
+    shown = describe_display(app.layout, app.parameters, plots, 4, units, {"egr_command"})
     assert {"Intake pressure", "Actuators"} <= {panel["title"] for panel in shown["panels"]}
     assert units.signals["air_flow"](0.01597) == pytest.approx(57.5, abs=0.01)
 

@@ -1,7 +1,5 @@
 """Scheduled parameters, matrices and wired units of a block, through each way to set them."""
 
-import tomllib
-
 import pytest
 from dcmReader.dcm_reader import DcmReader
 from pytest import approx
@@ -12,6 +10,7 @@ from rt.app.save_parameters import save_parameters
 from rt.calibrate.dcm import format_dcm, read_dcm
 from rt.calibrate.web.display import describe_display
 from rt.calibrate.web.wire import pack_parameter, unpack_parameter
+from rt.live.choose_units import choose_units
 from rt.offline.rerun import rerun
 from rt.run.recorded_run import Run
 from tests.calibrate.rig import Rig
@@ -83,8 +82,8 @@ def test_they_are_in_the_a2l_and_on_the_dashboard(rig, tmp_path):
     with served(rig, TRANSPORTS[0], tmp_path) as (_, a2l, _):
         assert " MAP " in block(a2l.text, "CHARACTERISTIC m.K")
     assert "No problems found" in a2ltool(tmp_path / "app.a2l", "--strict", "--check", "-v")
-    blocks = tomllib.loads(APP)["blocks"]
-    shown = describe_display(rig.app.layout, rig.app.parameters, [], 0, blocks)
+    units = choose_units(rig.app, rig.app.parameters, [])
+    shown = describe_display(rig.app.layout, rig.app.parameters, [], 0, units)
     assert shown["written_units"]["m.slope"]["values"]["unit"] == "bar/s"
     for parameter in rig.app.parameters.values():
         assert unpack_parameter(pack_parameter(parameter)).value == parameter.value

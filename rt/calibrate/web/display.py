@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from rt.calibrate.shown_units import Shown, ShownUnits, way_into, written_units
+from rt.calibrate.shown_units import Shown, ShownUnits, way_into
 from rt.calibrate.values import shown_unit
 from rt.core.block import Plot
 from rt.core.lookup import Curve, Map
@@ -21,15 +21,10 @@ def describe_display(
     parameters: Mapping[str, Parameter],
     plots: Iterable[Plot],
     cylinders: int,
-    blocks: Mapping[str, Any],
-    units: ShownUnits | None = None,
+    units: ShownUnits,
     commands: Collection[str] = (),
 ) -> dict[str, Any]:
-    """Without `units`, only parameters follow `blocks`, which is that table of the app file.
-
-    `commands` are the signals that the app sends.
-    """
-    units = units or ShownUnits({n: written_units(n, x, blocks) for n, x in parameters.items()})
+    """`commands` are the signals that the app sends."""
     signals = {info.name: info for group in layout for info in group.signals}
     shown = {name: units.of_signal(name, info.unit) for name, info in signals.items()}
     return {

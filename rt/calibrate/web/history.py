@@ -46,7 +46,7 @@ class _Piece(NamedTuple):
         return _Piece(self.time, *(part[index] for part in self[1:]))
 
     def rows(self, chosen: slice) -> "_Piece":
-        return _Piece(*(part[..., chosen] for part in self))
+        return _Piece._make(part[..., chosen] for part in self)
 
     def merged(self, starts: NDArray[np.intp]) -> "_Piece":
         ends = np.append(starts[1:], len(self.time)) - 1
