@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from hil.plants.crank_train import CAM, Build, CrankTrain, Wheel
+from hil.plants.crank_train import CAM, Build, CrankTrain, WheelGeometry
 from rt.app.load import load_app
 from rt.core.rows import split_rows
 from rt.core.samples import SAMPLE
@@ -29,8 +29,8 @@ ENGINES = {
 }
 
 
-def gap_wheel(pitches: int, missing: int, **settings) -> Wheel:
-    return Wheel([360 * place / pitches for place in range(pitches - missing)], **settings)
+def gap_wheel(pitches: int, missing: int, **settings) -> WheelGeometry:
+    return WheelGeometry([360 * place / pitches for place in range(pitches - missing)], **settings)
 
 
 @dataclass
@@ -55,7 +55,7 @@ class ToothLog:
 
 def simulate(
     build: Build,
-    wheel: Wheel,
+    wheel: WheelGeometry,
     rpm: float | Callable[[float], float],
     imep: float | Callable[[float], float],
     cycles: int,
@@ -224,7 +224,12 @@ def score_misfires(log: ToothLog, outcome: Outcome) -> tuple[int, int, int, int]
 
 
 def simulate_imeps(
-    build: Build, wheel: Wheel, rpm: float, imeps: Sequence[float], cycles: int, seed: int = 1
+    build: Build,
+    wheel: WheelGeometry,
+    rpm: float,
+    imeps: Sequence[float],
+    cycles: int,
+    seed: int = 1,
 ) -> ToothLog:
     """Finds the fuel that gives each cylinder its IMEP in bar, and runs the engine on it."""
     mean = float(np.mean(imeps))
@@ -235,7 +240,7 @@ def simulate_imeps(
     return simulate(build, wheel, rpm, mean, cycles, shares=shares, seed=seed)
 
 
-def learn_wheel(build: Build, wheel: Wheel, seed: int = 1, engine: str = "") -> str:
+def learn_wheel(build: Build, wheel: WheelGeometry, seed: int = 1, engine: str = "") -> str:
     """The file of tooth errors from a coast-down without fuel, from 3200 to 1500 rpm in 2 s."""
     log = simulate(build, wheel, lambda cycle: max(3200 - 42 * cycle, 1500), 0.0, 40, seed=seed)
     crank = 'wheel = "60-2"\ncam_column = "cam"\ngap_to_tdc = 114\nlearn_when_zero = "fuel"'
@@ -248,7 +253,9 @@ def curve_error(estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(np.std(estimate - truth) / np.std(truth))
 
 
-def fit_trial(build: Build, wheel: Wheel, rpm: float, imep: float, text: str, **settings) -> Fitted:
+def fit_trial(
+    build: Build, wheel: WheelGeometry, rpm: float, imep: float, text: str, **settings
+) -> Fitted:
     """Runs an injection-offset trial, of 16 cycles for each cylinder, and fits the app to its log.
 
     `wired` gives the cylinder whose offset each column holds.

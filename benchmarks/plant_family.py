@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal
 
-from rt.tools.identify.experiment import Experiment, Trace
+from rt.tools.identify.experiment import Experiment, TrialSignal
 
 EXCITATIONS = ("step", "prbs", "chirp")
 TROUBLES = ("plain", "drift", "wander", "uneven", "held", "quantised", "spikes", "closed")
@@ -51,8 +51,8 @@ def experiment(seed, excitation, trouble, noise=0.03, rows=2000, numerator=(1,),
         measured = np.round(measured * 10) / 10
     if trouble == "spikes":
         measured[chance.choice(rows, 8)] += 20
-    given = Trace("u", "%", times[kept] * lag, 40 + 5 * push[kept])
-    output = Trace("y", "kPa", given.times, 5 * gain * (measured + chance.uniform(-50, 50)))
+    given = TrialSignal("u", "%", times[kept] * lag, 40 + 5 * push[kept])
+    output = TrialSignal("y", "kPa", given.times, 5 * gain * (measured + chance.uniform(-50, 50)))
     return Plant(gain, lag, late * step * lag, Experiment(given, output))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.table import SHARED_DATA, Row
 from hil.plants.catalyst import Catalyst as Plant
 from rt.blocks.exhaust.catalyst import Catalyst
-from rt.blocks.exhaust.catalyst_memory import Memory
+from rt.blocks.exhaust.catalyst_memory import CatalystMemory
 
 STEP = 0.01
 WRONG_STARTS = {"green": 75.0, "mid_life": 50.0, "worn": 50.0}  # the truth is 50, 35 and 17.5
@@ -124,7 +124,9 @@ def trade() -> list[Row]:
     for noise in (2e-4, 1e-3, 3e-3, 1e-2):
         block = started(capacity_noise=noise, storage_model="kinetics")
         sure = np.diag([0.0, 0.1, 0.1, 1e-6, 1e-6])
-        Memory(np.array([np.log(1.3 * log.capacity), 0, 0, 0, 0]), sure).restore(block.kernel)
+        CatalystMemory(np.array([np.log(1.3 * log.capacity), 0, 0, 0, 0]), sure).restore(
+            block.kernel
+        )
         block.kernel.count, block.kernel.leeway = 1, np.inf  # without rivals, as in the paper
         error = estimate(log.sensors, block)[:, 2] / log.capacity - 1
         reached = np.flatnonzero(np.abs(error) < 0.05)

@@ -16,7 +16,7 @@ from benchmarks.crank_rig import (
     simulate_imeps,
 )
 from benchmarks.table import SHARED_DATA, Row
-from hil.plants.crank_train import Build, Wheel
+from hil.plants.crank_train import Build, WheelGeometry
 
 DIESEL = Build()
 METHODS = ("fourier", "kalman")
@@ -27,7 +27,7 @@ SEEDS = range(1, 9)
 
 
 def rows() -> Iterator[Row]:
-    files = {seed: {"errors.toml": learn_wheel(DIESEL, Wheel(), seed)} for seed in SEEDS}
+    files = {seed: {"errors.toml": learn_wheel(DIESEL, WheelGeometry(), seed)} for seed in SEEDS}
     yield from real_rows()
     yield from imbalance_rows(files)
     yield from curve_rows(files)
@@ -61,7 +61,7 @@ def imbalance_rows(files) -> Iterator[Row]:
     for mode, imeps in TABLE_3_1.items():
         worst = {(method, learned): [] for method in METHODS for learned in (False, True)}
         for seed in SEEDS:
-            log = simulate_imeps(DIESEL, Wheel(), 1500, imeps, 60, seed=seed)
+            log = simulate_imeps(DIESEL, WheelGeometry(), 1500, imeps, 60, seed=seed)
             for method, learned in worst:
                 text = app_text(DIESEL, LEARNED if learned else "", f'method = "{method}"')
                 found = observe(log, text, files[seed]).last("imep_deviation") / 1e5
@@ -82,7 +82,9 @@ def curve_rows(files) -> Iterator[Row]:
         return 100 * curve_error(outcome.torque_curve(cycles), log.torque_curve)
 
     for rpm, imep in ((800, 2), (1500, 2), (1500, 6), (1500, 9), (2500, 6), (4000, 9)):
-        logs = {seed: simulate(DIESEL, Wheel(), rpm, imep, 50, seed=seed) for seed in SEEDS[:3]}
+        logs = {
+            seed: simulate(DIESEL, WheelGeometry(), rpm, imep, 50, seed=seed) for seed in SEEDS[:3]
+        }
         for method in METHODS:
             worst = max(error(log, seed, f'method = "{method}"') for seed, log in logs.items())
             yield Row(
@@ -92,8 +94,8 @@ def curve_rows(files) -> Iterator[Row]:
                 "3.2%" if method == "fourier" else "",
                 bool(worst <= 3.2) if method == "fourier" else None,
             )
-    log = simulate(DIESEL, Wheel(), 1500, 2, 50)
-    single = simulate(DIESEL, Wheel(), 1500, 2, 50, curve_cycles=1)
+    log = simulate(DIESEL, WheelGeometry(), 1500, 2, 50)
+    single = simulate(DIESEL, WheelGeometry(), 1500, 2, 50, curve_cycles=1)
     for count, printed in enumerate(TABLE_6_1, 1):
         block = f"harmonics = {count}"
         yield Row(
@@ -114,7 +116,7 @@ def _misfire_run(build, rpm, imep, cycles, seed):
     misfires = {int(cycle): [int(chance.integers(1, count + 1))] for cycle in when}
     shares = 1 + chance.uniform(-0.07, 0.07, count)
     settings = {"shares": shares, "misfires": misfires, "scatter": 0.02, "seed": seed}
-    return simulate(build, Wheel(), rpm, imep, cycles, **settings)
+    return simulate(build, WheelGeometry(), rpm, imep, cycles, **settings)
 
 
 def misfire_rows() -> Iterator[Row]:
@@ -146,7 +148,7 @@ def other_engine_rows() -> Iterator[Row]:
             log = _misfire_run(build, rpm, 6, 120, seed)
             scores.append(score_misfires(log, observe(log, app_text(build))))
             shares = 1 + np.random.default_rng(seed).uniform(-0.07, 0.07, len(build.firing_order))
-            log = simulate(build, Wheel(), rpm, 6, 50, shares=shares, seed=seed)
+            log = simulate(build, WheelGeometry(), rpm, 6, 50, shares=shares, seed=seed)
             true = log.imep(40) - log.imep(40).mean()
             found = observe(log, app_text(build)).last("imep_deviation")
             errors.append(f"{np.abs(found - true).max() / 1e5:.2f}")

@@ -21,7 +21,7 @@ from benchmarks.crank_rig import (
     simulate,
 )
 from benchmarks.table import Row
-from hil.plants.crank_train import Build, Wheel
+from hil.plants.crank_train import Build, WheelGeometry
 from hil.plants.driveline import Coupled
 from rt.core.misfit import MISFIT
 
@@ -62,8 +62,8 @@ def coupling_rows() -> Iterator[Row]:
             replace(FOUR, driven=(Coupled(inertia, frequency),)),
             np.random.default_rng(seed),
         )
-        files = {"errors.toml": learn_wheel(build, Wheel(), seed, engine=load_keys(build))}
-        fitted = fit_trial(build, Wheel(), 1500, 5, app_text(build, shaft=True), seed=seed)
+        files = {"errors.toml": learn_wheel(build, WheelGeometry(), seed, engine=load_keys(build))}
+        fitted = fit_trial(build, WheelGeometry(), 1500, 5, app_text(build, shaft=True), seed=seed)
         misses.append(
             abs(
                 fitted.findings["torque"].changes.get(("engine", "coupling_frequency"), 0)
@@ -74,9 +74,9 @@ def coupling_rows() -> Iterator[Row]:
         keys = {"declared": load_keys(build), "fitted": fitted_keys(fitted)}
         for rpm, imep in POINTS:
             settings = {"shares": 1 + chance.uniform(-0.1, 0.1, 4), "seed": seed}
-            steady = simulate(build, Wheel(), rpm, imep, 50, **settings)
+            steady = simulate(build, WheelGeometry(), rpm, imep, 50, **settings)
             failing = simulate(
-                build, Wheel(), rpm, imep, 90, misfires=_misfires(chance, 4, 90), **settings
+                build, WheelGeometry(), rpm, imep, 90, misfires=_misfires(chance, 4, 90), **settings
             )
             for how, engine in keys.items():
                 text = app_text(build, LEARNED, shaft=True, engine=engine)
@@ -161,7 +161,7 @@ def family_rows() -> Iterator[Row]:
     deviations, tdcs, stated, verdicts = [], [], [], np.zeros(5, int)
     for seed in range(FAMILY):
         chance = np.random.default_rng(1000 + seed)
-        rig, wheel = draw_rig(chance), Wheel(edge_jitter=chance.uniform(0.001, 0.004))
+        rig, wheel = draw_rig(chance), WheelGeometry(edge_jitter=chance.uniform(0.001, 0.004))
         count = len(rig.build.firing_order)
         settings = {
             "shares": 1 + chance.uniform(-0.1, 0.1, count),

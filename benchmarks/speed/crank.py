@@ -9,7 +9,7 @@ from benchmarks.afr_rig import run_trial
 from benchmarks.crank_rig import simulate
 from benchmarks.speed.crank_air_fuel import measure
 from benchmarks.table import Row, best_seconds
-from hil.plants.crank_train import Build, Wheel
+from hil.plants.crank_train import Build, WheelGeometry
 from hil.run.load import load_scenario
 from hil.run.lockstep import Lockstep
 from rt._kernels import ffi, lib
@@ -91,7 +91,7 @@ def kalman_in_c(design, energies):
 
 
 def kernel_rows() -> Iterator[Row]:
-    edges = ffi.new("int64_t[]", simulate(Build(), Wheel(), 1500, 6, 30).teeth.tolist())
+    edges = ffi.new("int64_t[]", simulate(Build(), WheelGeometry(), 1500, 6, 30).teeth.tolist())
     decoder = ToothDecoder(parse_wheel("60-2"))
     decoder.align(114.0)
 

@@ -22,7 +22,7 @@ from rt.estimation import (
     solve_periodic_dare,
 )
 from rt.estimation.arrays import pointer
-from rt.estimation.periodic_plant import Series, sample_plant
+from rt.estimation.periodic_plant import FourierBasis, sample_plant
 
 NATIVE = Path(__file__).parent / "native"
 INCLUDE = Path(__file__).parents[2] / "c_kernels" / "include"
@@ -226,7 +226,7 @@ def observer_rows() -> Iterator[Row]:
         observer = PeriodicObserver(A, A0, C, **settings)
         return lambda: observer.advance(Y), len(Y)
 
-    series = Series(np.arange(11), 2 * np.pi)
+    series = FourierBasis(np.arange(11), 2 * np.pi)
     plant = sample_plant(A, A0, None, C, series, samples, 2 * np.pi / samples)
     F = np.tile(np.eye(23), (samples, 1, 1))
     F[:, :2] = np.concatenate([plant.F, plant.G], axis=2)

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.table import Row
 from hil.ecu.xcp.features import Features
 from hil.ecu.xcp.ports import UdpPort
-from hil.ecu.xcp.slave import Slave
+from hil.ecu.xcp.slave import TwinSlave
 from rt.io.a2l.xcp_settings import Event
 from rt.io.xcp.codes import FIRST_COMMAND
 from rt.io.xcp.framing import EthernetFraming
@@ -49,7 +49,7 @@ def round_trips(timing: str) -> list[float]:
     """In ms."""
     port, framing = UdpPort(), EthernetFraming(stream=False)
     features = Features(max_cto=64, max_dto=64, events=[Event(0, "task", "", True, True, PERIOD)])
-    slave, sent, trips = Slave(features, lambda *place: None), dict[int, int](), []
+    slave, sent, trips = TwinSlave(features, lambda *place: None), dict[int, int](), []
     with TemporaryDirectory() as folder:
         Path(folder, "ecu.a2l").write_text(A2L)
         Path(folder, "app.toml").write_text(APP.format(timing=timing, address=port.address))

@@ -16,14 +16,14 @@ def schema(
 ) -> None:
     """Write JSON schemas, with which editors complete app and scenario files."""
     from hil.scenario.json_schema import scenario_schema
-    from rt.app.block_types import Catalog, blocks_in, builtin_types
+    from rt.app.block_types import BlockTypes, blocks_in, builtin_types
     from rt.cli.terminal import console
     from rt.tools.captures.choices import replacing
     from rt.tools.json_schema import app_schema
 
     types = builtin_types()
     for file in blocks or ():
-        found = blocks_in(Catalog(Path).module(file))
+        found = blocks_in(BlockTypes(Path).module(file))
         types |= {f"{file}:{name}": cls for name, cls in found.items()}
     for kind, made in (("app", app_schema(types)), ("scenario", scenario_schema())):
         path = folder / f"{kind}.schema.json"

@@ -12,7 +12,7 @@ import numpy as np
 from hil.ecu.faults import Fault, Passage, Targets, TrafficFault, each_frame, read_fault
 from hil.ecu.instrument_twin import line_bytes
 from hil.ecu.j1939_transport import Broadcasts
-from hil.ecu.plant_ports import Terminals
+from hil.ecu.plant_ports import PlantPorts
 from hil.ecu.transducers import Actuator, read_sensors
 from hil.ecu.twin import Twin
 from hil.scenario.file_schema import FaultTable
@@ -48,7 +48,7 @@ class Ecu:
         with located("plant"), as_input_error():
             self.plant = plant = scenario.make_plant(seed=spec.seed)
             self.step = spec.plant.step or nanoseconds(plant.default_step or f"{app.step} ns")
-            self.terminals = Terminals(plant)
+            self.terminals = PlantPorts(plant)
         self._dt = self.step / 1e9
         self._stimuli: dict[str, list[Any]] = {}
         self._stimulus_due = NEVER

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from hil.ecu.transducers import Actuator, Distortion, Readings, is_long
 from hil.ecu.twin import Twin
 from hil.scenario.file_schema import FaultTable, one_of
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.config.quantities import read_number
 from rt.core.errors import InputError, located, suggest
 from rt.core.store import NEVER
@@ -23,7 +23,7 @@ _DATA_START = FRAME_STRUCT.size - 64
 class Targets(NamedTuple):
     """The possible targets of a fault."""
 
-    network: Surroundings
+    network: AppContext
     readings: Sequence[Readings]
     actuators: Sequence[Actuator]
     instruments: Sequence[str]
@@ -115,7 +115,7 @@ class TrafficFault(Fault):
         self.damage: Callable[[bytes], bytes] = getattr(self, f"_{table.type}")
         self._prepare(table, network)
 
-    def _prepare(self, table: FaultTable, network: Surroundings) -> None:
+    def _prepare(self, table: FaultTable, network: AppContext) -> None:
         if table.type == "delay":
             one_of(table, "by")
             with located("by"):

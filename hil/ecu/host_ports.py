@@ -35,7 +35,7 @@ class HostPort(Protocol):
     def close(self) -> None: ...
 
 
-class Terminal:
+class PseudoTerminal:
     """A pseudo-terminal, which a client opens as a serial port by its `address`."""
 
     def __init__(self) -> None:
@@ -95,11 +95,11 @@ class Loopback:
             each.close()
 
 
-class SerialWire:
+class SerialWriter:
     """Never waits. A line is written whole or not at all."""
 
-    def __init__(self, port: Terminal | Loopback | None = None) -> None:
-        self.port = port or (Terminal() if hasattr(os, "openpty") else Loopback())
+    def __init__(self, port: PseudoTerminal | Loopback | None = None) -> None:
+        self.port = port or (PseudoTerminal() if hasattr(os, "openpty") else Loopback())
         self.address = self.port.address
         self.lost: Counter[str] = Counter()
         self._rest = b""
@@ -140,8 +140,8 @@ class SlcanBus:
     def __init__(self, channel: int) -> None:
         self.channel = channel
         self.lost: Counter[str] = Counter()
-        self._wire = SerialWire()
-        self.port: Terminal | Loopback | None = self._wire.port
+        self._wire = SerialWriter()
+        self.port: PseudoTerminal | Loopback | None = self._wire.port
         self.options = {"interface": "slcan", "channel": self._wire.port.address}
         self._parser = SlcanParser()
         self._pending = b""
@@ -170,7 +170,7 @@ class SlcanBus:
         self._wire.port.close()
 
 
-class ToothPort(SerialWire):
+class ToothPort(SerialWriter):
     """The serial stream of teeth that an app's `[crank]` may name."""
 
     def read(self, now: int) -> bytes:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from hil.ecu.host_ports import SerialWire
+from hil.ecu.host_ports import SerialWriter
 from hil.ecu.transducers import Readings
 from hil.ecu.twin import Served, Twin, TwinHost
 from hil.scenario.file_schema import SerialTable, one_of
@@ -99,6 +99,6 @@ class InstrumentTwin(Twin):
         self.say(now, line_bytes(text))
 
     def serve(self, adapter: Mapping[str, Any] | None) -> Served:
-        wire, name = SerialWire(), self.device.name
+        wire, name = SerialWriter(), self.device.name
         keys = {dotted("instrument", name, "port"): wire.address}
         return Served(wire, keys, f"instrument {name}: on {wire.address}")

@@ -3,12 +3,12 @@
 from collections import defaultdict
 
 from rt.io.j1939 import groups
-from rt.io.j1939.groups import DATA_TRANSFER, EVERYONE, MS, Group
+from rt.io.j1939.groups import DATA_TRANSFER, EVERYONE, MS, ParameterGroup
 
 _BETWEEN_PACKETS = 50 * MS  # of a broadcast
 
 
-def packets(message: Group) -> list[Group]:
+def packets(message: ParameterGroup) -> list[ParameterGroup]:
     pieces = (message.data[at : at + 7] for at in range(0, len(message.data), 7))
     return [
         message._replace(pgn=DATA_TRANSFER, data=bytes([number]) + piece.ljust(7, b"\xff"))
@@ -16,7 +16,7 @@ def packets(message: Group) -> list[Group]:
     ]
 
 
-def announcement(message: Group) -> Group:
+def announcement(message: ParameterGroup) -> ParameterGroup:
     kind = groups.BROADCAST if message.destination == EVERYONE else groups.REQUEST_TO_SEND
     head = groups.sized(kind, len(message.data))
     return groups.connection(head, message.pgn, message.source, message.destination)
@@ -28,7 +28,7 @@ class Broadcasts:
     def __init__(self) -> None:
         self._free_at: dict[tuple[int, int], int] = defaultdict(int)
 
-    def schedule(self, now: int, channel: int, message: Group) -> list[tuple[int, bytes]]:
+    def schedule(self, now: int, channel: int, message: ParameterGroup) -> list[tuple[int, bytes]]:
         """Each packed frame with its time."""
         message, node = message._replace(destination=EVERYONE), (channel, message.source)
         time, frames = max(now, self._free_at[node]), []

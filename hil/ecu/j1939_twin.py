@@ -10,7 +10,7 @@ from rt.core.store import NEVER
 from rt.io.can.j1939 import ENGINE_ADDRESS, NULL_ADDRESS
 from rt.io.j1939 import groups
 from rt.io.j1939.device import J1939Node
-from rt.io.j1939.groups import ADDRESS_CLAIMED, CONNECTION, EVERYONE, MS, REQUEST, Group
+from rt.io.j1939.groups import ADDRESS_CLAIMED, CONNECTION, EVERYONE, MS, REQUEST, ParameterGroup
 
 _NOT_SUPPORTED = 1
 
@@ -22,7 +22,7 @@ class RivalTable(Table):
     at: Duration | None = None
 
 
-class TwinTable(Table):
+class J1939TwinTable(Table):
     """`[twins.NAME]`"""
 
     delay: Duration = 5 * MS
@@ -35,14 +35,18 @@ class J1939Twin(Twin):
 
     def __init__(self, device: J1939Node, ecu: TwinHost, scenario: Scenario) -> None:
         super().__init__(device, ecu, scenario)
-        table = validate(TwinTable, scenario.spec.twins.get(device.name, {}), "twins", device.name)
+        table = validate(
+            J1939TwinTable, scenario.spec.twins.get(device.name, {}), "twins", device.name
+        )
         self._channel, self._delay, self._is_on = device.carrier.channel, table.delay, True
         self._sensors = [x for x in ecu.sensors if x.channel == self._channel and x.message.j1939]
         # A database may leave the sender open, with the null address. The engine then answers.
         sources = {ENGINE_ADDRESS if x.source >= NULL_ADDRESS else x.source for x in self._sensors}
         self._nodes = sorted(sources)
         self._outbox = Outbox(self)
-        self._offered: dict[int, list[Group]] = {}  # the packets of each node's open connection
+        self._offered: dict[
+            int, list[ParameterGroup]
+        ] = {}  # the packets of each node's open connection
         self._rival_name, self._rival_from = 0, NEVER
         if rival := table.rival:
             self._rival_name, self._rival_from = rival.name, rival.at or 0
@@ -67,7 +71,7 @@ class J1939Twin(Twin):
                 elif group.pgn == CONNECTION and group.destination == node:
                     self._go_on(time, node, group.data)
 
-    def _contest(self, time: int, group: Group) -> None:
+    def _contest(self, time: int, group: ParameterGroup) -> None:
         address = self.device.address
         is_claim = group.pgn == ADDRESS_CLAIMED and group.source == address
         if is_claim and int.from_bytes(group.data, "little") < self._rival_name:
@@ -75,7 +79,7 @@ class J1939Twin(Twin):
         if is_claim or (group.pgn, group.subject) == (REQUEST, ADDRESS_CLAIMED):
             self._send(time, groups.address_claim(self._rival_name, address))
 
-    def _answer(self, time: int, node: int, request: Group) -> None:
+    def _answer(self, time: int, node: int, request: ParameterGroup) -> None:
         pgn, is_global = request.subject, request.destination == EVERYONE
         if pgn == ADDRESS_CLAIMED:
             self._send(time, groups.address_claim(0x100 | node, node))
@@ -83,12 +87,17 @@ class J1939Twin(Twin):
         own = (node, NULL_ADDRESS, EVERYONE) if node == ENGINE_ADDRESS else (node,)
         sensor = next((x for x in self._sensors if x.message.pgn == pgn and x.source in own), None)
         if sensor and (data := sensor.payload(time)):
-            self._transmit(time, Group(pgn, node, EVERYONE if is_global else request.source, data))
+            self._transmit(
+                time, ParameterGroup(pgn, node, EVERYONE if is_global else request.source, data)
+            )
         elif not (sensor or is_global):
             head = bytes([_NOT_SUPPORTED, 0xFF, 0xFF, 0xFF, request.source])
-            self._send(time, Group(groups.ACKNOWLEDGEMENT, node, EVERYONE, head + request.data[:3]))
+            self._send(
+                time,
+                ParameterGroup(groups.ACKNOWLEDGEMENT, node, EVERYONE, head + request.data[:3]),
+            )
 
-    def _transmit(self, time: int, message: Group) -> None:
+    def _transmit(self, time: int, message: ParameterGroup) -> None:
         if len(message.data) <= 8:
             self._send(time, message)
         elif message.destination == EVERYONE:
@@ -105,5 +114,5 @@ class J1939Twin(Twin):
         for place, packet in enumerate(self._offered.get(node, [])[data[2] - 1 :][: data[1]]):
             self._send(time + place * MS, packet)
 
-    def _send(self, time: int, group: Group) -> None:
+    def _send(self, time: int, group: ParameterGroup) -> None:
         self._outbox.add(time, group.packed(time, self._channel))

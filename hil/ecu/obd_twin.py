@@ -16,7 +16,7 @@ from rt.io.can.frames import FRAME_STRUCT, pack_frame
 from rt.io.obd import services
 from rt.io.obd.addresses import ENGINE_RESPONSE
 from rt.io.obd.device import Obd
-from rt.io.obd.quantities import Quantity
+from rt.io.obd.quantities import ObdQuantity
 from rt.io.obd.transport import CONSECUTIVE, FIRST, FLOW_CONTROL, padded, single_frame
 
 _MS = 1_000_000
@@ -25,7 +25,7 @@ _PENDING_EVERY = 2000 * _MS
 _SERVICE_NOT_SUPPORTED, _OUT_OF_RANGE = 0x11, 0x31
 
 
-class TwinTable(Table):
+class ObdTwinTable(Table):
     """`[twins.NAME]`"""
 
     delay: Duration = 5 * _MS
@@ -40,7 +40,9 @@ class ObdTwin(Twin):
 
     def __init__(self, device: Obd, ecu: TwinHost, scenario: Scenario) -> None:
         super().__init__(device, ecu, scenario)
-        table = validate(TwinTable, scenario.spec.twins.get(device.name, {}), "twins", device.name)
+        table = validate(
+            ObdTwinTable, scenario.spec.twins.get(device.name, {}), "twins", device.name
+        )
         addresses, quantity = device.addresses, device.quantity
         usual = _ENGINE_RESPONSE_29 if addresses.extended else ENGINE_RESPONSE
         engine = usual if addresses.response_id is None else addresses.response_id
@@ -130,7 +132,7 @@ class ObdTwin(Twin):
         self._outbox.add(time, pack_frame(time, ecu, data, flags, channel))
 
 
-def _encoded(quantity: Quantity, value: float) -> bytes:
+def _encoded(quantity: ObdQuantity, value: float) -> bytes:
     raw = (value - quantity.offset) / quantity.scale
     if quantity.kind == "float":
         return struct.pack(quantity.float_format, raw)

@@ -14,7 +14,7 @@ from rt.core.units import check_unit
 PREFIX = "plant."
 
 
-class Terminals:
+class PlantPorts:
     """A port with one value for each cylinder stands here as `NAME_1`, `NAME_2`…"""
 
     def __init__(self, plant: Plant) -> None:

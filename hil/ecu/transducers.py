@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from hil.ecu.j1939_transport import Broadcasts
-from hil.ecu.plant_ports import Terminals
+from hil.ecu.plant_ports import PlantPorts
 from hil.scenario.file_schema import ActuatorTable, SensorTable, one_of
 from hil.scenario.scenario import Scenario
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.app.wiring import bridge
 from rt.config.quantities import read_number
 from rt.config.tables import dotted
@@ -25,7 +25,7 @@ from rt.io.can.frames import FRAME_STRUCT
 from rt.io.can.states import is_state
 from rt.io.device import Device
 from rt.io.j1939.device import J1939Node
-from rt.io.j1939.groups import EVERYONE, Group
+from rt.io.j1939.groups import EVERYONE, ParameterGroup
 from rt.io.sink import Target
 
 Distortion: TypeAlias = Callable[[float], float]
@@ -65,8 +65,8 @@ class SensorMessage:
         self,
         bus: Bus,
         entries: Sequence[tuple[Signal, SensorTable]],
-        terminals: Terminals,
-        network: Surroundings,
+        terminals: PlantPorts,
+        network: AppContext,
     ) -> None:
         self.message = message = entries[0][0].message
         self.channel = bus.channel
@@ -151,7 +151,7 @@ class LongMessage(SensorMessage):
     def frame(self, time: int) -> bytes:
         if not self._packets:
             self._next_start = time + self.period
-            whole = Group(self.message.pgn, self.source, EVERYONE, self.payload(time))
+            whole = ParameterGroup(self.message.pgn, self.source, EVERYONE, self.payload(time))
             if whole.data:
                 self._packets = self._broadcasts.schedule(time, self.channel, whole)
         is_due = self._packets and self._packets[0][0] <= time
@@ -164,7 +164,7 @@ def is_long(message: Message) -> bool:
     return message.j1939 and not message.fd and message.length > 8
 
 
-def _request_period(message: Message, bus: Bus, network: Surroundings) -> int:
+def _request_period(message: Message, bus: Bus, network: AppContext) -> int:
     for node in network.devices:
         if message.j1939 and isinstance(node, J1939Node) and node.carrier.channel == bus.channel:
             for request in node.requests:
@@ -173,14 +173,14 @@ def _request_period(message: Message, bus: Bus, network: Surroundings) -> int:
     return 0
 
 
-def _readings(entries: Sequence[tuple[str, str, SensorTable]], terminals: Terminals) -> Readings:
+def _readings(entries: Sequence[tuple[str, str, SensorTable]], terminals: PlantPorts) -> Readings:
     """Each entry has a name, and the unit that the wire has unless the table gives another."""
     units = {name: unit if table.unit is None else table.unit for name, unit, table in entries}
     conversions = [_to_wire(name, table, units[name], terminals) for name, _, table in entries]
     return Readings(_reader([table.port for *_, table in entries], terminals), units, conversions)
 
 
-def device_readings(device: Device, scenario: Scenario, terminals: Terminals) -> Readings:
+def device_readings(device: Device, scenario: Scenario, terminals: PlantPorts) -> Readings:
     """Those of `[sensors]` that are named "DEVICE:NAME" after this device."""
     entries = []
     for name, table in scenario.spec.sensors.items():
@@ -190,7 +190,7 @@ def device_readings(device: Device, scenario: Scenario, terminals: Terminals) ->
     return _readings(entries, terminals) if entries else Readings(list, {}, [])
 
 
-def _to_wire(name: str, table: SensorTable, unit: str, terminals: Terminals) -> Conversion:
+def _to_wire(name: str, table: SensorTable, unit: str, terminals: PlantPorts) -> Conversion:
     with located(dotted("sensors", name)):
         one_of(table, "port", "value", port="from")
         if table.unit is not None:
@@ -203,7 +203,7 @@ def _to_wire(name: str, table: SensorTable, unit: str, terminals: Terminals) -> 
         return Conversion(convert.scale, convert.offset + offset)
 
 
-def _reader(ports: Sequence[str | None], terminals: Terminals) -> Callable[[], Sequence[float]]:
+def _reader(ports: Sequence[str | None], terminals: PlantPorts) -> Callable[[], Sequence[float]]:
     """A constant reads as zero, and is the offset of its conversion."""
     read = terminals.reader([port for port in ports if port is not None])
     if None not in ports:
@@ -229,8 +229,8 @@ def _pages(signals: Sequence[Signal]) -> list[list[int]]:
 
 def read_sensors(
     tables: Mapping[str, SensorTable],
-    terminals: Terminals,
-    network: Surroundings,
+    terminals: PlantPorts,
+    network: AppContext,
     broadcasts: Broadcasts,
 ) -> list[SensorMessage]:
     found: dict[tuple[str, str], tuple[Bus, list[tuple[Signal, SensorTable]]]] = {}
@@ -253,7 +253,7 @@ class Actuator:
     """An input of the plant that holds the last good command, or its fallback after a timeout."""
 
     def __init__(
-        self, name: str, table: ActuatorTable, terminals: Terminals, network: Surroundings
+        self, name: str, table: ActuatorTable, terminals: PlantPorts, network: AppContext
     ) -> None:
         self.name = name
         with located("actuators"):
@@ -279,7 +279,7 @@ class Actuator:
         if given is not None:
             self.write(self.fallback)
 
-    def listen(self, decoder: Decoder, index: int, network: Surroundings) -> None:
+    def listen(self, decoder: Decoder, index: int, network: AppContext) -> None:
         if not isinstance(self.signal, Signal):
             return  # its device's twin drives it
         message, channel = self.signal.message, self.device.channel

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from hil.ecu.host_ports import HostPort
 from hil.ecu.j1939_transport import Broadcasts
-from hil.ecu.plant_ports import Terminals
+from hil.ecu.plant_ports import PlantPorts
 from hil.ecu.transducers import Actuator, Readings, SensorMessage, device_readings
 from hil.scenario.scenario import Scenario
 from rt.core.store import NEVER
@@ -17,7 +17,7 @@ from rt.io.device import Device
 class TwinHost(Protocol):
     """The simulated ECU, as its twins see it. What they send passes the scenario's faults."""
 
-    terminals: Terminals
+    terminals: PlantPorts
     sensors: list[SensorMessage]
     broadcasts: Broadcasts
     actuators: list[Actuator]

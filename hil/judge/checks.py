@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.ecu.faults import Fault
-from hil.judge.meter import Meter, Samples, read_level
+from hil.judge.meter import Meter, NewSamples, read_level
 from hil.judge.safety import SafeCheck
 from hil.scenario.file_schema import CheckTable
 from hil.scenario.scenario import Scenario
@@ -15,8 +15,7 @@ from rt.config.tables import dotted
 from rt.core.errors import InputError, located
 from rt.core.ports import Array
 from rt.core.rows import SignalInfo, Times
-from rt.core.supervisor import STATE_SIGNAL, State
-from rt.core.supervisor import Fault as Trip
+from rt.core.supervisor import STATE_SIGNAL, State, TripRecord
 
 # Signals reach the judge by different ways, so it stays this far behind the run.
 _LAG = 1_000_000_000
@@ -121,12 +120,12 @@ class Judge:
         self.meters = [*limits, *self.metrics.values()]
         self._judges_state = any(meter.signal.name == STATE_SIGNAL for meter in limits)
         self._ordered_trips = {each["trip"] for _, each in scenario.commands if "trip" in each}
-        self.awaited: list[Trip] = []
+        self.awaited: list[TripRecord] = []
         """Trips that a test has waited for."""
         self._has_outputs = bool(scenario.app.outputs)
         needs = {name for meter in self.meters for name in meter.needs}
         self._waiting = {
-            name: Samples(np.empty(0, np.int64), np.empty(0), math.nan) for name in needs
+            name: NewSamples(np.empty(0, np.int64), np.empty(0), math.nan) for name in needs
         }
         self._judged = 0
         self._took_control = False
@@ -141,7 +140,7 @@ class Judge:
                     np.append(waiting.times, times),
                     np.append(waiting.values, values[:, place]),
                 )
-                self._waiting[signal.name] = Samples(*joined, waiting.before)
+                self._waiting[signal.name] = NewSamples(*joined, waiting.before)
 
     def catch_up(self, now: int, *, is_end: bool = False) -> None:
         until = now if is_end else now - _LAG
@@ -150,13 +149,13 @@ class Judge:
         self._judged, ready = until, {}
         for name, (times, values, before) in self._waiting.items():
             count = int(np.searchsorted(times, until, "right" if is_end else "left"))
-            ready[name] = Samples(times[:count], values[:count], before)
+            ready[name] = NewSamples(times[:count], values[:count], before)
             last = float(values[count - 1]) if count else before
-            self._waiting[name] = Samples(times[count:], values[count:], last)
+            self._waiting[name] = NewSamples(times[count:], values[count:], last)
         for meter in self.meters:
             meter.take(ready, until)
 
-    def verdicts(self, trips: Sequence[Trip]) -> list[Verdict]:
+    def verdicts(self, trips: Sequence[TripRecord]) -> list[Verdict]:
         """Unless the scenario judges the state itself, a trip that it does not expect fails it."""
         verdicts = [
             check.verdict() if isinstance(check, LimitCheck) else Verdict(*check.verdict(trips))

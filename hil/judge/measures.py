@@ -13,7 +13,7 @@ from rt.core.rows import Times
 _USUAL_REVERSAL = 0.02  # of the reference's largest size so far
 
 
-class Stretches(NamedTuple):
+class HeldValues(NamedTuple):
     """Successive values, each of which holds from its start to its end."""
 
     starts: Times
@@ -38,7 +38,7 @@ class Statistics:
         self.final = math.nan
         self.seconds = self.mean = self.absolute = self.scatter = 0.0
 
-    def take(self, stretches: Stretches) -> None:
+    def take(self, stretches: HeldValues) -> None:
         values, weights = stretches.values[stretches.counts], stretches.seconds[stretches.counts]
         if not len(values):
             return
@@ -89,7 +89,7 @@ class Overshoot:
         self._extreme = math.nan
         self._was_behind = False
 
-    def take(self, stretches: Stretches) -> None:
+    def take(self, stretches: HeldValues) -> None:
         columns = (stretches.starts, stretches.values, stretches.references, stretches.counts)
         for time, error, reference, counts in zip(*(x.tolist() for x in columns), strict=True):
             if error != error:
@@ -116,7 +116,7 @@ class Travel:
     def __init__(self) -> None:
         self.total, self._last = 0.0, math.nan
 
-    def take(self, stretches: Stretches) -> None:
+    def take(self, stretches: HeldValues) -> None:
         path = np.append(self._last, stretches.path()[1])
         self.total += float(np.nansum(np.abs(np.diff(path))))
         self._last = path[-1]
@@ -129,7 +129,7 @@ class Settling:
         self._band, self._windows = band, windows
         self._last_outside = [start for start, _ in windows]
 
-    def take(self, stretches: Stretches) -> None:
+    def take(self, stretches: HeldValues) -> None:
         outside = stretches.counts & (np.abs(stretches.values) > self._band)
         starts, ends = stretches.starts[outside], stretches.ends[outside]
         for place, (start, end) in enumerate(self._windows):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.judge.measures import FIGURES, Overshoot, Settling, Statistics, Stretches, Travel
+from hil.judge.measures import FIGURES, HeldValues, Overshoot, Settling, Statistics, Travel
 from hil.scenario.file_schema import MeasureTable
 from rt.app.wiring import bridge
 from rt.config.quantities import read_number
@@ -21,7 +21,7 @@ MEASURES = ("range", *FIGURES, "overshoot", "settling", "travel", "oscillation")
 _DIFFERENCES = ("peak_to_peak", "std", "iae", "overshoot", "settling", "travel", "oscillation")
 
 
-class Samples(NamedTuple):
+class NewSamples(NamedTuple):
     """A signal's new samples. `before` is the value that it had until the first of them."""
 
     times: Times
@@ -126,7 +126,7 @@ class Meter:
             return f"{plain}*s" if plain else "s"
         return "s" if self.measure == "settling" else self.signal_unit
 
-    def take(self, samples: Mapping[str, Samples], until: int) -> None:
+    def take(self, samples: Mapping[str, NewSamples], until: int) -> None:
         """Takes the samples since the last call, which reach up to `until`."""
         own = samples[self.signal.name]
         references = np.full(len(own.times), self._from_reference.offset)
@@ -156,7 +156,7 @@ class Meter:
         wanted &= (seconds > 0) | (inside & is_sample)
         counts = wanted & np.isfinite(values)
         self._note_gaps(starts, wanted & ~counts, np.isfinite(values))
-        stretches = Stretches(starts, ends, values, references, seconds, counts)
+        stretches = HeldValues(starts, ends, values, references, seconds, counts)
         self.statistics.take(stretches)
         if shape := self.overshoot or self.settling or self._travel:
             shape.take(stretches)

@@ -12,7 +12,7 @@ from rt.core.errors import InputError, located, suggest
 from rt.core.rates import show_time
 from rt.core.samples import SAMPLE_STRUCT
 from rt.core.store import NEVER
-from rt.core.supervisor import Fault as Trip
+from rt.core.supervisor import TripRecord
 
 
 def _safe_on_wire(output: OutputMessage) -> dict[int, float]:
@@ -63,10 +63,10 @@ class SafeCheck:
         if now < self.end:
             self.safe_since = watch.since
 
-    def expects(self, trip: Trip) -> bool:
+    def expects(self, trip: TripRecord) -> bool:
         return self.start <= trip.time < self.end
 
-    def verdict(self, trips: Sequence[Trip]) -> tuple[str, bool, str, float, str]:
+    def verdict(self, trips: Sequence[TripRecord]) -> tuple[str, bool, str, float, str]:
         trip = next(filter(self.expects, trips), None)
         if trip is None or self.safe_since is None:
             cause = (

@@ -7,7 +7,7 @@ from typing import Any
 from hil._plants import lib
 from hil.plant import PlantInput
 from hil.plants.capture_unit import build_capture, take_frames
-from hil.plants.crank_train import Build, CrankTrain, Wheel
+from hil.plants.crank_train import Build, CrankTrain, WheelGeometry
 from hil.plants.diesel import Diesel
 from hil.plants.driveline import Coupled
 from hil.plants.exhaust_line import SENSOR_NOISE, build_exhaust
@@ -46,8 +46,12 @@ class CrankDiesel(Diesel):
 
     cylinders = Param(4, "1", "this engine has four", whole=True, low=4, high=4)
     scatter = Param(0.01, "1", "relative deviation of each injection", low=0.0, high=0.2)
-    tooth_error = Param(Wheel.tooth_error, "deg", "deviation of the teeth", low=0.0, high=0.5)
-    edge_jitter = Param(Wheel.edge_jitter, "deg", "deviation of each edge", low=0.0, high=0.1)
+    tooth_error = Param(
+        WheelGeometry.tooth_error, "deg", "deviation of the teeth", low=0.0, high=0.5
+    )
+    edge_jitter = Param(
+        WheelGeometry.edge_jitter, "deg", "deviation of each edge", low=0.0, high=0.1
+    )
     shaft_frequency = Param(Build.shaft_frequency, "Hz", "first torsional mode", low=50, high=4e3)
     oxygen_noise = Param(SENSOR_NOISE, "1", "of each fast oxygen reading", low=0.0, high=0.1)
     can_fd = Param(False, "1", "sends teeth and fast sensors in CAN FD frames")
@@ -75,7 +79,7 @@ class CrankDiesel(Diesel):
         )
         self.train = CrankTrain(
             build,
-            Wheel(tooth_error=self.tooth_error, edge_jitter=self.edge_jitter),
+            WheelGeometry(tooth_error=self.tooth_error, edge_jitter=self.edge_jitter),
             scatter=self.scatter,
             seed=self.seed,
         )

@@ -65,7 +65,7 @@ class Build:
 
 
 @dataclass(frozen=True)
-class Wheel:
+class WheelGeometry:
     """In degrees. Tooth 0 follows the widest gap, and the cam's edge comes 45° before it."""
 
     angles: Sequence[float] = tuple(range(0, 348, 6))
@@ -87,7 +87,7 @@ class Wheel:
 class CrankTrain:
     """Write the inputs on `model` and on `cylinders`, which are by number; then `start`."""
 
-    def __init__(self, build: Build, wheel: Wheel, *, scatter: float, seed: int) -> None:
+    def __init__(self, build: Build, wheel: WheelGeometry, *, scatter: float, seed: int) -> None:
         count = len(build.firing_order)
         self.tooth_errors = wheel.errors(seed)
         angles = np.radians(np.add(wheel.angles, self.tooth_errors) - wheel.gap_to_tdc % 360.0)

@@ -8,10 +8,10 @@ from hil.scenario.scenario import Scenario
 from rt.core.observer import Observer, Rows
 from rt.core.summary import Summary, merge_summary
 from rt.core.supervisor import STATE_SIGNAL, State
-from rt.core.supervisor import Fault as Trip
+from rt.core.supervisor import TripRecord as Trip
 
 
-class Examiner(Observer):
+class ScenarioChecks(Observer):
     """`now` gives the run's time in ns, and `trips` is a list that the run appends to.
 
     `ecu_summary` gives the simulated ECU's part of the summary once the run has ended.

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hil.ecu.ecu import Ecu
-from hil.ecu.plant_ports import Terminals
+from hil.ecu.plant_ports import PlantPorts
 from hil.judge.checks import Judge
 from hil.plant import Plant
 from hil.scenario.file import find_scenario, read_table
@@ -16,7 +16,7 @@ from hil.scenario.stimulus import Profile, read_profile
 from rt.app.app import App
 from rt.app.file_schema import AppFile
 from rt.app.load import load_app
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.app.override_plans import OverridePlans
 from rt.config.files import find_beside
 from rt.config.overrides import as_overrides, split_override
@@ -76,7 +76,7 @@ def _read_stimulus(
     warnings: list[str],
 ) -> dict[str, Profile]:
     with located("plant"), as_input_error():
-        terminals = Terminals(make_plant(seed=spec.seed))
+        terminals = PlantPorts(make_plant(seed=spec.seed))
     used = {table.port for table in spec.sensors.values()}
     used |= {port for each in spec.serial.values() for port in (*each.columns.values(), each.when)}
     for table in (*spec.checks, *spec.metrics.values()):
@@ -95,7 +95,7 @@ def _read_stimulus(
     return profiles
 
 
-def _network(app: App, spec: ScenarioFile) -> Surroundings:
+def _network(app: App, spec: ScenarioFile) -> AppContext:
     """The app's buses as the ECU knows them: the scenario's [messages] stand over the app's."""
     table = parse_toml(app.text)
     messages = table.setdefault("messages", {})
@@ -103,7 +103,7 @@ def _network(app: App, spec: ScenarioFile) -> Surroundings:
         given = settings.model_dump(exclude_unset=True)
         period = {"period": f"{settings.period} ns"} if settings.period else {}
         messages[name] = messages.get(name, {}) | given | period
-    return Surroundings(validate(AppFile, table), app.path.parent, app.facts)
+    return AppContext(validate(AppFile, table), app.path.parent, app.facts)
 
 
 def _check(scenario: Scenario) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Self
 from hil.ecu.ecu import Ecu, PlantFailure
 from hil.judge.checks import Judge, Verdict
 from hil.judge.safety import SafeWatch
-from hil.run.examiner import Examiner
+from hil.run.examiner import ScenarioChecks
 from hil.run.load import load_scenario
 from hil.run.result import Collector, Result, summarise_ecu
 from hil.run.virtual_gateway import VirtualGateway
@@ -67,7 +67,7 @@ class Lockstep:
                 scenario.save(folder)
             self._truth_group = self._run.add_group(scenario.truth)
             trips = self.controller.supervisor.trips
-            self._examiner = Examiner(
+            self._examiner = ScenarioChecks(
                 scenario, self.judge, lambda: self.now, trips, self._ecu_summary
             )
             self._run.observers.add(self._examiner, self.collector, *standard_observers(app, warn))

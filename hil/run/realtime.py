@@ -13,7 +13,7 @@ from hil.ecu.ecu import Ecu, PlantFailure
 from hil.ecu.server import EcuServer
 from hil.judge.checks import Judge, Verdict
 from hil.judge.safety import SafeWatch
-from hil.run.examiner import Examiner
+from hil.run.examiner import ScenarioChecks
 from hil.run.load import load_scenario
 from hil.run.result import Result, summarise_ecu
 from hil.scenario.scenario import Scenario
@@ -24,7 +24,7 @@ from rt.core.observer import Rows
 from rt.core.rows import Group, pack_rows
 from rt.core.summary import Summary, merge_summary
 from rt.core.supervisor import STATE_SIGNAL, State
-from rt.core.supervisor import Fault as Trip
+from rt.core.supervisor import TripRecord as Trip
 from rt.live import system
 from rt.live.calibration_service import CalibrationService
 from rt.live.service import RunHandle, Service
@@ -136,7 +136,9 @@ class _ScenarioService(Service):
         self._judge = Judge(scenario, Ecu(scenario).faults)
         self._group = run.add_group(scenario.truth)
         self._trips: list[Trip] = []
-        self._examiner = Examiner(scenario, self._judge, self._now, self._trips, self._ecu_summary)
+        self._examiner = ScenarioChecks(
+            scenario, self._judge, self._now, self._trips, self._ecu_summary
+        )
         self._layout = [*run.app.layout, Group("plant", "", scenario.truth)]
         self._truth: deque[bytes] = deque()
         self._end = scenario.duration

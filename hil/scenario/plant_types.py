@@ -9,7 +9,7 @@ from importlib import import_module
 import hil.plants
 from hil.plant import Plant
 from hil.scenario.file_schema import PlantTable
-from rt.app.block_types import Catalog, blocks_in
+from rt.app.block_types import BlockTypes, blocks_in
 from rt.config.settings import FindFile, read_settings, settable
 from rt.core.errors import InputError, located, suggest
 
@@ -50,7 +50,7 @@ def find_plant(name: str, find_file: FindFile) -> type[Plant]:
         if name not in builtin_plants():
             raise InputError(f"'{name}' is not a type of plant{suggest(name, builtin_plants())}")
         return builtin_plants()[name]
-    module = Catalog(find_file).module(place)
+    module = BlockTypes(find_file).module(place)
     plants = {key: cls for key, cls in blocks_in(module).items() if issubclass(cls, Plant)}
     if class_name in plants:
         return plants[class_name]

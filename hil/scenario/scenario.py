@@ -10,7 +10,7 @@ from hil.scenario.file import save_table
 from hil.scenario.file_schema import ScenarioFile
 from hil.scenario.stimulus import Profile
 from rt.app.app import App
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.core.block import Plot
 from rt.core.errors import InputError
 from rt.core.limits import MOST_TICKS
@@ -28,7 +28,7 @@ class Scenario:
     files: dict[str, Path]  # beside the app's, by their names in the table
     spec: ScenarioFile
     app: App
-    network: Surroundings
+    network: AppContext
     make_plant: Callable[..., Plant]
     profiles: dict[str, Profile]
     warnings: list[str]

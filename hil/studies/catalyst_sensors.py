@@ -14,7 +14,7 @@ from hil.scenario.file_schema import StimulusTable
 from hil.scenario.stimulus import read_profile
 from rt.app.load import load_app
 from rt.blocks.exhaust.catalyst import Catalyst
-from rt.blocks.exhaust.storage import Brick, Drive
+from rt.blocks.exhaust.storage import Brick, CatalystFeed
 from rt.core.errors import InputError
 from rt.fit.exhaust.storage_study import fisher_information, observability_ranks, storage_noise
 from rt.fit.recordings import read_run
@@ -32,7 +32,7 @@ AGES = {"green": 1.0, "mid-life": 0.7, "worn": 0.35}  # shares of the fresh capa
 INPUTS = {"exhaust_flow": "kg/s", "catalyst_temperature": "K", "upstream_lambda": "1"}
 
 
-def simulated_drive(speeds: Iterable[float]) -> Drive:
+def simulated_drive(speeds: Iterable[float]) -> CatalystFeed:
     """A NaN speed leaves the car to its own town drive."""
     car = Car()
     car.start()
@@ -40,7 +40,7 @@ def simulated_drive(speeds: Iterable[float]) -> Drive:
     for car.vehicle_speed in speeds:
         car.step(STEP)
         rows.append((car.flow_sensor, car.brick_thermocouple, car.upstream_sensor))
-    return Drive(STEP, *np.transpose(rows))
+    return CatalystFeed(STEP, *np.transpose(rows))
 
 
 def _steps(path: Path, seconds: float) -> int:
@@ -49,7 +49,9 @@ def _steps(path: Path, seconds: float) -> int:
     return int(seconds / STEP)
 
 
-def _traced_drive(path: Path, column: str | None, unit: str | None, warnings: list[str]) -> Drive:
+def _traced_drive(
+    path: Path, column: str | None, unit: str | None, warnings: list[str]
+) -> CatalystFeed:
     table = StimulusTable.model_validate({"trace": str(path), "column": column, "unit": unit})
     try:
         profile = read_profile(table, "m/s", Path, warnings)
@@ -64,7 +66,7 @@ def _traced_drive(path: Path, column: str | None, unit: str | None, warnings: li
     return simulated_drive(np.interp(steps, times, profile.values).tolist())
 
 
-def _recorded_drive(folder: Path, warnings: list[str]) -> Drive:
+def _recorded_drive(folder: Path, warnings: list[str]) -> CatalystFeed:
     run = read_run(folder)
     times = np.arange(_steps(folder, run.duration), dtype=np.float64) * STEP
     columns = np.array([run.signal(name, unit).held(times) for name, unit in INPUTS.items()])
@@ -73,7 +75,7 @@ def _recorded_drive(folder: Path, warnings: list[str]) -> Drive:
         raise InputError(f"{folder}: it never has all of {', '.join(INPUTS)} at once")
     if (missing := (~known).sum() * STEP) >= 1:
         warnings.append(f"{folder}: {missing:.0f} s without all the inputs are left out")
-    return Drive(STEP, *columns[:, known])
+    return CatalystFeed(STEP, *columns[:, known])
 
 
 def _brick(path: Path | None) -> Brick:
@@ -85,7 +87,7 @@ def _brick(path: Path | None) -> Brick:
     raise InputError(f"{path}: it has no block of the type exhaust.catalyst")
 
 
-def _cases(drives: dict[str, Drive], fresh: Brick, noise: float) -> Iterator[dict[str, Any]]:
+def _cases(drives: dict[str, CatalystFeed], fresh: Brick, noise: float) -> Iterator[dict[str, Any]]:
     for age, share in AGES.items():
         brick = replace(fresh, capacity=share * fresh.capacity)
         for name, drive in drives.items():
@@ -100,8 +102,8 @@ def _cases(drives: dict[str, Drive], fresh: Brick, noise: float) -> Iterator[dic
 
 def _tables(cases: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     head = ["Fisher information", "Least variance, (mol/m³)²", "Wideband over it", "Full rank"]
-    sensors = [["Catalyst", "Drive", "Sensor", *head]]
-    noises = [["Catalyst", "Drive", *(f"storage_noise_{cell}" for cell in (1, 2, 3))]]
+    sensors = [["Catalyst", "CatalystFeed", "Sensor", *head]]
+    noises = [["Catalyst", "CatalystFeed", *(f"storage_noise_{cell}" for cell in (1, 2, 3))]]
     for case in cases:
         where = [case["catalyst"], case["drive"]]
         for sensor, information in case["information"].items():

@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from hil.sweep.job import Job, Outcome
+from hil.sweep.job import JobOutcome, SweepJob
 from hil.sweep.local import DIED
 from rt.core.errors import InputError
 
@@ -38,7 +38,7 @@ class ClusterRunner:
         self._contents: dict[str, Any] = {}
         self._captures: dict[Path, Any] = {}
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
+    def run(self, jobs: Sequence[SweepJob]) -> Iterator[tuple[int, JobOutcome]]:
         """Each job's place and outcome, as they end."""
         from distributed import KilledWorker, as_completed
 
@@ -84,7 +84,7 @@ class ClusterRunner:
         return self._contents[key]
 
 
-def run_packed(job: Job, files: Mapping[str, bytes], capture: bytes | None) -> Outcome:
+def run_packed(job: SweepJob, files: Mapping[str, bytes], capture: bytes | None) -> JobOutcome:
     with _one_at_a_time, TemporaryDirectory(prefix="crankloop-") as scratch:
         folder, copy = Path(scratch, "app"), None
         for name, content in files.items():

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hil.judge.meter import Meter, Samples
+from hil.judge.meter import Meter, NewSamples
 from hil.run.load import load_scenario
 from hil.run.lockstep import Lockstep
 from hil.scenario.file_schema import MeasureTable
@@ -28,7 +28,7 @@ _SCENARIO = "scenario.toml"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JobOutcome:
     """`status` is "passed", "failed", or "error" for a run that gave no result."""
 
     status: str
@@ -37,7 +37,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Job:
+class SweepJob:
     """A scenario, or an app with a capture. `formulas` are metrics from the command line."""
 
     subject: Path
@@ -78,16 +78,18 @@ class Job:
             return replace(self, subject=folder / APP, capture=capture, overrides=())
         return replace(self, subject=folder / _SCENARIO, overrides=(), seed=None, formulas={})
 
-    def run(self) -> Outcome:
+    def run(self) -> JobOutcome:
         try:
             loaded = self.load()
             return self._simulate(loaded) if isinstance(loaded, Scenario) else self._replay(loaded)
         except InputError as error:
-            return Outcome("error", str(error))
+            return JobOutcome("error", str(error))
         except OSError as error:
-            return Outcome("error", f"{error.filename or self.subject}: {error.strerror or error}")
+            return JobOutcome(
+                "error", f"{error.filename or self.subject}: {error.strerror or error}"
+            )
         except Exception as error:
-            return Outcome("error", describe(error))
+            return JobOutcome("error", describe(error))
 
     def _meters(self, signals: Mapping[str, SignalInfo]) -> dict[str, Meter]:
         meters = {}
@@ -96,13 +98,13 @@ class Job:
                 meters[name] = Meter(validate(MeasureTable, dict(table)), signals, "")
         return meters
 
-    def _simulate(self, scenario: Scenario) -> Outcome:
+    def _simulate(self, scenario: Scenario) -> JobOutcome:
         with Lockstep(scenario, record=bool(self.out), out=self.out) as lockstep:
             result = lockstep.complete()
         faults = [f"{each.name}: {each.detail}" for each in result.checks if not each.passed]
         return _outcome([*faults, *result.summary["failures"]], result.metrics)
 
-    def _replay(self, app: App) -> Outcome:
+    def _replay(self, app: App) -> JobOutcome:
         assert self.capture
         signals = {signal.name: signal for group in app.layout for signal in group.signals}
         needed = {name for meter in self._meters(signals).values() for name in meter.needs}
@@ -117,7 +119,7 @@ class Job:
         # A table may have given units to inputs that had none.
         signals |= {name: replace(signals[name], unit=x.unit) for name, x in run.signals.items()}
         samples = {
-            name: Samples(np.rint(series.time * 1e9).astype(np.int64), series.values, math.nan)
+            name: NewSamples(np.rint(series.time * 1e9).astype(np.int64), series.values, math.nan)
             for name, series in run.signals.items()
         }
         meters = self._meters(signals)
@@ -128,6 +130,6 @@ class Job:
         return replace(outcome, note=outcome.note or "; ".join(run.summary["warnings"]))
 
 
-def _outcome(faults: list[str], metrics: Mapping[str, float]) -> Outcome:
+def _outcome(faults: list[str], metrics: Mapping[str, float]) -> JobOutcome:
     figures = {name: float(x) if math.isfinite(x) else None for name, x in metrics.items()}
-    return Outcome("failed" if faults else "passed", "; ".join(faults), figures)
+    return JobOutcome("failed" if faults else "passed", "; ".join(faults), figures)

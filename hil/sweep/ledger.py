@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from hil.sweep.job import Outcome
+from hil.sweep.job import JobOutcome
 from rt.config.tables import check_format
 from rt.core.errors import InputError, located
 from rt.core.limits import load_json
@@ -16,12 +16,12 @@ SWEEP_FORMAT = 1
 _PLAN, _OUTCOMES = "sweep.json", "outcomes.jsonl"
 
 
-class Ledger:
+class SweepFolder:
     """Opens `out` again if it holds a sweep of this `plan`, and else makes a new folder."""
 
     def __init__(self, out: Path | None, plan: Mapping[str, Any]) -> None:
         wanted = json.loads(json.dumps({"format": SWEEP_FORMAT, **plan}))
-        self.known: dict[str, Outcome] = {}
+        self.known: dict[str, JobOutcome] = {}
         if out and (out / _PLAN).is_file():
             self.folder = out
             self._resume(wanted)
@@ -46,11 +46,11 @@ class Ledger:
         for line in path.read_bytes().splitlines() if path.exists() else ():
             try:
                 entry = load_json(line)
-                self.known[entry["key"]] = Outcome(**entry["outcome"])
+                self.known[entry["key"]] = JobOutcome(**entry["outcome"])
             except (ValueError, KeyError, TypeError):
                 continue  # cut off by a kill, so that job runs again
 
-    def add(self, key: str, outcome: Outcome) -> None:
+    def add(self, key: str, outcome: JobOutcome) -> None:
         """An error is tried again when the sweep resumes."""
         self.known[key] = outcome
         if outcome.status != "error":

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
-from hil.sweep.job import Job, Outcome
+from hil.sweep.job import JobOutcome, SweepJob
 
-DIED = Outcome("error", "the process that ran it died")
+DIED = JobOutcome("error", "the process that ran it died")
 
 
 class LocalRunner:
@@ -18,7 +18,7 @@ class LocalRunner:
         self._processes = processes
         self._pool: ProcessPoolExecutor | None = None
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
+    def run(self, jobs: Sequence[SweepJob]) -> Iterator[tuple[int, JobOutcome]]:
         """Each job's place and outcome, as they end."""
         if self._processes == 1:
             yield from enumerate(job.run() for job in jobs)
@@ -37,7 +37,9 @@ class LocalRunner:
             self._pool.shutdown(cancel_futures=True)
             self._pool = None
 
-    def _attempt(self, waiting: dict[int, Job], places: list[int]) -> Iterator[tuple[int, Outcome]]:
+    def _attempt(
+        self, waiting: dict[int, SweepJob], places: list[int]
+    ) -> Iterator[tuple[int, JobOutcome]]:
         self._pool = self._pool or _new_pool(self._processes)
         try:
             futures = {self._pool.submit(waiting[place].run): place for place in places}

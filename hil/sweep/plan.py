@@ -11,7 +11,7 @@ from pathlib import Path
 from hil.scenario.file import find_scenario
 from hil.scenario.scenario import Scenario
 from hil.sweep.choices import check_size, count_values, read_bound, read_formula, read_varied
-from hil.sweep.job import Job
+from hil.sweep.job import SweepJob
 from rt.config.tables import parse_toml, read_toml_text
 from rt.core.errors import InputError, located, suggest
 from rt.core.limits import MOST_BASES
@@ -62,16 +62,16 @@ class Plan:
         self._stamps: dict[tuple[Path | None, Values], str] = {}
         self._check()
 
-    def job(self, values: Values, case: Case) -> Job:
+    def job(self, values: Values, case: Case) -> SweepJob:
         changes = [f"{each.key}={value}" for each, value in zip(self.varied, values, strict=True)]
         overrides = (*self.request.overrides, *changes)
         channels = self.request.channels or {}
         if case.is_capture:
             assert self.app
-            return Job(self.app, case.path, overrides, None, self._formulas, channels)
+            return SweepJob(self.app, case.path, overrides, None, self._formulas, channels)
         if self.app:
             overrides = (f"app={json.dumps(str(self.app.resolve()))}", *overrides)
-        return Job(case.path, None, overrides, case.seed, self._formulas, channels)
+        return SweepJob(case.path, None, overrides, case.seed, self._formulas, channels)
 
     def key(self, values: Values, case: Case) -> str:
         """Changes with anything that could change the job's outcome."""
@@ -121,7 +121,7 @@ class Plan:
         self.metrics += [name for name in self._flags if name not in self.metrics]
 
 
-def _digest(job: Job) -> str:
+def _digest(job: SweepJob) -> str:
     try:
         files = job.files()
     except InputError as error:

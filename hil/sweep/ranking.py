@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from hil.sweep.choices import Bound
-from hil.sweep.job import Outcome
+from hil.sweep.job import JobOutcome
 from hil.sweep.plan import Case, Values
 
-Outcomes = Mapping[Values, Mapping[Case, Outcome]]
+Outcomes = Mapping[Values, Mapping[Case, JobOutcome]]
 
 
 @dataclass(frozen=True, order=True)
-class Score:
+class SweepScore:
     """`excess` sums how far runs break the bounds. `mean` is infinite if one lacks the metric."""
 
     faults: int
@@ -29,9 +29,9 @@ class Score:
 class Row:
     rank: int
     values: Values
-    score: Score
+    score: SweepScore
     case: Case
-    outcome: Outcome
+    outcome: JobOutcome
 
 
 def usable_cases(outcomes: Outcomes, metric: str | None) -> list[Case]:
@@ -46,15 +46,18 @@ def usable_cases(outcomes: Outcomes, metric: str | None) -> list[Case]:
 
 
 def score(
-    runs: Mapping[Case, Outcome], cases: Sequence[Case], metric: str | None, bounds: Sequence[Bound]
-) -> Score:
+    runs: Mapping[Case, JobOutcome],
+    cases: Sequence[Case],
+    metric: str | None,
+    bounds: Sequence[Bound],
+) -> SweepScore:
     faults = sum(runs[case].status != "passed" for case in cases)
     excess = sum(x.excess(runs[case].metrics.get(x.metric)) for case in cases for x in bounds)
     mean = fmean(_figure(runs[case], metric) for case in cases) if cases else math.inf
-    return Score(faults, excess, mean)
+    return SweepScore(faults, excess, mean)
 
 
-def broken_bounds(run: Outcome, bounds: Sequence[Bound]) -> list[Bound]:
+def broken_bounds(run: JobOutcome, bounds: Sequence[Bound]) -> list[Bound]:
     return [each for each in bounds if each.excess(run.metrics.get(each.metric))]
 
 
@@ -73,6 +76,6 @@ def rank(outcomes: Outcomes, metric: str | None, bounds: Sequence[Bound]) -> lis
     return rows
 
 
-def _figure(run: Outcome, metric: str | None) -> float:
+def _figure(run: JobOutcome, metric: str | None) -> float:
     figure = 0.0 if metric is None else run.metrics.get(metric)
     return math.inf if figure is None else figure

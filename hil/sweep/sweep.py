@@ -7,25 +7,25 @@ from typing import Protocol
 
 import numpy as np
 
-from hil.sweep.job import Job, Outcome
-from hil.sweep.ledger import Ledger
+from hil.sweep.job import JobOutcome, SweepJob
+from hil.sweep.ledger import SweepFolder
 from hil.sweep.plan import Case, Plan, Values
-from hil.sweep.ranking import Score, score, usable_cases
+from hil.sweep.ranking import SweepScore, score, usable_cases
 from rt.core.ports import Array
 
 _ABOVE_ANY_ARCSINH = 1e3
 
 
 class Runner(Protocol):
-    def run(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]: ...
+    def run(self, jobs: Sequence[SweepJob]) -> Iterator[tuple[int, JobOutcome]]: ...
     def close(self) -> None: ...
 
 
 class Sweep:
     def __init__(
-        self, plan: Plan, ledger: Ledger, runner: Runner, progress: Callable[[float], None]
+        self, plan: Plan, ledger: SweepFolder, runner: Runner, progress: Callable[[float], None]
     ) -> None:
-        self.outcomes: dict[Values, dict[Case, Outcome]] = {}
+        self.outcomes: dict[Values, dict[Case, JobOutcome]] = {}
         self.resumed = 0
         self._plan, self._ledger, self._runner, self._progress = plan, ledger, runner, progress
         sets = plan.request.search or math.prod(len(each.values) for each in plan.varied)
@@ -85,7 +85,7 @@ class Sweep:
         )
 
 
-def _cost(score: Score) -> float:
+def _cost(score: SweepScore) -> float:
     """One number in the order of the ranking. The search only compares costs."""
     top = _ABOVE_ANY_ARCSINH
     excess, mean = (min(math.asinh(each), top) for each in (score.excess, score.mean))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rt.app.constant_inputs import Constant
-from rt.app.inputs import Reception, Source
+from rt.app.inputs import InputSource, Reception
 from rt.app.live_table import LiveSpec
 from rt.app.outputs import OutputMessage
 from rt.app.trigger import Trigger
@@ -36,7 +36,7 @@ class App:
     step: int
     facts: Mapping[str, Any]
     devices: Sequence[Device]  # the buses first
-    sources: Sequence[Source]
+    sources: Sequence[InputSource]
     raw_messages: Sequence[tuple[Bus, Message]]  # read as frames, such as those with teeth
     routes: Sequence[Route]
     constants: Mapping[str, float]

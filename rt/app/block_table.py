@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from rt.app.block_types import Catalog
+from rt.app.block_types import BlockTypes
 from rt.app.earlier_defaults import with_earlier_defaults, without_later_ports
 from rt.app.engine import FACTS
 from rt.app.file_schema import BlockTable
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.app.open_settings import OpenSettings
 from rt.config.settings import UnitOf, read_settings, settable
 from rt.config.tables import dotted
@@ -34,13 +34,13 @@ def check_name(name: str, what: str) -> None:
         raise InputError(f"'{name}' cannot name a {what}: use letters, digits and _")
 
 
-class Node:
+class BlockNode:
     def __init__(
-        self, name: str, table: BlockTable, surroundings: Surroundings, catalog: Catalog
+        self, name: str, table: BlockTable, context: AppContext, catalog: BlockTypes
     ) -> None:
         self.name, self.type, self.table = name, table.type, table
         self.place = dotted("blocks", name)
-        self._surroundings = surroundings
+        self._context = context
         with located("blocks"):
             check_name(name, "block")
         with located(f"{self.place}.type"):
@@ -48,12 +48,12 @@ class Node:
         if specialise := getattr(self.cls, "_specialise", None):
             with located(self.place):
                 self.cls = specialise(table.others)
-        self._given = with_earlier_defaults(table.type, table.others, surroundings.first_rules)
+        self._given = with_earlier_defaults(table.type, table.others, context.first_rules)
         self.settings = self._read_settings(lambda unit: None if is_open(unit) else unit)
         with located(self.place), as_input_error():
             self.ports = self._new_block().ports
             self._check_ports()
-        if surroundings.first_rules:
+        if context.first_rules:
             self.ports = without_later_ports(table.type, self.ports)
         self.open = OpenSettings(self.cls, self._given, self.ports, self.place)
         self.ports = self.open.ports
@@ -73,7 +73,7 @@ class Node:
     def signals(self, port: str) -> tuple[str, ...]:
         if self.ports[port].per != "cylinder":
             return (self.wire[port],)
-        cylinders = self._surroundings.facts["cylinders"]
+        cylinders = self._context.facts["cylinders"]
         return tuple(f"{self.wire[port]}_{number + 1}" for number in range(cylinders))
 
     def settle(self, wired_unit: UnitOf) -> dict[str, Parameter]:
@@ -125,7 +125,7 @@ class Node:
         return block
 
     def _read_settings(self, unit_of: UnitOf) -> dict[str, Any]:
-        declared, facts = settable(self.cls.declarations), self._surroundings.facts
+        declared, facts = settable(self.cls.declarations), self._context.facts
         settings: dict[str, Any] = {}
         for key, fact in self.cls.declared(Fact).items():
             if key not in FACTS and key != "firing_order":
@@ -136,7 +136,7 @@ class Node:
         given = self._given
         for key in (key for key in given if key not in declared):
             raise InputError(f"{self.place}: {self._misplaced(key)}")
-        settings |= read_settings(declared, given, self.place, self._surroundings.file, unit_of)
+        settings |= read_settings(declared, given, self.place, self._context.file, unit_of)
         for key in self.cls.declared(ParamGroup):
             with located(f"{self.place}.{key}"):
                 for entry in given.get(key, ()):
@@ -163,7 +163,7 @@ class Node:
                         self._check_port(leader, self.ports)
                 elif port.unit != ANY:
                     check_unit(port.unit)
-                if port.per == "cylinder" and "cylinders" not in self._surroundings.facts:
+                if port.per == "cylinder" and "cylinders" not in self._context.facts:
                     raise InputError("it needs the key 'cylinders' in [engine]")
 
     def _check_port(self, port: str, among: Mapping[str, Port]) -> None:
@@ -185,7 +185,7 @@ class Node:
         return delayed
 
     def _read_rate(self, given: object) -> Rate:
-        step = self._surroundings.step
+        step = self._context.step
         per_sample = [key for key, port in self.ports.items() if port.per == "sample"]
         if given is not None:
             rate = read_rate(given, step)
@@ -197,7 +197,7 @@ class Node:
             rate = Rate("sample")
         if per_sample and rate.kind != "crank":
             # Its kernel must see every sample, and finds the firings and cycles in them itself.
-            self._surroundings.warnings.append(
+            self._context.warnings.append(
                 f"{self.place}.rate: it runs at the rate 'crank', not '{rate}', "
                 f"since it has crank samples in {listing(per_sample)}"
             )

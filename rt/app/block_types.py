@@ -46,7 +46,7 @@ def blocks_in(module: ModuleType) -> dict[str, type[Block]]:
     }
 
 
-class Catalog:
+class BlockTypes:
     """`find_file` gives the path of a file that the app names, and notes that it is needed."""
 
     def __init__(self, find_file: Callable[[str], Path]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from rt.core.block import Block
-from rt.core.port_copy import Feedback, Link
+from rt.core.port_copy import Feedback, PortLink
 from rt.core.rates import ANGLE_RATES
 from rt.core.task import TaskPlan
 
@@ -68,7 +68,7 @@ class Chains:
     def _writers(self, signals: Iterable[str]) -> set[str]:
         return {self._writer[signal] for signal in signals if signal in self._writer}
 
-    def _loop(self, task: TaskPlan, link: Link) -> set[str]:
+    def _loop(self, task: TaskPlan, link: PortLink) -> set[str]:
         """The blocks on the ways from `task` round to its own input `link`."""
         upstream = reach(self._writers(link.signals), self._feeders.__getitem__)
         return upstream & reach({task.name}, self._readers.__getitem__)
@@ -100,7 +100,7 @@ class Chains:
             found |= after & reach(self._senders, feeders.__getitem__)
         return found
 
-    def _settle(self, task: TaskPlan, link: Link) -> Link:
+    def _settle(self, task: TaskPlan, link: PortLink) -> PortLink:
         """What a delayed input does while it has no value."""
         if not link.delayed:
             return link
@@ -111,14 +111,14 @@ class Chains:
             return link
         return replace(link, feedback=self._feedback(link, loop))
 
-    def _with_origins(self, link: Link) -> Link:
+    def _with_origins(self, link: PortLink) -> PortLink:
         if link.required:
             return link
         blocks = reach(self._writers(link.signals), self._feeders.__getitem__)
         read = (signal for name in blocks for signal in _signals_read(self._tasks[name]))
         return replace(link, origins=tuple(sorted({*link.signals, *read})))
 
-    def _feedback(self, link: Link, loop: set[str]) -> Feedback:
+    def _feedback(self, link: PortLink, loop: set[str]) -> Feedback:
         def inside(signal: str) -> bool:
             return self._writer.get(signal) in loop
 
@@ -156,7 +156,7 @@ def under_first_rules(task: TaskPlan) -> TaskPlan:
     return replace(plain, build=build, reads=reads)
 
 
-def _is_needed(task: TaskPlan, link: Link) -> bool:
+def _is_needed(task: TaskPlan, link: PortLink) -> bool:
     """Without a stand-in, a delayed input gives the block its NaN. A guard cannot judge that."""
     return link.required and (not link.delayed or task.guard or not math.isnan(link.stand_in))
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from rt.app.inputs import Source
+from rt.app.inputs import InputSource
 from rt.app.outputs import OutputMessage
 from rt.core.declarations import Param
 from rt.core.errors import InputError
 from rt.core.input_stage import Route
-from rt.core.output_stage import Drive
-from rt.core.tuner import Parameter, Settings
+from rt.core.output_stage import OutputPlan
+from rt.core.tuner import Parameter, TunedSettings
 from rt.core.units import split_quantity
 
 HOLDER = "inputs"
@@ -22,11 +22,11 @@ class Constant:
 
     parameter: Parameter
     route: Route
-    states: Sequence[Drive]  # the outputs that send it as a state
+    states: Sequence[OutputPlan]  # the outputs that send it as a state
 
 
 def read_constants(
-    routes: Mapping[Source, Route], units: Mapping[str, str], outputs: Sequence[OutputMessage]
+    routes: Mapping[InputSource, Route], units: Mapping[str, str], outputs: Sequence[OutputMessage]
 ) -> dict[str, Constant]:
     """By the names of their signals. `units` are those of the inputs' sources."""
     drives = [drive for output in outputs for drive in output.drives if drive.state_step]
@@ -44,7 +44,7 @@ def read_constants(
     return constants
 
 
-class ConstantInputs(Settings):
+class ConstantInputs(TunedSettings):
     """Holds the parameters for the tuner, and gives `write` each signal whose value has changed."""
 
     def __init__(

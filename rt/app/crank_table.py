@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.config.tables import Table, dotted, in_unit, validate
 from rt.core.angle import CRANK_SIGNALS, AngleSource
 from rt.core.block import Plot
@@ -22,7 +22,7 @@ from rt.crank.levels import Levels
 from rt.crank.mechanics import MOST_CYLINDERS, NEEDED_FACTS, Mechanics
 from rt.crank.phase import SYNC_STATES
 from rt.crank.sensors import Sensor
-from rt.crank.tooth_angle import Settings, ToothAngle
+from rt.crank.tooth_angle import ToothAngle, ToothSettings
 from rt.crank.wheel import Wheel, parse_wheel
 from rt.crank.wheel_file import read_errors
 from rt.io.can.database import Message, load_database
@@ -35,7 +35,7 @@ _LEVEL_KEYS = ("threshold", "hysteresis", "cam_threshold", "cam_hysteresis")
 _COLUMN_KEYS = ("edge", "cam_column", "cam_edge", *_LEVEL_KEYS)
 
 
-class SensorTable(Table):
+class FastSensorTable(Table):
     column: str | None = None
     message: str | None = None
     unit: str | None = None
@@ -60,7 +60,7 @@ class CrankTable(Table):
     gap_to_tdc: Annotated[float, in_unit("deg")] | None = None
     tooth_errors: str | None = None
     learn_when_zero: str | None = None
-    sensors: Mapping[str, SensorTable] = {}
+    sensors: Mapping[str, FastSensorTable] = {}
     early_speed: bool = True
 
     @property
@@ -79,7 +79,7 @@ class Crank:
     watches: Sequence[str]
     channel: int
     table: CrankTable
-    settings: Settings
+    settings: ToothSettings
     feed: Callable[[], EdgeFeed]
 
     def source(self) -> AngleSource:
@@ -101,11 +101,11 @@ class Crank:
             )
 
 
-def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
+def read_crank(given: Mapping[str, Any], context: AppContext) -> Crank:
     table = validate(CrankTable, given, "crank")
     with located("crank.wheel"):
         wheel = parse_wheel(_STAND_IN if table.wheel == DETECT else _wheel_value(table.wheel))
-    facts = surroundings.facts
+    facts = context.facts
     with located("crank"):
         _check_keys(table, set(given))
         if facts.get("cylinders", 1) > MOST_CYLINDERS:
@@ -115,7 +115,7 @@ def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
     missing = [name for name in NEEDED_FACTS if name not in facts]
     if table.learn_when_zero and missing:
         raise InputError(f"crank.learn_when_zero: it needs {listing(missing)} in [engine]")
-    feed, units = (_column_feed if table.column else _frame_feed)(table, surroundings)
+    feed, units = (_column_feed if table.column else _frame_feed)(table, context)
     signals: dict[str, Output[Any]] = {
         "engine_speed": Output("rpm", "mean over the last turn, renewed at every tooth"),
         "crank_sync": Output("1", "how much is known of the crank's angle", values=SYNC_STATES),
@@ -128,26 +128,26 @@ def read_crank(given: Mapping[str, Any], surroundings: Surroundings) -> Crank:
                 raise InputError("a sensor needs a name of its own, of letters, digits and _")
             check_unit(unit)
         signals[name] = Output(unit, "a fast sensor, at each crank sample", per="sample")
-    settings = Settings(
+    settings = ToothSettings(
         wheel=wheel,
         origin=f"the column '{table.column}'" if table.column else "the tooth frames",
         cylinders=facts.get("cylinders", 0),
         mechanics=None if missing else Mechanics.from_facts(facts),
         cam=table.cam_column is not None or table.column is None,
         gap_to_tdc=table.gap_to_tdc,
-        tooth_errors=_tooth_errors(table, wheel, surroundings),
+        tooth_errors=_tooth_errors(table, wheel, context),
         learns=table.learn_when_zero is not None,
         sensors=[Sensor(name, each.scale, each.offset) for name, each in table.sensors.items()],
         early_speed=table.early_speed,
-        first_release=surroundings.first_rules,
+        first_release=context.first_rules,
     )
     watches = [table.learn_when_zero] if table.learn_when_zero else []
     channel = 0
     if table.port:
-        surroundings.devices.append(edge_stream.ToothStream(table.port, table.baudrate))
+        context.devices.append(edge_stream.ToothStream(table.port, table.baudrate))
         channel = edge_stream.CHANNEL
     elif table.message:
-        channel = surroundings.message(table.message, table.bus)[0].channel
+        channel = context.message(table.message, table.bus)[0].channel
     return Crank(signals, watches, channel, table, settings, feed)
 
 
@@ -189,28 +189,26 @@ def _check_keys(table: CrankTable, keys: set[str]) -> None:
 
 
 def _column_feed(
-    table: CrankTable, surroundings: Surroundings
+    table: CrankTable, context: AppContext
 ) -> tuple[Callable[[], EdgeFeed], list[str]]:
-    index = surroundings.column(table.column or "")
+    index = context.column(table.column or "")
     crank = Level(index, table.edge, table.threshold, table.hysteresis or 0.0)
     cam = None
     if table.cam_column is not None:
         edge = table.cam_edge or table.edge
-        cam = Level(surroundings.column(table.cam_column), edge, *table.cam_levels)
-    sensors = [surroundings.column(sensor.column or "") for sensor in table.sensors.values()]
+        cam = Level(context.column(table.cam_column), edge, *table.cam_levels)
+    sensors = [context.column(sensor.column or "") for sensor in table.sensors.values()]
     units = [sensor.unit or "1" for sensor in table.sensors.values()]
     return partial(ColumnFeed, crank, cam, sensors), units
 
 
-def _frame_feed(
-    table: CrankTable, surroundings: Surroundings
-) -> tuple[Callable[[], EdgeFeed], list[str]]:
+def _frame_feed(table: CrankTable, context: AppContext) -> tuple[Callable[[], EdgeFeed], list[str]]:
     ours = load_database([DBC_FOLDER / "bench.dbc"]) if table.port else None
 
     def find(name: str) -> tuple[int, Message]:
         if ours:
             return edge_stream.CHANNEL, ours.message(name)
-        bus, message = surroundings.message(name, table.bus)
+        bus, message = context.message(name, table.bus)
         return bus.channel, message
 
     with located("crank.message"):
@@ -229,7 +227,7 @@ def _frame_feed(
     return partial(FrameFeed, edges, sensors), units
 
 
-def _tooth_errors(table: CrankTable, wheel: Wheel, surroundings: Surroundings) -> Array:
+def _tooth_errors(table: CrankTable, wheel: Wheel, context: AppContext) -> Array:
     if wheel.repeats > 1 and (table.tooth_errors or table.learn_when_zero):
         raise InputError(
             f"crank: the teeth of {wheel.name} cannot be told apart, so their errors cannot be used"
@@ -237,4 +235,4 @@ def _tooth_errors(table: CrankTable, wheel: Wheel, surroundings: Surroundings) -
     if table.tooth_errors is None:
         return np.zeros(len(wheel.angles))
     with located("crank.tooth_errors"):
-        return read_errors(surroundings.file(table.tooth_errors), wheel)
+        return read_errors(context.file(table.tooth_errors), wheel)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rt.app.block_table import check_name
 from rt.app.file_schema import InputTable
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.app.wiring import bridge
 from rt.config.quantities import read_number
 from rt.config.tables import dotted
@@ -32,10 +32,10 @@ class Reception:
     destination_address: int | None = None
 
 
-class Source:
+class InputSource:
     """One input. `unit` is that of its source, or empty where nothing says."""
 
-    def __init__(self, name: str, table: InputTable, surroundings: Surroundings) -> None:
+    def __init__(self, name: str, table: InputTable, context: AppContext) -> None:
         self.name, self.table = name, table
         self.place = dotted("inputs", name)
         self.reception: Reception | None = None
@@ -48,13 +48,13 @@ class Source:
             if [table.signal, table.column, table.value].count(None) != 2:
                 raise InputError("needs exactly one of the keys 'from', 'column' and 'value'")
             if table.signal is not None and ":" in table.signal:
-                self._read_from_device(table.signal, surroundings)
+                self._read_from_device(table.signal, context)
             elif table.signal is not None:
-                self._receive(table.signal, surroundings)
+                self._receive(table.signal, context)
             elif table.model_fields_set & _BUS_KEYS:
                 raise InputError("'bus' and the J1939 addresses go with the key 'from'")
             elif table.column is not None:
-                self.index, self.unit = surroundings.read_column(table.column)
+                self.index, self.unit = context.read_column(table.column)
             else:
                 self.unit = split_quantity(table.value)[1] or ""
         with located(f"{self.place}.unit"):
@@ -72,22 +72,22 @@ class Source:
             return f"column '{table.column}'"
         return table.signal or f"constant {table.value}"
 
-    def _read_from_device(self, name: str, surroundings: Surroundings) -> None:
+    def _read_from_device(self, name: str, context: AppContext) -> None:
         if self.table.model_fields_set & _BUS_KEYS:
             raise InputError("'bus' and the J1939 addresses go with a signal of a DBC file")
-        device, inner = surroundings.device(name)
-        self.index, self.unit = surroundings.read_column(name, device.source(inner))
+        device, inner = context.device(name)
+        self.index, self.unit = context.read_column(name, device.source(inner))
 
-    def _receive(self, name: str, surroundings: Surroundings) -> None:
-        bus, signal = surroundings.signal(name, self.table.bus)
-        settings = surroundings.settings(signal.message)
+    def _receive(self, name: str, context: AppContext) -> None:
+        bus, signal = context.signal(name, self.table.bus)
+        settings = context.settings(signal.message)
         address = self.table.source_address
         address = settings.source_address if address is None else address
         if address is not None and not signal.message.j1939:
             raise InputError(f"a source address needs J1939, which {signal.message.name} is not")
-        destination = self._destination(signal.message, surroundings)
-        self.index = surroundings.index((bus.channel, signal.name, address, destination))
-        protection = surroundings.protection(signal.message)
+        destination = self._destination(signal.message, context)
+        self.index = context.index((bus.channel, signal.name, address, destination))
+        protection = context.protection(signal.message)
         self.reception = Reception(bus, signal, self.index, address, protection, destination)
         self.unit = signal.unit
         # A multiplexed signal comes only in some of its message's frames.
@@ -95,17 +95,17 @@ class Source:
             None if signal.multiplexer else signal.message.cycle_time
         )
 
-    def _destination(self, message: Message, surroundings: Surroundings) -> int | None:
-        for given in (self.table, surroundings.settings(message)):
+    def _destination(self, message: Message, context: AppContext) -> int | None:
+        for given in (self.table, context.settings(message)):
             if given.destination_address is not None:
                 check_addresses(message, None, given.destination_address)
                 return given.destination_address
-        if not is_tsc1(message) or surroundings.first_rules:
+        if not is_tsc1(message) or context.first_rules:
             return None
         # Engine and retarder get the same group, so the first frame heard may be either's.
         if (in_database := message.id >> 8 & 0xFF) < NULL_ADDRESS:
             return in_database
-        surroundings.warnings.append(
+        context.warnings.append(
             f"{self.place}: it reads the {message.name} to the engine, address 0; "
             "destination_address chooses another node"
         )

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 from rt.app.app import RULES, App
 from rt.app.app_text import app_text
-from rt.app.block_table import Node
-from rt.app.block_types import Catalog
+from rt.app.block_table import BlockNode
+from rt.app.block_types import BlockTypes
 from rt.app.chains import Chains, under_first_rules
 from rt.app.constant_inputs import HOLDER, read_constants
 from rt.app.engine import read_engine
 from rt.app.file_schema import APP_FORMAT, AppFile
 from rt.app.formulas.table import wire_formulas
-from rt.app.inputs import Source
+from rt.app.inputs import InputSource
 from rt.app.live_table import read_live
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.app.misspelt_outputs import misspelt_outputs
 from rt.app.output_ids import check_identifiers
 from rt.app.outputs import OutputMessage, read_outputs
@@ -86,21 +86,21 @@ def _located_file(override: str, folder: Path) -> str:
 
 
 def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
-    surroundings = Surroundings(spec, path.parent, read_engine(spec.engine), rules == 1)
+    context = AppContext(spec, path.parent, read_engine(spec.engine), rules == 1)
     live = read_live(spec.live, spec.step)
     if spec.captures:
         from rt.io.captures import SettingsByFile  # a live run needs none of the readers
 
         with located("captures"):
             SettingsByFile.from_table(spec.captures)
-    sources = [Source(name, table, surroundings) for name, table in spec.inputs.items()]
-    crank = _read_crank(spec.crank, surroundings)
-    catalog = Catalog(surroundings.file)
-    nodes = [Node(name, table, surroundings, catalog) for name, table in spec.blocks.items()]
-    surroundings.warnings.extend(warning for node in nodes for warning in misspelt_outputs(node))
+    sources = [InputSource(name, table, context) for name, table in spec.inputs.items()]
+    crank = _read_crank(spec.crank, context)
+    catalog = BlockTypes(context.file)
+    nodes = [BlockNode(name, table, context, catalog) for name, table in spec.blocks.items()]
+    context.warnings.extend(warning for node in nodes for warning in misspelt_outputs(node))
     angle_signals = crank.signals if crank else _signals_without_teeth(nodes)
     if spec.derived:
-        wiring = wire_formulas(spec.derived, sources, angle_signals, nodes, surroundings)
+        wiring = wire_formulas(spec.derived, sources, angle_signals, nodes, context)
     else:
         wiring = Wiring({source.name: source.unit for source in sources}, angle_signals, nodes)
 
@@ -122,41 +122,39 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
         commands = getattr(node.cls, "_command_ports", ())
         tasks.append(replace(plan, guard=guard, takes_over=takes_over, command_ports=commands))
         layout += _block_groups(node, tasks[-1])
-    outputs = read_outputs(spec.outputs, surroundings, wiring, constants)
+    outputs = read_outputs(spec.outputs, context, wiring, constants)
     # A block of that name keeps its parameters' names.
     tunable = {} if HOLDER in spec.blocks else read_constants(routes, wiring.source_units, outputs)
     parameters |= {f"{HOLDER}.{name}": each.parameter for name, each in tunable.items()}
     sent = (drive.source for output in outputs for drive in output.drives)
     chains = Chains(tasks, [source for source in sent if isinstance(source, str)])
     if rules == RULES:
-        surroundings.warnings.extend(chains.warnings())
+        context.warnings.extend(chains.warnings())
         tasks, critical = chains.plans(), chains.critical_signals
     else:
         tasks, critical = [under_first_rules(task) for task in tasks], set()
     with located("trigger"):
-        trigger = (
-            None if spec.trigger is None else read_trigger(spec.trigger, sources, surroundings)
-        )
+        trigger = None if spec.trigger is None else read_trigger(spec.trigger, sources, context)
     return App(
         path=path,
         text=text,
-        angle=_plan_angle(crank, angle_signals, surroundings, wiring),
-        files=surroundings.files,
-        warnings=surroundings.warnings,
+        angle=_plan_angle(crank, angle_signals, context, wiring),
+        files=context.files,
+        warnings=context.warnings,
         step=spec.step,
-        facts=surroundings.facts,
-        devices=surroundings.devices,
+        facts=context.facts,
+        devices=context.devices,
         sources=sources,
-        raw_messages=surroundings.raw_messages,
+        raw_messages=context.raw_messages,
         routes=[
             replace(route, critical=route.signal in critical)
             for route in routes.values()
             if route.index >= 0
         ],
         constants=constants,
-        columns=surroundings.columns,
+        columns=context.columns,
         column_units=_column_units(sources, wiring),
-        spacings=surroundings.spacings,
+        spacings=context.spacings,
         crank=crank,
         tasks=tasks,
         outputs=outputs,
@@ -170,15 +168,15 @@ def _resolve(path: Path, text: str, spec: AppFile, rules: int) -> App:
     )
 
 
-def _read_crank(table: Mapping[str, Any] | None, surroundings: Surroundings) -> "Crank | None":
+def _read_crank(table: Mapping[str, Any] | None, context: AppContext) -> "Crank | None":
     if table is None:
         return None
     from rt.app.crank_table import read_crank
 
-    return read_crank(table, surroundings)
+    return read_crank(table, context)
 
 
-def _signals_without_teeth(nodes: Sequence[Node]) -> dict[str, Output[Any]]:
+def _signals_without_teeth(nodes: Sequence[BlockNode]) -> dict[str, Output[Any]]:
     if all(node.rate.kind != "crank" for node in nodes):
         return {}
     return {name: CRANK_SIGNALS[name] for name in ("crank_angle", "crank_time")}
@@ -187,10 +185,10 @@ def _signals_without_teeth(nodes: Sequence[Node]) -> dict[str, Output[Any]]:
 def _plan_angle(
     crank: "Crank | None",
     signals: Mapping[str, Output[Any]],
-    surroundings: Surroundings,
+    context: AppContext,
     wiring: Wiring,
 ) -> AnglePlan | None:
-    cylinders = surroundings.facts.get("cylinders")
+    cylinders = context.facts.get("cylinders")
     driven = [node for node in wiring.nodes if node.rate.kind in ANGLE_RATES]
     for node in driven:
         with located(f"{node.place}.rate"):
@@ -210,7 +208,7 @@ def _plan_angle(
     return AnglePlan(build, cylinders or 1, list(signals), to_rpm, watches)
 
 
-def _column_units(sources: Sequence[Source], wiring: Wiring) -> dict[str, str]:
+def _column_units(sources: Sequence[InputSource], wiring: Wiring) -> dict[str, str]:
     received = ((source.reception, source.name) for source in sources)
     units = {each.signal.name: wiring.source_units[name] for each, name in received if each}
     for source in sources:
@@ -226,7 +224,7 @@ def _column_units(sources: Sequence[Source], wiring: Wiring) -> dict[str, str]:
     return units
 
 
-def _input_group(source: Source, wiring: Wiring) -> Group:
+def _input_group(source: InputSource, wiring: Wiring) -> Group:
     signal = SignalInfo(source.name, wiring.unit(source.name), f"from {source.origin}")
     return Group(source.name, "sample", [signal])
 
@@ -236,7 +234,7 @@ def _lone_group(name: str, port: Output[Any], rate: str, unit: str | None = None
     return Group(name, "crank" if port.per == "sample" else rate, [signal])
 
 
-def _block_groups(node: Node, plan: TaskPlan) -> Iterator[Group]:
+def _block_groups(node: BlockNode, plan: TaskPlan) -> Iterator[Group]:
     signals = [
         SignalInfo(name, link.unit, node.outputs[link.port].doc, node.outputs[link.port].values)
         for link in plan.writes

@@ -18,7 +18,7 @@ from rt.io.can.protection import read_protection
 from rt.io.device import Device, SourceInfo
 
 
-class Surroundings:
+class AppContext:
     def __init__(
         self, spec: AppFile, folder: Path, facts: Mapping[str, Any], first_rules: bool = False
     ) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import PurePath
 from types import CodeType
 
-from rt.app.block_table import Node
+from rt.app.block_table import BlockNode
 from rt.core.block import Block
 
 
-def misspelt_outputs(node: Node) -> Iterator[str]:
+def misspelt_outputs(node: BlockNode) -> Iterator[str]:
     """A warning for each attribute that is set but never read, and is nearly an output's name."""
     if ":" not in node.type:
         return

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from rt.app.file_schema import OutputTable
-from rt.app.load_context import Surroundings
+from rt.app.load_context import AppContext
 from rt.app.wiring import Wiring, bridge
 from rt.config.quantities import read_number
 from rt.config.tables import dotted
 from rt.core.errors import InputError, located
-from rt.core.output_stage import Drive
+from rt.core.output_stage import OutputPlan
 from rt.core.rates import show_time
 from rt.core.units import check_unit
 from rt.io.bus.device import MessageSink
@@ -32,7 +32,7 @@ class OutputMessage:
     device: Device
     sink: Sink
     period: int  # the sink's, or the step if that is longer
-    drives: Sequence[Drive]
+    drives: Sequence[OutputPlan]
 
     @property
     def name(self) -> str:
@@ -52,17 +52,17 @@ class OutputMessage:
 
 def read_outputs(
     tables: Mapping[str, OutputTable],
-    surroundings: Surroundings,
+    context: AppContext,
     wiring: Wiring,
     constants: Mapping[str, float],
 ) -> list[OutputMessage]:
     """`constants` are the values of the constant inputs."""
     groups: dict[tuple[Device, str], list[Any]] = {}
-    drives: dict[str, Drive] = {}
+    drives: dict[str, OutputPlan] = {}
     for name, table in tables.items():
         find = _find_target if ":" in name else _find_signal
         with located("outputs"):
-            device, signal, span, state = find(name, table, surroundings)
+            device, signal, span, state = find(name, table, context)
         place = dotted("outputs", name)
         drive = _read_drive(place, table, signal, span, wiring)
         drives[signal.name] = _as_state(place, table, signal, drive, constants) if state else drive
@@ -72,9 +72,9 @@ def read_outputs(
     for (device, message), signals in groups.items():
         with located(place := dotted("outputs", signals[0].name)):
             sinks = device.sinks(signals) if not message else []
-        for sink in sinks or [_message_sink(device, signals, surroundings)]:
+        for sink in sinks or [_message_sink(device, signals, context)]:
             own = [drives[signal.name] for signal in sink.signals]
-            outputs.append(_schedule(place, device, sink, own, surroundings))
+            outputs.append(_schedule(place, device, sink, own, context))
     return outputs
 
 
@@ -85,57 +85,57 @@ class _Found(NamedTuple):
     is_state: bool
 
 
-def _find_target(name: str, table: OutputTable, surroundings: Surroundings) -> _Found:
+def _find_target(name: str, table: OutputTable, context: AppContext) -> _Found:
     if table.bus is not None:
         raise InputError(f"'{name}' names its device, and so takes no key 'bus'")
-    device, inner = surroundings.device(name)
+    device, inner = context.device(name)
     target = device.target(inner)
     state = target.is_state if table.state is None else table.state
     return _Found(device, target, (target.low, target.high), state)
 
 
-def _find_signal(name: str, table: OutputTable, surroundings: Surroundings) -> _Found:
-    bus, signal = surroundings.signal(name, table.bus)
-    looks_like_state = is_state(signal) and not surroundings.first_rules
+def _find_signal(name: str, table: OutputTable, context: AppContext) -> _Found:
+    bus, signal = context.signal(name, table.bus)
+    looks_like_state = is_state(signal) and not context.first_rules
     state = looks_like_state if table.state is None else table.state
     signal = signal.with_every_state() if state else signal
-    short_of_codes = not (state or surroundings.first_rules)
+    short_of_codes = not (state or context.first_rules)
     span = quantity_limits(signal) if short_of_codes else (signal.low, signal.high)
     return _Found(bus, signal, span, state)
 
 
 def _schedule(
-    place: str, device: Device, sink: Sink, drives: list[Drive], surroundings: Surroundings
+    place: str, device: Device, sink: Sink, drives: list[OutputPlan], context: AppContext
 ) -> OutputMessage:
-    if sink.period < surroundings.step:
-        surroundings.warn(
-            f"{place}: {sink.name} is sent at every step, {show_time(surroundings.step)}, "
+    if sink.period < context.step:
+        context.warn(
+            f"{place}: {sink.name} is sent at every step, {show_time(context.step)}, "
             f"though its cycle time is {show_time(sink.period)}"
         )
-    output = OutputMessage(device, sink, max(sink.period, surroundings.step), drives)
+    output = OutputMessage(device, sink, max(sink.period, context.step), drives)
     with located(place):
         sink.encoder().encode(0, output.safe)
     return output
 
 
-def _message_sink(bus: Device, signals: list[Signal], surroundings: Surroundings) -> Sink:
+def _message_sink(bus: Device, signals: list[Signal], context: AppContext) -> Sink:
     message = signals[0].message
-    settings, place = surroundings.settings(message), dotted("outputs", signals[0].name)
+    settings, place = context.settings(message), dotted("outputs", signals[0].name)
     period = settings.period or message.cycle_time
     if not period:
         raise InputError(
             f"{place}: the DBC gives {message.name} no cycle time; "
             f'add [messages.{message.name}] with period = "10 ms"'
         )
-    protection = surroundings.protection(message)
-    if not (protection or surroundings.first_rules):
+    protection = context.protection(message)
+    if not (protection or context.first_rules):
         protection = _usual_seal(signals, settings.others)
     addresses = settings.source_address, settings.destination_address
     sink = MessageSink(
         bus.channel, message.id, message.name, period, signals, message, protection, *addresses
     )
     if sink.address_fault:
-        surroundings.warn(f"{place}: {sink.address_fault}")
+        context.warn(f"{place}: {sink.address_fault}")
     return sink
 
 
@@ -154,7 +154,7 @@ def _read_drive(
     signal: Signal | Target,
     span: tuple[float, float],
     wiring: Wiring,
-) -> Drive:
+) -> OutputPlan:
     unit = signal.unit if table.unit is None else table.unit
     if table.unit is not None:
         with located(f"{place}.unit"):
@@ -198,11 +198,11 @@ def _read_drive(
         raise InputError(f"{place}.rate: must be above zero")
     if table.signal is None:
         value = encodable("value")
-        return Drive(signal.name, value, bridge("", ""), encodable("safe"), low, high, rate)
+        return OutputPlan(signal.name, value, bridge("", ""), encodable("safe"), low, high, rate)
     with located(f"{place}.from"):
         wiring.check(table.signal)
         convert = bridge(wiring.unit(table.signal), unit)
-    return Drive(signal.name, table.signal, convert, encodable("safe"), low, high, rate)
+    return OutputPlan(signal.name, table.signal, convert, encodable("safe"), low, high, rate)
 
 
 def _original(place: str, table: OutputTable, signal: Signal | Target) -> float:
@@ -218,9 +218,9 @@ def _as_state(
     place: str,
     table: OutputTable,
     signal: Signal | Target,
-    drive: Drive,
+    drive: OutputPlan,
     constants: Mapping[str, float],
-) -> Drive:
+) -> OutputPlan:
     """Refuses whatever would have a state sent as another."""
     if _is_float(signal):
         raise InputError(f"{place}.state: {signal.name} is a float, and so cannot hold states")

@@ -17,7 +17,7 @@ from rt.app.wiring import bridge
 from rt.config.quantities import read_number
 from rt.core.errors import InputError, listing, located, suggest
 from rt.core.events import quantity
-from rt.core.output_stage import Drive
+from rt.core.output_stage import OutputPlan
 from rt.core.rows import SignalInfo
 from rt.core.supervisor import STATE_SIGNAL
 from rt.core.task import TaskPlan
@@ -52,7 +52,7 @@ class OverridePlan:
     info: SignalInfo
     readers: Sequence[str]  # the blocks that get the held value
     bypassed: Sequence[str]  # those that keep the true one, for a guard's sake
-    drives: Sequence[Drive]
+    drives: Sequence[OutputPlan]
     low: float
     high: float
     plausible: tuple[float, float]
@@ -198,7 +198,7 @@ class OverridePlans:
     def _sources(self, signal: str) -> set[str]:
         return _inputs(self._writer[signal]) if signal in self._writer else set()
 
-    def _moved_by(self, signal: str) -> list[Drive]:
+    def _moved_by(self, signal: str) -> list[OutputPlan]:
         moved = reach({signal}, lambda x: (s for task in self._readers[x] for s in _outputs(task)))
         return [x for x in self._drives.values() if x.source in moved or x.name == signal]
 

@@ -9,7 +9,7 @@ import numpy as np
 from rt.app.app import App
 from rt.core.errors import InputError, listing
 from rt.core.observer import Observer, Rows
-from rt.core.port_copy import Link
+from rt.core.port_copy import PortLink
 from rt.core.ports import Array
 from rt.core.summary import Summary
 from rt.core.task import Task
@@ -22,7 +22,7 @@ class _Range:
     place: str
     origin: str
     block: str
-    link: Link
+    link: PortLink
     count: int = 0
     outside: int = 0
     least: float = math.inf

@@ -10,7 +10,7 @@ import numpy as np
 from rt.app.crank_table import DETECT, CrankTable
 from rt.core.ports import Array
 from rt.core.rows import Times
-from rt.crank.identify import Survey, survey_edges
+from rt.crank.identify import WheelSurvey, survey_edges
 from rt.crank.levels import Levels, find_edges, find_levels, is_logic
 from rt.io.captures import TableSource
 from rt.io.captures.tables.tooth_intervals import ToothIntervals
@@ -106,11 +106,11 @@ def _describe(crank: _Sensor, others: list[_Sensor]) -> list[str]:
     return lines
 
 
-def _cam_period(survey: Survey) -> int:
+def _cam_period(survey: WheelSurvey) -> int:
     return round(survey.cam.period) if survey.cam else 0
 
 
-def _best_cam(edges: list[int], cam: _Sensor) -> tuple[_Sensor, Survey] | None:
+def _best_cam(edges: list[int], cam: _Sensor) -> tuple[_Sensor, WheelSurvey] | None:
     """With the edge whose pattern is the longer, since one of them may be evenly spaced."""
     survey = survey_edges(edges, cam.edges())
     if cam.edge != "row":

@@ -4,8 +4,8 @@ import struct
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
-from rt.app.inputs import Source
-from rt.app.load_context import Surroundings
+from rt.app.inputs import InputSource
+from rt.app.load_context import AppContext
 from rt.core.errors import InputError, suggest
 from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.frames import ERROR, REMOTE
@@ -51,18 +51,16 @@ class TriggerWatch:
         return fired
 
 
-def read_trigger(name: str, sources: Sequence[Source], surroundings: Surroundings) -> Trigger:
+def read_trigger(name: str, sources: Sequence[InputSource], context: AppContext) -> Trigger:
     """Takes a message that an input reads, or "DEVICE:EVENT"."""
     if ":" in name:
-        device, event = surroundings.device(name)
+        device, event = context.device(name)
         prefix = f"{device.name}:"
-        read = [
-            each.removeprefix(prefix) for each in surroundings.columns if each.startswith(prefix)
-        ]
+        read = [each.removeprefix(prefix) for each in context.columns if each.startswith(prefix)]
         members, period = device.event_sources(event, read)
         if not members:
             raise InputError(f"no input is sampled at the event '{event}'")
-        indices = {surroundings.columns[prefix + each] for each in members}
+        indices = {context.columns[prefix + each] for each in members}
         return Trigger(name, period, device.channel, indices=indices)
     receptions = (source.reception for source in sources if source.reception)
     reception = next((each for each in receptions if each.signal.message.name == name), None)
@@ -78,5 +76,5 @@ def read_trigger(name: str, sources: Sequence[Source], surroundings: Surrounding
         mask = (0x3FF0000 if message.has_destination else 0x3FFFF00) | message.address_mask
         mask |= 0 if source is None else 0xFF
         wanted = IdFilter(message.addressed(source, None), True, mask)
-    period = surroundings.settings(message).period or message.cycle_time
+    period = context.settings(message).period or message.cycle_time
     return Trigger(name, period, reception.bus.channel, wanted)

@@ -7,11 +7,11 @@ from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from rt.app.block_table import Node
+from rt.app.block_table import BlockNode
 from rt.config.quantities import read_number
 from rt.core.errors import InputError, located, suggest
 from rt.core.open_units import is_open, read_like
-from rt.core.port_copy import Link
+from rt.core.port_copy import PortLink
 from rt.core.ports import ANY, Output, SideInput, SideOutput
 from rt.core.rates import ANGLE_RATES
 from rt.core.units import Conversion, conversion
@@ -20,7 +20,7 @@ from rt.core.units import Conversion, conversion
 @dataclass(frozen=True)
 class _Writer:
     place: str
-    node: Node | None = None
+    node: BlockNode | None = None
     port: str = ""
     per_sample: bool = False
 
@@ -30,11 +30,11 @@ def bridge(source: str, target: str) -> Conversion:
     return conversion(source, target) if source and target else Conversion()
 
 
-def _is_aside(node: Node, port: str) -> bool:
+def _is_aside(node: BlockNode, port: str) -> bool:
     return isinstance(node.ports[port], SideInput | SideOutput) and port not in node.table.wire
 
 
-def _axes(node: Node, port: str, unit: str) -> tuple[tuple[str, int, Conversion], ...]:
+def _axes(node: BlockNode, port: str, unit: str) -> tuple[tuple[str, int, Conversion], ...]:
     axes = []
     for key, number, axis_unit in node.open.axes.get(port, ()):
         with located(f"{node.place}.{key}: the axis '{port}' reads '{node.wire[port]}'"):
@@ -50,7 +50,10 @@ class Wiring:
     """
 
     def __init__(
-        self, inputs: Mapping[str, str], crank: Mapping[str, Output[Any]], nodes: Sequence[Node]
+        self,
+        inputs: Mapping[str, str],
+        crank: Mapping[str, Output[Any]],
+        nodes: Sequence[BlockNode],
     ) -> None:
         self.nodes = nodes
         self._writers: dict[str, _Writer] = {name: _Writer(f"inputs.{name}") for name in inputs}
@@ -83,7 +86,7 @@ class Wiring:
             return self.port_unit(writer.node, writer.port)
         return self._kept_units.get(signal) or self.source_units[signal]
 
-    def port_unit(self, node: Node, port: str) -> str:
+    def port_unit(self, node: BlockNode, port: str) -> str:
         declared = node.ports[port].unit
         if not is_open(declared):
             return declared
@@ -98,7 +101,7 @@ class Wiring:
         self._settling.discard((node.name, port))
         return unit
 
-    def _leading_unit(self, node: Node, port: str) -> str:
+    def _leading_unit(self, node: BlockNode, port: str) -> str:
         """An input of any unit has its signal's, and an output that of its limits."""
         stated, implied = node.open.stated.get(port, ""), node.open.implied.get(port, "")
         if stated and port in node.outputs:
@@ -107,7 +110,7 @@ class Wiring:
         units = (self._source_unit(node, key) for key in (port, *alike) if key in node.inputs)
         return next(filter(None, units), stated or implied)
 
-    def parameter_unit(self, node: Node, declared: str) -> str:
+    def parameter_unit(self, node: BlockNode, declared: str) -> str:
         if not declared.startswith("like "):
             return "" if declared == ANY else declared
         try:
@@ -117,7 +120,7 @@ class Wiring:
         is_known = all(port in node.ports for port in like.ports)
         return like.resolve(partial(self.port_unit, node)) if is_known else ""
 
-    def reads(self, node: Node) -> list[Link]:
+    def reads(self, node: BlockNode) -> list[PortLink]:
         links = []
         for port, declared in node.inputs.items():
             unit, signals = self.port_unit(node, port), self._joined(node, port)
@@ -129,24 +132,24 @@ class Wiring:
                 stand_in = math.nan if given is None else read_number(given, unit)
             required = not declared.optional or (declared.unwired is not None and bool(signals))
             rules = required, delayed, stand_in, declared.plausible
-            link = Link(port, unit, signals, declared.per, conversions, *rules)
+            link = PortLink(port, unit, signals, declared.per, conversions, *rules)
             is_axis_only = port in node.open.axis_ports
             links.append(replace(link, axes=_axes(node, port, unit), is_axis_only=is_axis_only))
         if node.rate.kind == "sample" and not links[0].signals:
             raise InputError(f"{node.place}.rate: 'sample' needs a signal on '{links[0].port}'")
         return links
 
-    def writes(self, node: Node) -> list[Link]:
+    def writes(self, node: BlockNode) -> list[PortLink]:
         """In the order of the block's group: single values first."""
         ports = sorted(node.outputs.items(), key=lambda item: item[1].per is not None)
         return [
-            Link(port, self.port_unit(node, port), node.signals(port), declared.per)
+            PortLink(port, self.port_unit(node, port), node.signals(port), declared.per)
             for port, declared in ports
         ]
 
-    def ordered(self) -> list[Node]:
+    def ordered(self) -> list[BlockNode]:
         """Each block after those that it reads from."""
-        sorter: TopologicalSorter[Node] = TopologicalSorter()
+        sorter: TopologicalSorter[BlockNode] = TopologicalSorter()
         for node in self.nodes:
             ports = [port for port in node.inputs if port not in node.delayed]
             writers = [self._writers[name] for port in ports for name in self._joined(node, port)]
@@ -154,7 +157,7 @@ class Wiring:
         try:
             return list(sorter.static_order())
         except CycleError as error:
-            loop: list[Node] = error.args[1]
+            loop: list[BlockNode] = error.args[1]
         port = next(
             port
             for port in loop[1].inputs
@@ -190,12 +193,12 @@ class Wiring:
             for signal in node.signals(port):
                 self._add(signal, _Writer(node.place, node, port, per_sample))
 
-    def _joined(self, node: Node, port: str) -> tuple[str, ...]:
+    def _joined(self, node: BlockNode, port: str) -> tuple[str, ...]:
         signals = node.signals(port)
         is_there = signals[0] in self._writers and (node.name, port) not in self._passed_over
         return signals if is_there else ()
 
-    def _join_aside(self, node: Node, port: str) -> None:
+    def _join_aside(self, node: BlockNode, port: str) -> None:
         declared = node.inputs[port]
         assert isinstance(declared, SideInput)
         try:
@@ -209,7 +212,7 @@ class Wiring:
         except (KeyError, InputError):
             self._passed_over.add((node.name, port))
 
-    def _check_joined(self, node: Node, port: str) -> None:
+    def _check_joined(self, node: BlockNode, port: str) -> None:
         declared, signals = node.inputs[port], node.signals(port)
         missing = [signal for signal in signals if signal not in self._writers]
         if declared.optional and port not in node.table.wire and len(missing) == len(signals):
@@ -228,7 +231,7 @@ class Wiring:
                 f"which '{signals[0]}' does not have"
             )
 
-    def _source_unit(self, node: Node, port: str) -> str:
+    def _source_unit(self, node: BlockNode, port: str) -> str:
         for signal in self._joined(node, port)[:1]:
             return self.source_units.get(signal) or self.unit(signal)
         return ""

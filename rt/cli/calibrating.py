@@ -28,7 +28,7 @@ _REARM_WATCH_SECONDS = 0.3
 _MOST_CELLS_SHOWN = 1024
 
 
-class AppFile:
+class AppFileTarget:
     """An app file in the place of a run. Each change is saved at once."""
 
     active = "working"
@@ -56,7 +56,7 @@ class AppFile:
         return changes
 
 
-Target: TypeAlias = RemoteRun | AppFile
+Target: TypeAlias = RemoteRun | AppFileTarget
 
 
 def open_run(folder: Path | None) -> RemoteRun:
@@ -66,7 +66,7 @@ def open_run(folder: Path | None) -> RemoteRun:
 def open_target(folder: Path | None, app: Path | None) -> Target:
     if folder and app:
         raise InputError("give --run or --app, not both")
-    return AppFile(app) if app else open_run(folder)
+    return AppFileTarget(app) if app else open_run(folder)
 
 
 def _allowed(parameter: Parameter) -> str:
@@ -175,11 +175,11 @@ def print_changes(target: Target, changes: Values) -> None:
 
 
 def diff(target: Target, file: Path | None) -> None:
-    if file is None and isinstance(target, AppFile):
+    if file is None and isinstance(target, AppFileTarget):
         raise InputError("name the app or DCM file to compare it with")
     other = target.reference
     if file is not None and file.suffix.lower() == ".toml":
-        other = AppFile(file).working
+        other = AppFileTarget(file).working
     elif file is not None:
         imported = read_dcm(file, target.parameters)
         other = dict.fromkeys(imported.unknown)

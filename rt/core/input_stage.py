@@ -32,7 +32,7 @@ class Route:
     critical: bool = False
 
 
-class Intake:
+class InputStage:
     """`triggers` are the tracks for each of whose samples a block steps."""
 
     def __init__(self, routes: Sequence[Route], store: Store, triggers: Collection[Track]) -> None:

@@ -17,7 +17,7 @@ _STATE_SLACK = 1e-9  # for the rounding of a scale or a unit's conversion
 
 
 @dataclass(frozen=True)
-class Drive:
+class OutputPlan:
     """One output. All numbers are in the output's own unit, and `rate` is per second.
 
     `source` is a signal, or a constant. A state, a mode or a flag has a `state_step`: its values
@@ -48,7 +48,7 @@ class Drive:
 
 
 class _Line:
-    def __init__(self, drive: Drive, store: Store) -> None:
+    def __init__(self, drive: OutputPlan, store: Store) -> None:
         self.drive = drive
         if isinstance(drive.source, str):
             self.slot = store.slots[drive.source]
@@ -70,7 +70,7 @@ class OutputGroup:
     def __init__(
         self,
         period: int,
-        drives: Sequence[Drive],
+        drives: Sequence[OutputPlan],
         encode: Callable[[int, list[float]], bytes],
         store: Store,
     ) -> None:

@@ -47,7 +47,7 @@ class Feedback:
 
 
 @dataclass(frozen=True)
-class Link:
+class PortLink:
     """A port and its signals: none if it is unwired, one for each cylinder, or else one.
 
     `stand_in` takes the place of NaN on a delayed input, while its `feedback` only lacks a start.
@@ -78,7 +78,7 @@ def output_array(block: Block, port: str, size: int) -> Array:
 
 
 def make_reader(
-    block: Block, store: Store, reads: Sequence[tuple[Link, Sequence[int]]]
+    block: Block, store: Store, reads: Sequence[tuple[PortLink, Sequence[int]]]
 ) -> Callable[[], int | None]:
     """From links with their slots: sets the inputs, or returns a required slot that is NaN."""
     checks, copies = [], []
@@ -106,7 +106,7 @@ def converted(term: str, convert: Conversion) -> str:
     return term + f" * {scale!r}" * (scale != 1) + f" + {offset!r}" * (offset != 0)
 
 
-def input_lines(block: str, terms: Sequence[tuple[Link, str]]) -> list[str]:
+def input_lines(block: str, terms: Sequence[tuple[PortLink, str]]) -> list[str]:
     """Code that gives `block` the value of each link, and looks up its scheduled parameters."""
     lines = [f"{block}.{link.port} = {term}" for link, term in terms if not link.is_axis_only]
     points: dict[str, dict[int, str]] = {}
@@ -121,7 +121,7 @@ def input_lines(block: str, terms: Sequence[tuple[Link, str]]) -> list[str]:
 
 
 def make_writer(
-    block: Block, values: MutableSequence[float], writes: Sequence[tuple[Link, Sequence[int]]]
+    block: Block, values: MutableSequence[float], writes: Sequence[tuple[PortLink, Sequence[int]]]
 ) -> Callable[[], None]:
     """Puts the outputs in their slots, but for those with a value for each crank sample."""
     lines = [

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from rt._kernels import lib
 from rt.core.angle import CYCLE_DEGREES, HIGHEST_SPEED, SAMPLE_DEGREES, AngleSource, Motion
 from rt.core.fused import FusedTasks, fuse
-from rt.core.input_stage import Intake, Route
+from rt.core.input_stage import InputStage, Route
 from rt.core.rates import ANGLE_RATES
 from rt.core.rows import Packed
 from rt.core.samples import SAMPLE_STRUCT
@@ -57,7 +57,7 @@ class Scheduler:
         self._periods = [x for x in periods if all(x % other for other in periods - {x})]
         self._periodic_due = 0 if self._periods else NEVER
         self._sampled = [task for task in self.tasks if task.kind == "sample"]
-        self.intake = Intake(routes, store, {task.trigger for task in self._sampled})
+        self.input_stage = InputStage(routes, store, {task.trigger for task in self._sampled})
         self._speed = 0.0
         if angle:
             self._set_up_angle(angle)

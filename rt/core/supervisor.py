@@ -31,7 +31,7 @@ TRANSITIONS: dict[tuple[State, Event], State] = {
 STATE_SIGNAL = "supervisor.state"
 
 
-class Fault(NamedTuple):
+class TripRecord(NamedTuple):
     time: int
     reason: str
 
@@ -41,7 +41,7 @@ class Supervisor:
         self.state = State.WAITING if armed else State.DISARMED
         self.reason = ""
         """The first fault since it was last armed."""
-        self.trips: list[Fault] = []
+        self.trips: list[TripRecord] = []
 
     def handle(self, event: Event, now: int, reason: str = "") -> bool:
         """Returns whether the state changed."""
@@ -51,7 +51,7 @@ class Supervisor:
         self.state = following
         if event == "fault":
             self.reason = reason
-            self.trips.append(Fault(now, reason))
+            self.trips.append(TripRecord(now, reason))
         elif event == "arm":
             self.reason = ""
         return True

@@ -13,7 +13,7 @@ from rt._kernels import lib
 from rt.core.block import Block, Plot
 from rt.core.errors import Trip
 from rt.core.failures import describe, text_of
-from rt.core.port_copy import Link, make_reader, make_writer, output_array
+from rt.core.port_copy import PortLink, make_reader, make_writer, output_array
 from rt.core.ports import Output
 from rt.core.rates import Rate
 from rt.core.rows import Times
@@ -35,8 +35,8 @@ class TaskPlan:
     type: str
     build: Callable[[], Block]
     rate: Rate
-    reads: Sequence[Link]
-    writes: Sequence[Link]
+    reads: Sequence[PortLink]
+    writes: Sequence[PortLink]
     group: int
     plots: Sequence[Plot] = ()
     guard: bool = False
@@ -108,7 +108,7 @@ class Task:
         self._unknown = np.full(0, math.nan)
         self.array_tracks = [track for _, track in self._array_outputs]
 
-    def _slots(self, link: Link) -> list[int]:
+    def _slots(self, link: PortLink) -> list[int]:
         slots = [self._store.slots[signal] for signal in link.signals]
         if not link.delayed:
             return slots

@@ -53,7 +53,7 @@ def from_json(given: Any, present: ParamValue) -> ParamValue:
     raise InputError(f"{given!r} is not a value that it can take")
 
 
-class Settings(Block):
+class TunedSettings(Block):
     """Holds parameters that no block declares, in `given`. `retune` acts on them."""
 
     given: dict[str, ParamValue]
@@ -105,7 +105,7 @@ class Tuner:
             _, *group, key = name.split(".")
             if group:
                 setattr(getattr(holder, group[0])[group[1]], key, value)
-            elif isinstance(holder, Settings):
+            elif isinstance(holder, TunedSettings):
                 holder.given[key] = value
             else:
                 assign(holder, key, value)

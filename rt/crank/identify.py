@@ -53,7 +53,7 @@ class Choice(NamedTuple):
 
 
 @dataclass
-class Survey:
+class WheelSurvey:
     """`teeth` is the length of the pattern: 1 for an even wheel, and 0 if none was found. A wheel
     with gaps has `runs`; any other has `shares`, each interval's part of the pattern, timed where
     it took `seconds`. `rough` says that they were timed in cranking."""
@@ -144,10 +144,10 @@ class Survey:
         return bool(running and error > 0.35)
 
 
-def survey_edges(times: Sequence[int], cam_times: Sequence[int] = ()) -> Survey:
+def survey_edges(times: Sequence[int], cam_times: Sequence[int] = ()) -> WheelSurvey:
     """Takes the crank's edges and the cam's, in ns."""
     edges = _without_doubles(np.array(times, dtype=np.int64))
-    survey = Survey(len(times))
+    survey = WheelSurvey(len(times))
     if len(edges) < _FEWEST_EDGES:
         return survey
     intervals = np.diff(edges) * 1e-9
@@ -215,7 +215,7 @@ def _find_cam(times: np.ndarray, edges: np.ndarray) -> Cam | None:
     return next(cam for cam in parts if abs(cam.period / cam.teeth / pace - 1.0) < 0.02)
 
 
-def _fold(survey: Survey, logs: Array) -> None:
+def _fold(survey: WheelSurvey, logs: Array) -> None:
     """Finds the shortest pattern that much of the log repeats, and times it where it is fastest."""
     steps = np.diff(logs)
     if np.mean(np.abs(steps) < _EVEN) > 0.995:
@@ -263,7 +263,7 @@ def _without_ripple(shares: Array) -> Array:
     return shares
 
 
-def _offer(survey: Survey, usual: float) -> None:
+def _offer(survey: WheelSurvey, usual: float) -> None:
     teeth, pitches = survey.teeth, sum(map(sum, survey.runs))
     more = range(2, _MOST_REPEATS + 1)
     if survey.runs:

@@ -7,7 +7,7 @@ import numpy as np
 from rt.core.ports import Array
 from rt.crank.cam import apart
 from rt.crank.mechanics import SAMPLES, cycle_phasors
-from rt.crank.teeth import Samples
+from rt.crank.teeth import GridSamples
 from rt.crank.wheel import Wheel
 
 
@@ -20,7 +20,7 @@ class CycleCollector:
         """The grid's origin has moved on by this many samples."""
         self._next -= shift
 
-    def add(self, new: Samples) -> list[tuple[int, Array]]:
+    def add(self, new: GridSamples) -> list[tuple[int, Array]]:
         """Gives each run of 121 samples without a break, with the number of its first."""
         if not (count := len(new.number)):
             return []

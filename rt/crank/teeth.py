@@ -17,7 +17,7 @@ TOOTH = np.dtype(
 Teeth: TypeAlias = NDArray[np.void]
 
 
-class Samples(NamedTuple):
+class GridSamples(NamedTuple):
     """The fields of `cl_grid_samples`."""
 
     time: Times
@@ -56,18 +56,20 @@ class ToothDecoder:
         kernel = lib.cl_teeth_stall if stall else lib.cl_teeth_break
         self._count += kernel(self.state, self._first + self._count)
 
-    def take(self) -> tuple[Teeth, Samples]:
+    def take(self) -> tuple[Teeth, GridSamples]:
         """Both last until the next call of any method."""
         count, self._count = self._count, 0
         made = lib.cl_grid_feed(self.grid, self._first, count, self._room)
         time, number, angle, speed = self._samples
-        return self._teeth[:count], Samples(time[:made], number[:made], angle[:made], speed[:made])
+        return self._teeth[:count], GridSamples(
+            time[:made], number[:made], angle[:made], speed[:made]
+        )
 
     def _reserve(self, teeth: int) -> None:
         self._teeth = np.resize(self._teeth, teeth)
         self._first = ffi.cast("cl_tooth *", self._teeth.ctypes.data)
         room = 2 * teeth * self._samples_per_tooth
         whole, real = np.empty((2, room), np.int64), np.empty((2, room))
-        self._samples = Samples(*whole, *real)
+        self._samples = GridSamples(*whole, *real)
         cells = [ffi.cast("void *", array.ctypes.data) for array in self._samples]
         self._room = ffi.new("cl_grid_samples *", [room, *cells])

@@ -17,13 +17,13 @@ from rt.core.store import NEVER
 from rt.crank import wheel_file
 from rt.crank.edges import ColumnFeed, EdgeFeed
 from rt.crank.first_speed import FirstSpeed
-from rt.crank.identify import Survey, describe_edges, survey_edges
+from rt.crank.identify import WheelSurvey, describe_edges, survey_edges
 from rt.crank.learning import WheelLearner
 from rt.crank.mechanics import SAMPLES, Mechanics
 from rt.crank.phase import FIRING, NONE, Phase
 from rt.crank.sensors import Sensor, SensorQueue
 from rt.crank.spectrum import CycleCollector, OrderSpectrum
-from rt.crank.teeth import Samples, Teeth, ToothDecoder
+from rt.crank.teeth import GridSamples, Teeth, ToothDecoder
 from rt.crank.wheel import Wheel
 
 _EDGES_KEPT = 4000  # to describe a wheel that does not fit
@@ -34,7 +34,7 @@ _SYNC_PERIOD = 100_000_000  # ns between two records of an unchanged `crank_sync
 
 
 @dataclass(frozen=True)
-class Settings:
+class ToothSettings:
     """`origin` names where the edges come from, for messages. `cylinders` is 0 if not known."""
 
     wheel: Wheel
@@ -51,7 +51,7 @@ class Settings:
 
 
 class ToothAngle(AngleSource):
-    def __init__(self, settings: Settings, feed: EdgeFeed) -> None:
+    def __init__(self, settings: ToothSettings, feed: EdgeFeed) -> None:
         self._settings = settings
         self._feed = feed
         wheel, mechanics = settings.wheel, settings.mechanics
@@ -200,7 +200,7 @@ class ToothAngle(AngleSource):
     def _is_another_wheel(self, last: int = _EDGES_KEPT) -> bool:
         return self._survey(last).contradicts(self._settings.wheel)
 
-    def _survey(self, last: int = _EDGES_KEPT) -> Survey:
+    def _survey(self, last: int = _EDGES_KEPT) -> WheelSurvey:
         return survey_edges(list(self._unsynced_edges)[-last:], list(self._cam_edges))
 
     def _deadline(self) -> int:
@@ -265,18 +265,18 @@ class ToothAngle(AngleSource):
         return np.minimum(times + offset, now) if offset else times
 
     @staticmethod
-    def _name(new: Samples, *, known: bool) -> dict[str, Array]:
+    def _name(new: GridSamples, *, known: bool) -> dict[str, Array]:
         angle = new.angle if known else np.full(len(new.angle), math.nan)
         return {"crank_speed": new.speed, "crank_angle": angle}
 
-    def _count_events(self, new: Samples) -> tuple[int, int]:
+    def _count_events(self, new: GridSamples) -> tuple[int, int]:
         if not (count := len(new.number)):
             return 0, 0
         last, cylinders = new.number.item(-1), self._settings.cylinders
         firings = last * cylinders // SAMPLES - (last - count) * cylinders // SAMPLES
         return firings, last // SAMPLES - (last - count) // SAMPLES
 
-    def _study(self, teeth: Teeth, new: Samples) -> None:
+    def _study(self, teeth: Teeth, new: GridSamples) -> None:
         """Finds the phase and learns the wheel. What is found holds from the next samples on."""
         phase = self._phase
         if self._feed.cam_edges:

@@ -11,7 +11,7 @@ from rt.core.errors import InputError, suggest
 from rt.estimation import arrays
 from rt.estimation.arrays import Floats, NumericalError, pointer
 from rt.estimation.periodic_gains import DESIGNS, fastest_gain, multipliers
-from rt.estimation.periodic_plant import Series, Varying, sample_plant
+from rt.estimation.periodic_plant import FourierBasis, Varying, sample_plant
 
 _RICCATI_GAIN = 4.0
 _BARELY_STABLE = 1 - 1e-12
@@ -59,7 +59,7 @@ class PeriodicObserver:
             raise InputError(f"there is no design '{design}'{suggest(design, DESIGNS)}")
         period = arrays.positive_number("period", period)
         samples = arrays.whole_number("samples", samples, least=1)
-        self._series = series = Series(_checked_orders(harmonics, samples), period)
+        self._series = series = FourierBasis(_checked_orders(harmonics, samples), period)
         plant = sample_plant(A, A0, B, C, series, samples, period / samples)
         self._unknowns = plant.A0.shape[-1]
         if decay is None:

@@ -16,16 +16,18 @@ from rt.estimation.periodic_plant import SampledPlant
 from rt.estimation.riccati import steady_prior
 
 
-class Gains(NamedTuple):
+class PeriodicGains(NamedTuple):
     L: Floats
     Kt: Floats  # K transposed, as the kernel takes it
 
 
 # Takes the plant, the rate of decay and a weight per coefficient; gives the gains for any `gain`.
-Design = Callable[[SampledPlant, float, Floats], Callable[[float], Gains]]
+Design = Callable[[SampledPlant, float, Floats], Callable[[float], PeriodicGains]]
 
 
-def full_state(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[float], Gains]:
+def full_state(
+    plant: SampledPlant, decay: float, weights: Floats
+) -> Callable[[float], PeriodicGains]:
     """(7.5) to (7.7) with Ā = −decay·I, whose Lyapunov matrix is a multiple of I."""
     n = plant.F.shape[-1]
     if plant.C.shape[1] != n or (np.linalg.matrix_rank(plant.C) < n).any():
@@ -36,7 +38,9 @@ def full_state(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[
     return _adapting(L, direction * weights, plant.C @ _periodic_response(plant, L))
 
 
-def time_invariant(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[float], Gains]:
+def time_invariant(
+    plant: SampledPlant, decay: float, weights: Floats
+) -> Callable[[float], PeriodicGains]:
     """(7.8): each harmonic adapts along the error's frequency response to it."""
     if not plant.constant:
         raise InputError("the time_invariant design needs constant A, A0 and C")
@@ -48,14 +52,16 @@ def time_invariant(plant: SampledPlant, decay: float, weights: Floats) -> Callab
     return _adapting(L, seen * weights, seen)
 
 
-def periodic(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[float], Gains]:
+def periodic(
+    plant: SampledPlant, decay: float, weights: Floats
+) -> Callable[[float], PeriodicGains]:
     """(7.9) and (7.10): each harmonic adapts along the error's periodic response to it."""
     L = _state_gain(plant, decay)[0]
     seen = plant.C @ _periodic_response(plant, L)
     return _adapting(L, seen * weights, seen)
 
 
-def riccati(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[float], Gains]:
+def riccati(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[float], PeriodicGains]:
     """The settled Kalman gains, with each coefficient a random walk of variance ∝ its weight."""
     L, state_noise, innovation = _state_gain(plant, decay)
     seen = plant.C @ _periodic_response(plant, L)
@@ -75,12 +81,12 @@ def riccati(plant: SampledPlant, decay: float, weights: Floats) -> Callable[[flo
     H = np.concatenate([plant.C, np.zeros((samples, p, d))], axis=2)[:period]
     R = np.tile(np.eye(p), (period, 1, 1))
 
-    def gains(gain: float) -> Gains:
+    def gains(gain: float) -> PeriodicGains:
         Q[:, n:, n:] = np.diag(gain**2 * walk)
         HP = H @ steady_prior(np.roll(F, 1, axis=0), H, np.roll(Q, 1, axis=0), R)
         Kt = np.broadcast_to(np.linalg.solve(HP @ transposed(H) + R, HP), (samples, p, n + d))
         adaptation = Kt[..., n:] if turns is None else turns(Kt[..., n:], -np.arange(samples))
-        return Gains(plant.F @ transposed(Kt[..., :n]), adaptation)
+        return PeriodicGains(plant.F @ transposed(Kt[..., :n]), adaptation)
 
     return gains
 
@@ -90,7 +96,7 @@ DESIGNS: dict[str, Design] = {
 }
 
 
-def multipliers(plant: SampledPlant, gains: Gains) -> Any:
+def multipliers(plant: SampledPlant, gains: PeriodicGains) -> Any:
     """The Floquet multipliers of the observer's error, largest first."""
     n, d = plant.G.shape[1:]
     x, c = np.split(np.eye(n + d), [n])
@@ -106,7 +112,7 @@ def multipliers(plant: SampledPlant, gains: Gains) -> Any:
     return values[np.argsort(-np.abs(values), kind="stable")]
 
 
-def fastest_gain(plant: SampledPlant, gains: Callable[[float], Gains]) -> float:
+def fastest_gain(plant: SampledPlant, gains: Callable[[float], PeriodicGains]) -> float:
     """The thesis asks only for a gain that is small enough. This one converges fastest."""
 
     def radius(gain: float) -> float:
@@ -116,10 +122,10 @@ def fastest_gain(plant: SampledPlant, gains: Callable[[float], Gains]) -> float:
     return float(min(coarse * 2.0 ** np.linspace(-0.75, 0.75, 7), key=radius))
 
 
-def _adapting(L: Floats, direction: Floats, seen: Floats) -> Callable[[float], Gains]:
+def _adapting(L: Floats, direction: Floats, seen: Floats) -> Callable[[float], PeriodicGains]:
     """Scales ε so that a small `gain` is the quickest coefficient's decay per period."""
     unit = direction / _strongest((direction * seen).sum(axis=(0, 1)))
-    return lambda gain: Gains(L, gain * unit)
+    return lambda gain: PeriodicGains(L, gain * unit)
 
 
 def _strongest(rates: Floats) -> float:

@@ -18,7 +18,7 @@ _TOLERANCE = 1e-8
 _MOST_SUBSTEPS = 64
 
 
-class Series:
+class FourierBasis:
     """The real Fourier basis, in the kernel's order: each harmonic's cosine, then its sine."""
 
     def __init__(self, harmonics: NDArray[np.int64], period: float) -> None:
@@ -46,7 +46,7 @@ class SampledPlant:
     B: Floats
     C: Floats
     A0: Floats  # at the samples
-    series: Series
+    series: FourierBasis
     step: float
     constant: bool
     forcing: Any  # G as complex responses, (samples, harmonics, states, inputs)
@@ -85,7 +85,7 @@ def sample_plant(
     A0: Varying,
     B: Varying | None,
     C: Varying,
-    series: Series,
+    series: FourierBasis,
     samples: int,
     step: float,
 ) -> SampledPlant:

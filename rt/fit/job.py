@@ -16,7 +16,7 @@ FITTED_SHARE = 0.7
 """Without --until, the error is that of a fit to this much of each capture, on the rest."""
 
 
-class Series(NamedTuple):
+class FitSignal(NamedTuple):
     """Seconds from the capture's start, and values. A NaN marks where the signal went stale."""
 
     times: Array
@@ -36,27 +36,27 @@ class Series(NamedTuple):
         between = np.interp(times, self.times, self.values)
         return np.where(np.isnan(between) | np.isnan(held), held, between)
 
-    def converted(self, unit: str) -> "Series":
+    def converted(self, unit: str) -> "FitSignal":
         if not (unit and self.unit):
             return self
         scale, offset = conversion(self.unit, unit)
-        return Series(self.times, self.values * scale + offset, unit)
+        return FitSignal(self.times, self.values * scale + offset, unit)
 
 
 @dataclass(frozen=True)
-class Recording:
+class FitData:
     """The app's inputs and its blocks' outputs over one capture, or all that a run recorded."""
 
     name: str
     duration: float
-    signals: Mapping[str, Series]
+    signals: Mapping[str, FitSignal]
 
-    def signal(self, name: str, unit: str = "") -> Series:
+    def signal(self, name: str, unit: str = "") -> FitSignal:
         if name not in self.signals:
             raise InputError(f"{self.name} has no signal '{name}'{suggest(name, self.signals)}")
         return self.signals[name].converted(unit)
 
-    def port(self, task: TaskPlan, port: str, cylinder: int = 1) -> Series | None:
+    def port(self, task: TaskPlan, port: str, cylinder: int = 1) -> FitSignal | None:
         """What is wired to a block's port, in the port's unit; None if nothing is."""
         link = next(each for each in (*task.reads, *task.writes) if each.port == port)
         return self.signal(link.signals[cylinder - 1], link.unit) if link.signals else None
@@ -67,11 +67,11 @@ class Job:
     """`until` and `reference` are the command's options. A reference of "" is none at all."""
 
     app: App
-    recordings: Sequence[Recording]
+    recordings: Sequence[FitData]
     until: float | None = None
     reference: str | None = None
 
-    def held_out_from(self, recording: Recording) -> float:
+    def held_out_from(self, recording: FitData) -> float:
         """The time from which a recording is kept for judging the fit."""
         return FITTED_SHARE * recording.duration if self.until is None else self.until
 

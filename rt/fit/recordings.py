@@ -10,7 +10,7 @@ from rt.app.app import App
 from rt.core.errors import InputError, listing
 from rt.core.ports import Array
 from rt.core.rows import split_rows
-from rt.fit.job import Recording, Series
+from rt.fit.job import FitData, FitSignal
 from rt.offline.capture_files import Capture
 from rt.offline.capture_ticks import Feed
 from rt.offline.replay import TICKS_BETWEEN_FLUSHES
@@ -18,10 +18,10 @@ from rt.record.open_run import open_run
 from rt.run.controller import Controller
 
 
-def read_run(folder: Path) -> Recording:
+def read_run(folder: Path) -> FitData:
     run = open_run(folder)
-    signals = {name: Series(*series.read(), series.unit) for name, series in run.signals.items()}
-    return Recording(str(folder), run.summary["duration"], signals)
+    signals = {name: FitSignal(*series.read(), series.unit) for name, series in run.signals.items()}
+    return FitData(str(folder), run.summary["duration"], signals)
 
 
 class Replays:
@@ -34,7 +34,7 @@ class Replays:
         self.warnings: list[str] = []
         self.dropped: Counter[str] = Counter()
 
-    def read(self, sources: Sequence[Capture]) -> list[Recording]:
+    def read(self, sources: Sequence[Capture]) -> list[FitData]:
         """Each capture is a trial of its own, unless it takes them all to feed the inputs."""
         if len(sources) > 1 and (apart := self._apart(sources)):
             return apart
@@ -42,7 +42,7 @@ class Replays:
         self.dropped.clear()
         return [self._replay(sources)] if sources else []
 
-    def _apart(self, sources: Sequence[Capture]) -> list[Recording]:
+    def _apart(self, sources: Sequence[Capture]) -> list[FitData]:
         try:
             recordings = [self._replay([source]) for source in sources]
         except InputError:
@@ -54,7 +54,7 @@ class Replays:
         ]
         return recordings if set[str]().union(*fed) in fed else []
 
-    def _replay(self, sources: Sequence[Capture]) -> Recording:
+    def _replay(self, sources: Sequence[Capture]) -> FitData:
         app, feed = self.app, Feed(self.app, sources, self.channels)
         controller = Controller(app, armed=False)
         if spacings := feed.spacings():
@@ -81,6 +81,6 @@ class Replays:
             chunks = parts.pop(number, [(np.empty(0), np.empty((0, len(group.signals))))])
             times, values = (np.concatenate(column) for column in zip(*chunks, strict=True))
             for place, signal in enumerate(group.signals):
-                signals[signal.name] = Series(times, values[:, place], signal.unit)
+                signals[signal.name] = FitSignal(times, values[:, place], signal.unit)
         name = listing(str(source.path) for source in sources)
-        return Recording(name, controller.now / 1e9, signals)
+        return FitData(name, controller.now / 1e9, signals)

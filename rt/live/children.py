@@ -9,7 +9,7 @@ from rt.live.gateway.process import run_gateway
 from rt.live.host import Host
 from rt.live.ipc import shared as sh
 from rt.live.ipc.rings import Mailbox
-from rt.live.ipc.shared import BEAT_PERIOD, MS, Pulse, Shared
+from rt.live.ipc.shared import BEAT_PERIOD, MS, Heartbeat, Shared
 from rt.live.recorder.process import run_recorder
 from rt.live.setup import Setup
 
@@ -23,7 +23,7 @@ _GATEWAY_ENDS_WITHIN = LONGEST_WAIT + 2000 * MS
 _LONGEST_START = 5000 * MS
 
 
-class Helpers:
+class ChildProcesses:
     def __init__(self, setup: Setup, shared: Shared, host: Host | None = None) -> None:
         self._setup, self._shared, self._words = setup, shared, shared.words.at
         self._host = host or Host()
@@ -33,10 +33,10 @@ class Helpers:
             shared.counts_of(device)[sh.SAFE_OWED] = count
         self._recorder = self._host.start_process(run_recorder, setup, shared)
         self._gateway = self._start_gateway()
-        self._recorder_pulse = Pulse()
+        self._recorder_pulse = Heartbeat()
 
     def _start_gateway(self) -> BaseProcess:
-        self._gateway_pulse = Pulse()
+        self._gateway_pulse = Heartbeat()
         self._gateway_born = self._words[sh.GATEWAY_BEAT] = self._host.now()
         self._words[sh.HOLDS_SEEN] = self._words[sh.HOLDS]
         return self._host.start_process(run_gateway, self._setup, self._shared)

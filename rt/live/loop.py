@@ -187,7 +187,7 @@ class Loop:
                 self._command({"trip": reason})
             if self._explain_wait_at is not None and self.now >= self._explain_wait_at:
                 self._explain_wait_at = None
-                if awaited := self._controller.outlets.awaited():
+                if awaited := self._controller.output_stage.awaited():
                     self._shared.events.post(awaited=awaited[:5])
             collect_young_garbage()
             self._changes.free_some()

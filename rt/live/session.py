@@ -16,7 +16,7 @@ from rt.core.errors import InputError, located
 from rt.core.failures import describe
 from rt.core.summary import Summary, TripEntry, merge_summary
 from rt.live import system
-from rt.live.children import Helpers
+from rt.live.children import ChildProcesses
 from rt.live.health import Health
 from rt.live.interrupts import TickHung, stopping_on_signals
 from rt.live.ipc import shared as sh
@@ -37,7 +37,7 @@ _RECORDER_TAKES_A_PART_S = 10.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LiveOutcome:
     folder: Path
     summary: Summary
 
@@ -54,7 +54,7 @@ def run_live(
     duration: int | None,
     services: Sequence[Service] = (),
     quiet: bool = False,
-) -> Outcome:
+) -> LiveOutcome:
     """Runs for `duration` ns, or until a signal or a service stops it. For the main thread."""
     with located(app.path):
         check_for_live(app, armed)
@@ -70,7 +70,7 @@ def run_live(
         setup = Setup(app, folder, armed, duration, services, quiet, system.usable_cpus())
         helpers = None
         try:
-            helpers = Helpers(setup, shared)
+            helpers = ChildProcesses(setup, shared)
             loop = Loop(app, controller, shared, helpers.check)
             summary = _run_loop(setup, shared, controller, helpers, loop)
         except BaseException as error:
@@ -85,11 +85,11 @@ def run_live(
             # Status 2 would say that nothing has been sent.
             helpers.end_gateway()
             summary = _summary_after_failure(controller, shared, error)
-        return Outcome(folder, _complete_folder(setup, shared, helpers, summary))
+        return LiveOutcome(folder, _complete_folder(setup, shared, helpers, summary))
 
 
 def _run_loop(
-    setup: Setup, shared: Shared, controller: Controller, helpers: Helpers, loop: Loop
+    setup: Setup, shared: Shared, controller: Controller, helpers: ChildProcesses, loop: Loop
 ) -> Summary:
     app, live = setup.app, setup.app.live
     with ExitStack() as real_time:
@@ -131,7 +131,9 @@ def _summary_after_failure(controller: Controller, shared: Shared, error: BaseEx
     return summary | Health(controller.app, shared).summary(shared.now())
 
 
-def _complete_folder(setup: Setup, shared: Shared, helpers: Helpers, summary: Summary) -> Summary:
+def _complete_folder(
+    setup: Setup, shared: Shared, helpers: ChildProcesses, summary: Summary
+) -> Summary:
     summary = plain(summary)
     _hand_to_recorder(shared, summary)
     if ended_well := helpers.end_recorder():

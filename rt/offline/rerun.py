@@ -18,7 +18,7 @@ from rt.core.summary import Summary
 from rt.offline.replay import TICKS_BETWEEN_FLUSHES, Progress, Watcher
 from rt.record import files as layout
 from rt.record.compare import Difference, compare
-from rt.record.journal import COMMAND, SENT, TICK_NUMBERS, Entry
+from rt.record.journal import COMMAND, SENT, TICK_NUMBERS, JournalEntry
 from rt.record.open_run import RunFolder, open_run
 from rt.record.report import write_report
 from rt.run.create_folder import check_new
@@ -160,7 +160,7 @@ def _follow(
         result.problems.insert(0, f"{journal.path}: {damaged:,} bytes of it are damaged")
 
 
-def _command(run: Run, entry: Entry, result: Rerun, watcher: Watcher | None) -> None:
+def _command(run: Run, entry: JournalEntry, result: Rerun, watcher: Watcher | None) -> None:
     try:
         run.controller.command(entry.command)
     except InputError as error:

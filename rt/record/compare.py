@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rt.core.ports import Array
-from rt.record.mf4_reader import Series
+from rt.record.mf4_reader import RecordedSignal
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Difference:
 
 def compare(
     names: Iterable[str],
-    recorded: Mapping[str, Series],
-    replayed: Mapping[str, Series],
+    recorded: Mapping[str, RecordedSignal],
+    replayed: Mapping[str, RecordedSignal],
     *,
     whole: bool,
 ) -> list[Difference]:
@@ -42,14 +42,14 @@ def compare(
     return sorted(found, key=lambda difference: difference.time)
 
 
-def _bits(series: Series) -> Iterator[Array]:
+def _bits(series: RecordedSignal) -> Iterator[Array]:
     for chunk in series.chunks():
         rows = np.stack(chunk, axis=1)
         # A NaN's sign and payload mean nothing.
         yield np.where(np.isnan(rows), np.nan, rows).view(np.uint64)
 
 
-def _starts_with(series: Series, start: Series) -> bool:
+def _starts_with(series: RecordedSignal, start: RecordedSignal) -> bool:
     chunks, pending = _bits(series), np.empty((0, 2), np.uint64)
     for wanted in _bits(start):
         while len(pending) < len(wanted):
@@ -62,7 +62,7 @@ def _starts_with(series: Series, start: Series) -> bool:
     return True
 
 
-def _measure(recorded: Series, replayed: Series, whole: bool) -> Difference | None:
+def _measure(recorded: RecordedSignal, replayed: RecordedSignal, whole: bool) -> Difference | None:
     (old_times, old), (new_times, new) = recorded.read(), replayed.read()
     if not whole:
         kept = np.isin(new_times, old_times)

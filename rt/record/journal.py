@@ -30,7 +30,7 @@ ENTRY_HEAD = struct.Struct("<B3xIqIII")
 TICK_NUMBERS = 1 << 32
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     """`number` counts the ticks before it, so that a lost stretch shows."""
 
     kind: int
@@ -59,11 +59,11 @@ class Journal(BlockReader):
     def __init__(self, path: Path) -> None:
         super().__init__(path, JOURNAL_MARK, JOURNAL_FORMAT)
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[JournalEntry]:
         """Those that a replay follows, which are all but the WIRE entries."""
         return (entry for entry in self.all_entries() if entry.kind != WIRE)
 
-    def all_entries(self) -> Iterator[Entry]:
+    def all_entries(self) -> Iterator[JournalEntry]:
         for block in self.blocks():
             place = 0
             while place < len(block):
@@ -73,4 +73,4 @@ class Journal(BlockReader):
                 last = middle + second
                 place = last + third
                 parts = block[start:middle], block[middle:last], block[last:place]
-                yield Entry(kind, number, time, *parts)
+                yield JournalEntry(kind, number, time, *parts)

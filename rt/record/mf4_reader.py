@@ -20,7 +20,7 @@ _MOST_BLOCKS = 1 << 20
 
 
 @dataclass(frozen=True)
-class Table:
+class RecordedGroup:
     """Signals that share their times. Column 0 is the time, in s."""
 
     path: Path
@@ -39,10 +39,10 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Series:
+class RecordedSignal:
     name: str
     unit: str
-    table: Table
+    table: RecordedGroup
     column: int
     comment: str = ""
 
@@ -62,7 +62,7 @@ class Series:
         return whole[0], whole[1]
 
 
-def read_signals(path: Path) -> dict[str, Series]:
+def read_signals(path: Path) -> dict[str, RecordedSignal]:
     with path.open("rb") as file:
         try:
             if file.read(24) != b"MDF     4.10    crankloo":
@@ -72,17 +72,17 @@ def read_signals(path: Path) -> dict[str, Series]:
             raise InputError(f"{path}: it is damaged, or another program saved it") from None
 
 
-def _walk(file: BinaryIO, path: Path) -> Iterator[Series]:
+def _walk(file: BinaryIO, path: Path) -> Iterator[RecordedSignal]:
     for group in _chain(file, _block(file, _HEADER_AT, b"HD")[0][0], b"DG"):
         first_channel = _block(file, group[1], b"CG")[0][1]
         channels = [
             [_text(file, c[link]) for link in (2, 6, 7)] for c in _chain(file, first_channel, b"CN")
         ]
-        table = Table(path, [name for name, *_ in channels], _data_blocks(file, group[2]))
+        table = RecordedGroup(path, [name for name, *_ in channels], _data_blocks(file, group[2]))
         if any(size % (8 * len(channels)) for _, size in table.blocks):
             raise ValueError
         for column, (name, unit, comment) in enumerate(channels[1:], 1):
-            yield Series(name, unit, table, column, comment)
+            yield RecordedSignal(name, unit, table, column, comment)
 
 
 def _block(file: BinaryIO, place: int, *kinds: bytes) -> tuple[tuple[int, ...], int, int]:

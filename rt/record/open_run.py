@@ -19,7 +19,7 @@ from rt.core.supervisor import STATE_SIGNAL, State
 from rt.io.can.frames import FRAME, SENT, Frames
 from rt.record import files as layout
 from rt.record.journal import COMMAND, WIRE, Journal
-from rt.record.mf4_reader import Series, read_signals
+from rt.record.mf4_reader import RecordedSignal, read_signals
 from rt.record.recorder import Recorder, is_locked, lock_folder
 
 _CHUNK_BYTES = 4 << 20
@@ -32,7 +32,7 @@ class RunFolder:
         self.summary = summary
 
     @cached_property
-    def signals(self) -> dict[str, Series]:
+    def signals(self) -> dict[str, RecordedSignal]:
         return read_signals(self.path / layout.SIGNALS)
 
     @cached_property

@@ -47,26 +47,26 @@ class Controller:
         ]
         tracks = [self.store.tracks[task.group] for task in app.tasks if task.guard]
         guards = Guards(tracks) if tracks else None
-        self.outlets = OutputStage(groups, self.store, armed=armed, guards=guards)
-        self.supervisor = self.outlets.supervisor
+        self.output_stage = OutputStage(groups, self.store, armed=armed, guards=guards)
+        self.supervisor = self.output_stage.supervisor
         self.decoder = app.decoder()
         self.scheduler = Scheduler(
-            app.step, self.store, app.routes, app.tasks, app.angle, self.outlets.trip
+            app.step, self.store, app.routes, app.tasks, app.angle, self.output_stage.trip
         )
         constants = ConstantInputs(app.tunable_constants, self._write_constant)
         blocks = {task.name: task.block for task in self.scheduler.tasks}
         self.tuner = Tuner(app.parameters, {HOLDER: constants, **blocks})
         self.tuner.on_change = self._note_change
         self.log = EventLog()
-        self.overrides = Overrides(app, self.store, self.scheduler, self.outlets, self.log)
+        self.overrides = Overrides(app, self.store, self.scheduler, self.output_stage, self.log)
         self._holds = self.overrides.holds
         for column, spacing in app.spacings.items():
-            self.scheduler.intake.expect(app.columns[column], spacing)
+            self.scheduler.input_stage.expect(app.columns[column], spacing)
         decoders = (x.frame_decoder(app.use_of(x, armed=armed)) for x in app.devices)
         self._device_decoders = [decoder for decoder in decoders if decoder]
         self._entries = bytearray()
         self._schedule = app.trigger and TriggeredSchedule(
-            app.trigger, app.step, self.scheduler, self.outlets
+            app.trigger, app.step, self.scheduler, self.output_stage
         )
 
     def tick(self, now: int, frames: Packed = b"", samples: Packed = b"") -> bytes:
@@ -86,7 +86,7 @@ class Controller:
             sent = self.overrides.tick(now, arrived, frames, samples)
         else:
             self.scheduler.tick(now, arrived, frames, samples)
-            sent = self.outlets.tick(now)
+            sent = self.output_stage.tick(now)
         number = self.ticks % TICK_NUMBERS
         head = ENTRY_HEAD.pack(TICK, number, now, len(frames), len(samples), len(sent))
         self._entries += b"".join((head, frames, samples, sent))
@@ -98,7 +98,7 @@ class Controller:
         if self._schedule:
             return self._schedule.deadline
         step = self.app.step
-        due = 0 if self._holds else min(self.scheduler.next_due(), self.outlets.due, NEVER)
+        due = 0 if self._holds else min(self.scheduler.next_due(), self.output_stage.due, NEVER)
         return max(due + -due % step, self.now + step)
 
     def idle_until(self, time: int) -> None:
@@ -128,9 +128,9 @@ class Controller:
             case {"set": dict(given)}:
                 command = self._set(now, given)
             case {"trip": str(reason)}:
-                self.outlets.trip(now, reason)
+                self.output_stage.trip(now, reason)
             case {"stop": True}:
-                self.outlets.stop(now)
+                self.output_stage.stop(now)
             case {"arm": True}:
                 self._arm(now)
             case {"mark": text}:
@@ -145,7 +145,7 @@ class Controller:
             case {"spacing": dict(spacings)}:
                 for column, index in self.app.sample_indices.items():
                     if column in spacings:
-                        self.scheduler.intake.expect(index, spacings[column])
+                        self.scheduler.input_stage.expect(index, spacings[column])
             case _:
                 raise InputError(f"{command!r} is not a command")
         self.overrides.end_if_safe(now)
@@ -177,7 +177,7 @@ class Controller:
     def _arm(self, now: int) -> None:
         if self.supervisor.state is State.DISARMED:
             raise InputError("this run was started without --arm, and so sends nothing")
-        if not self.outlets.arm(now):
+        if not self.output_stage.arm(now):
             raise InputError(f"there is no trip to leave: the state is '{self.supervisor.state}'")
         for task in self.scheduler.tasks:
             task.take_over(now)
@@ -205,10 +205,10 @@ class Controller:
         for decoder in self._device_decoders:
             counts.update(decoder.dropped())
         counts.update(
-            {f"samples in which {k}": n for k, n in self.scheduler.intake.rejected().items()}
+            {f"samples in which {k}": n for k, n in self.scheduler.input_stage.rejected().items()}
         )
         counts.update({f"times that {k}": n for k, n in self.store.gaps().items()})
-        counts.update({f"frames in which {k}": n for k, n in self.outlets.limited.items()})
+        counts.update({f"frames in which {k}": n for k, n in self.output_stage.limited.items()})
         if self.scheduler.angle:
             counts.update(self.scheduler.angle.dropped())
         for task in self.scheduler.tasks:

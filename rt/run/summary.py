@@ -171,7 +171,7 @@ def _warnings(controller: Controller) -> Iterator[str]:
             yield f"the guard '{task.name}' was blind for a while: {task.track.stale_cause}"
         yield from misfit_warnings(task.name, task.block)
     if controller.supervisor.state is not State.DISARMED:
-        for name, signal in controller.outlets.never_valid():
+        for name, signal in controller.output_stage.never_valid():
             yield f"{name} only ever had its safe value, since '{signal}' was never valid"
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from rt.app.app import App
-from rt.core.port_copy import Link
+from rt.core.port_copy import PortLink
 from rt.core.rates import show_time
 from rt.core.store import NEVER
 
@@ -62,7 +62,7 @@ def _rearming(app: App) -> Iterator[Row]:
             yield task.name, "takes over" if task.takes_over else otherwise
 
 
-def _link(link: Link) -> str:
+def _link(link: PortLink) -> str:
     first = link.signals[0]
     name = f"{first}..{len(link.signals)}" if link.per == "cylinder" else first
     renamed = first not in (link.port, f"{link.port}_1")

@@ -10,7 +10,7 @@ import pytest
 from rt.app.load import load_app
 from rt.calibrate.labels import labels, quoted
 from rt.calibrate.pages import Calibration
-from rt.calibrate.xcp.memory import Memory
+from rt.calibrate.xcp.memory import AddressSpace
 from tests.calibrate.test_pyxcp import TRANSPORTS, connect, served
 
 
@@ -73,7 +73,7 @@ def test_the_epk_is_served_and_changes_with_the_layout_but_not_with_a_value(rig,
 
     def epk_with(change):
         app = load_app(rig.app.path, [change])
-        return Memory(Calibration(app.parameters, print), app.layout, 8).epk.decode()
+        return AddressSpace(Calibration(app.parameters, print), app.layout, 8).epk.decode()
 
     assert epk_with("blocks.boost.gain=3") == epk != epk_with("engine.cylinders=6")
 

@@ -10,7 +10,7 @@ import pytest
 from benchmarks.xcp_master import RawMaster
 from rt.calibrate.options import XcpOnCan, is_loopback, parse_xcp
 from rt.calibrate.xcp import ethernet
-from rt.calibrate.xcp.memory import Event, Memory
+from rt.calibrate.xcp.memory import AddressSpace, EventChannel
 from rt.calibrate.xcp.protocol import CAN, ETHERNET
 from rt.calibrate.xcp.server import CanPort, XcpServer
 from rt.calibrate.xcp.session import Session, Slave
@@ -27,7 +27,7 @@ class Wire:
     """A session with no transport."""
 
     def __init__(self, rig, sizes=ETHERNET, writable=True):
-        self.memory = Memory(rig.calibration, rig.app.layout, sizes.signal_bytes)
+        self.memory = AddressSpace(rig.calibration, rig.app.layout, sizes.signal_bytes)
         self.slave = Slave(self.memory, sizes, rig.now, writable, "app")
         self.session = Session(self.slave, self)
         self.sent = []
@@ -127,7 +127,7 @@ def test_a_sample_is_its_identifier_its_time_in_microseconds_and_its_bytes(rig):
 
 def test_a_late_input_is_not_shown_before_the_controller_had_it(rig):
     layout = [Group("in", "sample", [SignalInfo("in")]), Group("b", "5 ms", [SignalInfo("out")])]
-    memory = Memory(rig.calibration, layout, 8)
+    memory = AddressSpace(rig.calibration, layout, 8)
     ticks = [(0, 9, 1.0), (1, 10, 1.0), (0, 10, 2.0), (1, 15, 2.0)]
     rows = b"".join(CHUNK_HEAD.pack(g, 1) + struct.pack("<qd", *row) for g, *row in ticks)
     both = memory.watch(memory.measurements[0].address, 16).cast("d")
@@ -139,7 +139,7 @@ def test_a_late_input_is_not_shown_before_the_controller_had_it(rig):
     [(0, (0, 6)), (500_000, (5, 5)), (10**8, (100, 6)), (10**9, (1, 9)), (333 * 10**6, (33, 7))],
 )
 def test_a_period_fits_one_byte(period, cycle):
-    assert Event("", period).cycle == cycle
+    assert EventChannel("", period).cycle == cycle
 
 
 def test_every_kind_of_parameter_keeps_to_its_declaration(rig):

@@ -96,7 +96,7 @@ def test_every_guard_is_awaited_and_a_constant_waits_too(wire):
     blocks = 'a = { type = "@Overspeed" }\nb = { type = "@Overspeed", wire.watched = "x" }'
     run = wire(blocks, "x watched", "value = 40")
     assert run.run(50, watched=1) == [3]
-    assert run.controller.outlets.awaited() == [
+    assert run.controller.output_stage.awaited() == [
         "the guard 'b' has not stepped (x has had no value yet)"
     ]
     assert run.run(50, watched=1, x=1) == [40]

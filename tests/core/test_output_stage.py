@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from rt.core.output_stage import Drive
+from rt.core.output_stage import OutputPlan
 from rt.core.units import Conversion
 
 RAMP = 'from = "x", rate = 100'  # 2 in each frame
@@ -73,8 +73,8 @@ def test_an_output_that_is_lost_while_another_is_awaited_trips(rig):
     )
     bench.tick(0, samples=bench.row(0, x=40))
     assert str(bench.controller.supervisor.state) == "waiting"
-    assert bench.controller.outlets.never_valid() == [("Command.Enable", "never")]
-    assert bench.controller.outlets.awaited() == [
+    assert bench.controller.output_stage.never_valid() == [("Command.Enable", "never")]
+    assert bench.controller.output_stage.awaited() == [
         "Command.Enable has no value (never has had no value yet)"
     ]
     bench.tick(105)
@@ -147,7 +147,7 @@ def test_an_app_without_outputs_has_nothing_to_wake_for(rig):
 
 
 def state(low, high, step):
-    return Drive("mode", "x", Conversion(1, 0), low, low, high, state_step=step)
+    return OutputPlan("mode", "x", Conversion(1, 0), low, low, high, state_step=step)
 
 
 def test_a_state_lies_on_its_steps_from_the_lowest_to_the_highest():
@@ -185,7 +185,7 @@ def test_a_run_that_only_listens_counts_what_is_no_state_and_records_it_as_missi
 
 def test_a_safe_value_of_nan_is_shown_as_the_original():
     def described(safe, *unit):
-        return Drive("trim", 1.0, Conversion(), safe, 0, 9).describe_safe(*unit)
+        return OutputPlan("trim", 1.0, Conversion(), safe, 0, 9).describe_safe(*unit)
 
     assert (described(2.5), described(2.5, "%")) == ("2.5", "2.5 %")
     assert described(math.nan, "%") == "original"

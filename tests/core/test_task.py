@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rt.app.load import load_app
-from rt.core.port_copy import Link, make_reader
+from rt.core.port_copy import PortLink, make_reader
 from rt.core.units import Conversion
 from rt.run.controller import Controller
 
@@ -173,8 +173,8 @@ def test_only_the_first_loss_is_noted_and_a_late_start_is_none(wire):
 
 def test_a_scheduled_parameter_is_looked_up_by_its_axes_in_their_order_and_units():
     same = Conversion(1, 0)
-    port = Link("a", "1", ("a",), None, (same,), axes=(("gain", 1, Conversion(10, 1)),))
-    axis = Link("b", "1", ("b",), None, (same,), axes=(("gain", 0, same),), is_axis_only=True)
+    port = PortLink("a", "1", ("a",), None, (same,), axes=(("gain", 1, Conversion(10, 1)),))
+    axis = PortLink("b", "1", ("b",), None, (same,), axes=(("gain", 0, same),), is_axis_only=True)
     block = SimpleNamespace(_schedules={"gain": lambda *point: point})
     make_reader(block, SimpleNamespace(values=[2.0, 3.0]), [(port, [0]), (axis, [1])])()
     assert (block.gain, block.a, hasattr(block, "b")) == ((3, 21), 2, False)

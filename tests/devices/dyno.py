@@ -7,14 +7,14 @@ Its messages are a letter and a float. "I" asks for its serial number and "R" fo
 import struct
 from functools import partial
 
-from hil.ecu.host_ports import SerialWire as HostWire
+from hil.ecu.host_ports import SerialWriter as HostWire
 from hil.ecu.twin import Served, Twin
 from rt.config.tables import Duration, Table, validate
 from rt.core.errors import InputError, suggest
 from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.frames import FRAME_STRUCT, pack_frame
 from rt.io.device import Carrier, Connection, Device, IdFilter, SourceInfo
-from rt.io.serial.stream import SerialWire
+from rt.io.serial.stream import SerialWriter
 from rt.io.sink import Sink, Target
 
 MESSAGE = struct.Struct("<cf")
@@ -65,7 +65,7 @@ class Dyno(Device):
         return all(letter in b"IR" for letter, _ in self.unwrap(data))
 
     def open_wire(self):
-        return SerialWire(self.table.port, 115200)
+        return SerialWriter(self.table.port, 115200)
 
     def open(self, wire, run):
         return DynoConnection(self, wire, run)

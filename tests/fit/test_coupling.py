@@ -1,14 +1,16 @@
 import pytest
 
 from benchmarks.crank_rig import app_text, fit_trial
-from hil.plants.crank_train import Build, Wheel
+from hil.plants.crank_train import Build, WheelGeometry
 from hil.plants.driveline import Coupled
 
 DYNO = Build(driven=(Coupled(0.5, 17.0),))
 
 
 def finding(build, **settings):
-    fitted = fit_trial(build, Wheel(), 1500, 5, app_text(build), **{"cycles": 26, **settings})
+    fitted = fit_trial(
+        build, WheelGeometry(), 1500, 5, app_text(build), **{"cycles": 26, **settings}
+    )
     return fitted.findings["torque"]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hil
-from hil.judge.meter import Meter, Samples
+from hil.judge.meter import Meter, NewSamples
 from hil.scenario.file_schema import MeasureTable
 from rt.config.tables import validate
 from rt.core.rows import SignalInfo
@@ -21,7 +21,7 @@ def measure(keys, batch=700, **signals):
     for start in range(0, 10_000, batch):
         part = slice(start, start + batch)
         samples = {
-            name: Samples(stamps[part], values[part], values[start - 1] if start else math.nan)
+            name: NewSamples(stamps[part], values[part], values[start - 1] if start else math.nan)
             for name, values in signals.items()
         }
         meter.take(samples, min(start + batch, 10_000) * 1_000_000)

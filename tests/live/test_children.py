@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from rt.core.errors import InputError
-from rt.live.children import Helpers
+from rt.live.children import ChildProcesses
 from rt.live.gateway.process import run_gateway
 from rt.live.health import Health
 from rt.live.ipc import shared as sh
@@ -19,7 +19,7 @@ class Watch:
         self.app, self.host, self.shared = app, FakeHost(), Shared(app.devices)
         self.words = self.shared.words.at
         setup = Setup(app, Path(), armed, None, [], True, set())
-        self.helpers = Helpers(setup, self.shared, self.host)
+        self.helpers = ChildProcesses(setup, self.shared, self.host)
         self.recorder = self.host.processes[0]
         self.words[sh.EPOCH] = START
 

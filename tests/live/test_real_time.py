@@ -72,8 +72,8 @@ def test_sleep_is_the_time_that_the_monotonic_clock_left_out(monkeypatch):
 
 
 def test_a_disk_that_stands_still_delays_nobody_and_its_loss_is_counted(monkeypatch):
-    monkeypatch.setattr(disk.Disk, "_serve", lambda self: None)
-    stuck, megabyte = disk.Disk(Mock(), lambda: 0), bytes(1 << 20)
+    monkeypatch.setattr(disk.DiskWriter, "_serve", lambda self: None)
+    stuck, megabyte = disk.DiskWriter(Mock(), lambda: 0), bytes(1 << 20)
     for _ in range(260):
         stuck.add(b"", megabyte, 10)
     assert stuck.unrecorded == 30

@@ -9,7 +9,7 @@ import rt
 from rt.app.load import load_app
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import MS
-from rt.live.recorder.disk import Disk
+from rt.live.recorder.disk import DiskWriter
 from rt.live.recorder.sent_record import SentRecord
 from rt.record.open_run import open_run
 from rt.record.recorder import Recorder
@@ -43,7 +43,7 @@ def test_a_command_that_was_dropped_is_commanded_but_not_sent_and_the_run_replay
     rig = make_rig("silent", "inputs.level={value=30, unit='1'}")
     run = Run(rig.app, Path("run"), "live", True)
     run._recorder.abandon()
-    disk = Disk(Recorder(run.folder), lambda: 0)
+    disk = DiskWriter(Recorder(run.folder), lambda: 0)
     record = SentRecord(rig.setup, rig.shared, disk)
     for tick in range(20):
         now = tick * 5 * MS

@@ -25,11 +25,11 @@ def show(make_rig, monkeypatch):
         rig, out = make_rig("plain", *overrides), io.StringIO()
         console = Console(file=out, force_terminal=terminal, color_system=None, width=200)
         monkeypatch.setattr(status_line, "PlainConsole", lambda **_: console)
-        monkeypatch.setattr(status_line.Display, "_show", lambda self: None)
+        monkeypatch.setattr(status_line.StatusLine, "_show", lambda self: None)
         setup = Setup(rig.app, Path(), True, None, [], False, set())
         handle = RecorderHandle(setup, rig.shared, SimpleNamespace(add_group=None, record=None))
         handle.state, rig.words[sh.OVERRUNS] = "controlling", 2
-        display, controller = status_line.Display(handle, False), Controller(rig.app, armed=True)
+        display, controller = status_line.StatusLine(handle, False), Controller(rig.app, armed=True)
         controller.tick(0, pack_frame(0, 0x100, b"\x32\0"))
         display.rows(Rows(rig.app.layout, controller.drain()[1], b""))
         counts = rig.port.counts

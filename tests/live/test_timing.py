@@ -9,7 +9,7 @@ import pytest
 
 from rt.live.ipc.histogram import Histogram
 from rt.live.ipc.rings import MessageRing
-from rt.live.ipc.shared import MS, Pulse
+from rt.live.ipc.shared import MS, Heartbeat
 from rt.live.pacing import Arrivals, Overruns, collect_young_garbage
 from rt.live.system import Granted, how_to_grant
 
@@ -66,7 +66,7 @@ def test_a_tick_sees_only_what_arrived_up_to_its_time():
 
 
 def test_a_stall_of_the_whole_machine_is_not_the_other_process_falling_silent():
-    pulse = Pulse()
+    pulse = Heartbeat()
     assert pulse.look(beat=1000 * MS, now=1001 * MS) == 1 * MS
     assert pulse.look(beat=1000 * MS, now=1900 * MS) < 20 * MS
     for now in range(1904, 2004, 4):

@@ -13,7 +13,7 @@ import pytest
 from rt.app.load import load_app
 from rt.cli.terminal import console, print_table
 from rt.core.errors import InputError
-from rt.live.recorder.status_line import Display
+from rt.live.recorder.status_line import StatusLine
 from rt.record.open_run import open_run
 from rt.run.recorded_run import Run
 
@@ -158,7 +158,7 @@ def test_a_trip_is_announced_when_nobody_reads_the_status(capsys, monkeypatch, r
     with os.fdopen(writing, "w") as out, monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", out)
         notices = deque([("Controlling", False), ("tripped", True)])
-        display = Display(SimpleNamespace(unread=notices), quiet=True)
+        display = StatusLine(SimpleNamespace(unread=notices), quiet=True)
         display.finish()
         display._thread.join(10)
     assert capsys.readouterr().err == "warning: tripped\n"

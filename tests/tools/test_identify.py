@@ -10,9 +10,9 @@ import pytest
 import hil
 from benchmarks.plant_family import experiment
 from rt.core.errors import InputError
-from rt.tools.identify.experiment import Experiment, Trace, prepare
+from rt.tools.identify.experiment import Experiment, TrialSignal, prepare
 from rt.tools.identify.identification import identify
-from rt.tools.identify.models import Model
+from rt.tools.identify.models import ProcessModel
 from rt.tools.identify.results import measured_response
 from rt.tools.identify.tuning import Gains, margins, tune
 
@@ -47,7 +47,7 @@ def test_an_integrator_gets_its_slope_and_a_warning():
     chance = np.random.default_rng(0)
     times, push = np.arange(600) * 0.1, np.repeat(chance.choice([-1.0, 1.0], 60), 10)
     level = 0.3 * np.cumsum(np.append(np.zeros(4), push[:-4])) + chance.normal(0, 0.1, 600)
-    data = Experiment(Trace("u", "", times, push), Trace("y", "", times, level))
+    data = Experiment(TrialSignal("u", "", times, push), TrialSignal("y", "", times, level))
     model = identify(data).first.model
     assert (model.gain / model.lag, model.delay) == pytest.approx((3, 0.3), rel=0.05)
     assert "as for an integrator" in data.warnings[0]
@@ -83,7 +83,11 @@ def test_too_little_excitation_is_named(excitation, trouble, noise, cause):
 @pytest.mark.parametrize("derivative", [False, True])
 @pytest.mark.parametrize(
     "plant",
-    [Model(-2.0, 0.4, 0.1), Model(50, 3.0, 0.5, 1.0, -0.5), Model(1, 0.3, 0.2, 0.5, 0, 0.1)],
+    [
+        ProcessModel(-2.0, 0.4, 0.1),
+        ProcessModel(50, 3.0, 0.5, 1.0, -0.5),
+        ProcessModel(1, 0.3, 0.2, 0.5, 0, 0.1),
+    ],
 )
 def test_the_margins_are_those_of_python_control(plant, derivative):
     tuning = tune(plant.reduced(1 + derivative), plant, 0.01, None, derivative=derivative)

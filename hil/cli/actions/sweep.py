@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hil.sweep.best_runs import record_best
 from hil.sweep.cluster import ClusterRunner
-from hil.sweep.ledger import Ledger
+from hil.sweep.ledger import SweepFolder
 from hil.sweep.local import LocalRunner
 from hil.sweep.plan import Plan, Request
 from hil.sweep.ranking import rank
@@ -22,7 +22,7 @@ def run_sweep(request: Request, out: Path | None, processes: int, scheduler: str
     plan = Plan(request)
     runner: Runner = ClusterRunner(scheduler, warn) if scheduler else LocalRunner(processes)
     with closing(runner):
-        ledger = Ledger(out, asdict(request))
+        ledger = SweepFolder(out, asdict(request))
         try:
             with progress("Sweeping") as advance:
                 sweep = Sweep(plan, ledger, runner, advance)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from rt.io.a2l.xcp_settings import DaqList, Event, Segment, TimeStamps
+from rt.io.a2l.xcp_settings import Event, Segment, StaticDaqList, TimeStamps
 from rt.io.xcp import codes
 
 
@@ -21,7 +21,7 @@ class Features:
     longest_entry: int = 255
     stamps: TimeStamps | None = None
     events: Sequence[Event] = ()
-    static_lists: Sequence[DaqList] = ()
+    static_lists: Sequence[StaticDaqList] = ()
     segments: Sequence[Segment] = ()
     epk: bytes = b""
     key: Callable[[bytes, int], bytes] | None = None
@@ -29,7 +29,7 @@ class Features:
     lacks: frozenset[str] = frozenset()  # the names of commands
 
 
-class Memory:
+class TwinMemory:
     """Bytes by extension and address; those never written are zero. A segment has two pages."""
 
     def __init__(self, segments: Sequence[Segment], unit: int) -> None:

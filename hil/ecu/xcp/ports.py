@@ -5,12 +5,12 @@ from collections import Counter
 from contextlib import suppress
 from typing import Any
 
-from hil.ecu.host_ports import Loopback, SerialWire
+from hil.ecu.host_ports import Loopback, SerialWriter
 
 _LARGEST_READ = 65536
 
 
-class TcpPort(SerialWire):
+class TcpPort(SerialWriter):
     def __init__(self) -> None:
         super().__init__(Loopback())
         self.address = self.address.replace("socket://", "tcp://")

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hil.ecu.xcp.features import Features, Memory
-from rt.io.a2l.xcp_settings import DaqList, Event
+from hil.ecu.xcp.features import Features, TwinMemory
+from rt.io.a2l.xcp_settings import Event, StaticDaqList
 from rt.io.xcp import codes
-from rt.io.xcp.codes import Code, Fault, Resource, identify
+from rt.io.xcp.codes import Code, ErrorCode, Resource, identify
 
 _OK = bytes([codes.RESPONSE])
 _SEED_LENGTH = 9  # more than one CAN frame holds
@@ -24,7 +24,7 @@ class _Entry(NamedTuple):
 @dataclass
 class _List:
     odts: list[list[_Entry]] = field(default_factory=list)
-    static: DaqList | None = None
+    static: StaticDaqList | None = None
     mode: int = 0
     event: int = 0
     first_pid: int = 0
@@ -37,17 +37,17 @@ class _Refusal(Exception):
     pass
 
 
-def _require(condition: object, fault: Fault) -> None:
+def _require(condition: object, fault: ErrorCode) -> None:
     if not condition:
         raise _Refusal(fault)
 
 
-class Slave:
+class TwinSlave:
     """Made anew at each reset. `on_write` is told the extension, address and size of a write."""
 
     def __init__(self, features: Features, on_write: Callable[[int, int, int], None]) -> None:
         self.features, self._on_write = features, on_write
-        self.memory = Memory(features.segments, features.granularity)
+        self.memory = TwinMemory(features.segments, features.granularity)
         self.connected = False
         self._offered = Resource(0x01 if features.daq == "none" else 0x0D)
         self._locked = Resource(0)
@@ -75,12 +75,12 @@ class Slave:
             needs = _resource_of(packet[0])
             is_offered = name not in self.features.lacks and needs in self._offered
             if not (command and is_offered):
-                raise _Refusal(Fault.CMD_UNKNOWN)
-            _require(not needs & self._locked, Fault.ACCESS_LOCKED)
+                raise _Refusal(ErrorCode.CMD_UNKNOWN)
+            _require(not needs & self._locked, ErrorCode.ACCESS_LOCKED)
             body: bytes = command(packet) or b""
             return _OK + body
         except struct.error:
-            return bytes([codes.ERROR, Fault.CMD_SYNTAX])
+            return bytes([codes.ERROR, ErrorCode.CMD_SYNTAX])
         except _Refusal as refusal:
             return bytes([codes.ERROR, refusal.args[0]])
 
@@ -152,7 +152,7 @@ class Slave:
             daq.running = False
 
     def _on_synch(self, packet: bytes) -> None:
-        raise _Refusal(Fault.CMD_SYNCH)
+        raise _Refusal(ErrorCode.CMD_SYNCH)
 
     def _on_get_status(self, packet: bytes) -> bytes:
         running = codes.STATUS_DAQ_RUNNING * any(daq.running for daq in self._lists.values())
@@ -174,13 +174,13 @@ class Slave:
 
     def _on_unlock(self, packet: bytes) -> bytes:
         (left,), function = self._fields("B", packet), self.features.key
-        _require(self._unlocking and not self._seed_left, Fault.SEQUENCE)
+        _require(self._unlocking and not self._seed_left, ErrorCode.SEQUENCE)
         self._key += packet[2 : min(2 + left, self.features.max_cto)]
         if function and left <= self.features.max_cto - 2:
             resource, self._unlocking = self._unlocking, Resource(0)
             if self._key != function(self._seed, int(resource)):
                 self.disconnect()
-                raise _Refusal(Fault.ACCESS_LOCKED)
+                raise _Refusal(ErrorCode.ACCESS_LOCKED)
             self._locked &= ~resource
         return bytes([self._locked])
 
@@ -190,7 +190,7 @@ class Slave:
 
     def _on_upload(self, packet: bytes) -> bytes:
         (count,), unit = self._fields("B", packet), self.features.granularity
-        _require(0 < (size := count * unit) <= self.features.max_cto - unit, Fault.OUT_OF_RANGE)
+        _require(0 < (size := count * unit) <= self.features.max_cto - unit, ErrorCode.OUT_OF_RANGE)
         if isinstance(text := self._pointer, bytes):
             data, self._pointer = text[:size].ljust(size, b"\0"), text[size:]
         else:
@@ -206,11 +206,11 @@ class Slave:
         (count,), unit = self._fields("B", packet), self.features.granularity
         data = packet[start or max(2, unit) :][: count * unit]
         if isinstance(self._pointer, bytes) or not 0 < len(data) == count * unit:
-            raise _Refusal(Fault.OUT_OF_RANGE)
+            raise _Refusal(ErrorCode.OUT_OF_RANGE)
         extension, address = self._pointer
         if segment := self.memory.segment_at(address):
             page = self.memory.pages[segment.number, codes.PAGE_OF_XCP]
-            _require(page in segment.writable_pages, Fault.WRITE_PROTECTED)
+            _require(page in segment.writable_pages, ErrorCode.WRITE_PROTECTED)
         self._pointer = extension, address + count
         self._store(extension, address, data)
 
@@ -220,15 +220,15 @@ class Slave:
 
     def _on_get_cal_page(self, packet: bytes) -> bytes:
         mode, segment = self._fields("BB", packet)
-        _require(self.memory.pages, Fault.CMD_UNKNOWN)
-        _require((segment, mode) in self.memory.pages, Fault.SEGMENT_NOT_VALID)
+        _require(self.memory.pages, ErrorCode.CMD_UNKNOWN)
+        _require((segment, mode) in self.memory.pages, ErrorCode.SEGMENT_NOT_VALID)
         return self._pack("2xB", self.memory.pages[segment, mode])
 
     def _on_set_cal_page(self, packet: bytes) -> None:
         mode, segment, page = self._fields("BBB", packet)
-        _require(page < 2, Fault.PAGE_NOT_VALID)
+        _require(page < 2, ErrorCode.PAGE_NOT_VALID)
         chosen = [x for x in self.memory.pages if x[1] & mode and (mode & 0x80 or x[0] == segment)]
-        _require(chosen, Fault.SEGMENT_NOT_VALID)
+        _require(chosen, ErrorCode.SEGMENT_NOT_VALID)
         self.memory.pages.update(dict.fromkeys(chosen, page))
 
     def _on_get_daq_processor_info(self, packet: bytes) -> bytes:
@@ -257,7 +257,7 @@ class Slave:
     def _on_get_daq_list_info(self, packet: bytes) -> bytes:
         daq = self._list(*self._fields("xH", packet))
         if not (static := daq.static):
-            raise _Refusal(Fault.CMD_UNKNOWN)
+            raise _Refusal(ErrorCode.CMD_UNKNOWN)
         ways = ("DAQ" in static.direction) << 2 | ("STIM" in static.direction) << 3
         properties = static.predefined | (static.fixed_event is not None) << 1 | ways
         shape = len(daq.odts), len(daq.odts[0])
@@ -265,16 +265,16 @@ class Slave:
 
     def _event(self, number: int) -> Event:
         found = [event for event in self.features.events if event.number == number]
-        _require(found, Fault.OUT_OF_RANGE)
+        _require(found, ErrorCode.OUT_OF_RANGE)
         return found[0]
 
     def _list(self, number: int) -> _List:
-        _require(number in self._lists, Fault.OUT_OF_RANGE)
+        _require(number in self._lists, ErrorCode.OUT_OF_RANGE)
         return self._lists[number]
 
     def _allocate(self, stage: int) -> None:
-        _require(self.features.daq == "dynamic", Fault.CMD_UNKNOWN)
-        _require(stage == 1 or 0 <= stage - self._allocating <= 1, Fault.SEQUENCE)
+        _require(self.features.daq == "dynamic", ErrorCode.CMD_UNKNOWN)
+        _require(stage == 1 or 0 <= stage - self._allocating <= 1, ErrorCode.SEQUENCE)
         self._allocating = stage
 
     def _on_free_daq(self, packet: bytes) -> None:
@@ -284,7 +284,7 @@ class Slave:
     def _on_alloc_daq(self, packet: bytes) -> None:
         self._allocate(2)
         (count,) = self._fields("xH", packet)
-        _require(count <= _MOST_LISTS, Fault.MEMORY_OVERFLOW)
+        _require(count <= _MOST_LISTS, ErrorCode.MEMORY_OVERFLOW)
         self._lists = {number: _List() for number in range(count)}
 
     def _on_alloc_odt(self, packet: bytes) -> None:
@@ -297,7 +297,7 @@ class Slave:
     def _on_alloc_odt_entry(self, packet: bytes) -> None:
         self._allocate(4)
         number, odt, count = self._fields("xHBB", packet)
-        _require(odt < len(odts := self._list(number).odts), Fault.OUT_OF_RANGE)
+        _require(odt < len(odts := self._list(number).odts), ErrorCode.OUT_OF_RANGE)
         odts[odt] = [_Entry()] * count
 
     def _on_clear_daq_list(self, packet: bytes) -> None:
@@ -306,27 +306,29 @@ class Slave:
 
     def _on_set_daq_ptr(self, packet: bytes) -> None:
         number, odt, place = self._fields("xHBB", packet)
-        _require(not self._list(number).running, Fault.DAQ_ACTIVE)
+        _require(not self._list(number).running, ErrorCode.DAQ_ACTIVE)
         self._entry = number, odt, place
 
     def _on_write_daq(self, packet: bytes) -> None:
         _, count, extension, address = self._fields("BBBI", packet)
         (number, odt, place), features = self._entry, self.features
         odts, size = self._list(number).odts, count * features.granularity
-        _require(odt < len(odts) and place < len(odts[odt]), Fault.OUT_OF_RANGE)
+        _require(odt < len(odts) and place < len(odts[odt]), ErrorCode.OUT_OF_RANGE)
         is_aligned = not (size | address * features.granularity) % features.entry_step
-        _require(is_aligned and size <= features.longest_entry, Fault.OUT_OF_RANGE)
+        _require(is_aligned and size <= features.longest_entry, ErrorCode.OUT_OF_RANGE)
         odts[odt][place] = _Entry(extension, address, size)
         self._entry = number, odt, place + 1
 
     def _on_set_daq_list_mode(self, packet: bytes) -> None:
         mode, number, event = self._fields("BHH2x", packet)
         daq, is_stim = self._list(number), mode & codes.MODE_STIM
-        _require(not (is_stim and Resource.STIM & self._locked), Fault.ACCESS_LOCKED)
-        _require(self._event(event).stim if is_stim else self._event(event).daq, Fault.OUT_OF_RANGE)
+        _require(not (is_stim and Resource.STIM & self._locked), ErrorCode.ACCESS_LOCKED)
+        _require(
+            self._event(event).stim if is_stim else self._event(event).daq, ErrorCode.OUT_OF_RANGE
+        )
         if static := daq.static:
-            _require(("STIM" if is_stim else "DAQ") in static.direction, Fault.MODE_NOT_VALID)
-            _require(static.fixed_event in (None, event), Fault.OUT_OF_RANGE)
+            _require(("STIM" if is_stim else "DAQ") in static.direction, ErrorCode.MODE_NOT_VALID)
+            _require(static.fixed_event in (None, event), ErrorCode.OUT_OF_RANGE)
         daq.mode, daq.event = mode, event
 
     def _on_start_stop_daq_list(self, packet: bytes) -> bytes:
@@ -334,7 +336,7 @@ class Slave:
         daq, features = self._list(number), self.features
         for odt, entries in enumerate(daq.odts) if mode else ():
             size = len(self._stamp(daq, odt, 0)) + sum(entry.size for entry in entries)
-            _require(features.identification + 1 + size <= features.max_dto, Fault.DAQ_CONFIG)
+            _require(features.identification + 1 + size <= features.max_dto, ErrorCode.DAQ_CONFIG)
         daq.selected = mode == 2
         daq.running = daq.running if daq.selected else bool(mode)
         return bytes([daq.first_pid & 0xFF])

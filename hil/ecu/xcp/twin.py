@@ -11,24 +11,26 @@ from pydantic import Field
 from hil.ecu.twin import Served, Twin, TwinHost
 from hil.ecu.xcp.features import Features
 from hil.ecu.xcp.ports import TcpPort, UdpPort
-from hil.ecu.xcp.slave import Slave
+from hil.ecu.xcp.slave import TwinSlave
 from hil.scenario.scenario import Scenario
 from rt.config.quantities import read_number
 from rt.config.tables import Table, dotted, validate
 from rt.core.errors import InputError, located, suggest
 from rt.core.store import NEVER
 from rt.io.a2l.variable import Variable
-from rt.io.a2l.xcp_settings import DaqList, Event
+from rt.io.a2l.xcp_settings import Event, StaticDaqList
 from rt.io.xcp.codes import IDENTIFICATIONS, Code
 from rt.io.xcp.connection import UNKNOWN_EVENT
 from rt.io.xcp.device import XcpEcu, load_function
 from rt.io.xcp.outputs import target_of
 
 _USUAL_PERIOD = 10_000_000  # of an event for which the A2L gives none
-_USUAL_STATIC_LISTS = [DaqList(number, "DAQ_STIM", 8, 7, None, None, False) for number in range(4)]
+_USUAL_STATIC_LISTS = [
+    StaticDaqList(number, "DAQ_STIM", 8, 7, None, None, False) for number in range(4)
+]
 
 
-class TwinTable(Table):
+class XcpTwinTable(Table):
     """`[twins.NAME]`: where the simulated ECU differs from its A2L."""
 
     daq: Literal["dynamic", "static", "none"] | None = None
@@ -45,7 +47,9 @@ class XcpTwin(Twin):
 
     def __init__(self, device: XcpEcu, ecu: TwinHost, scenario: Scenario) -> None:
         super().__init__(device, ecu, scenario)
-        table = validate(TwinTable, scenario.spec.twins.get(device.name, {}), "twins", device.name)
+        table = validate(
+            XcpTwinTable, scenario.spec.twins.get(device.name, {}), "twins", device.name
+        )
         with located(dotted("twins", device.name)):
             self._features = _features(device, table, scenario)
             self._initial = [self._initial_value(*each) for each in table.values.items()]
@@ -73,7 +77,7 @@ class XcpTwin(Twin):
         return variable, value
 
     def _boot(self) -> None:
-        self.slave = Slave(self._features, self._note_write)
+        self.slave = TwinSlave(self._features, self._note_write)
         self._framing, self._sensed_at = self.device.framing(as_master=False), -1
         if (epk := self.device.epk) and epk.address is not None:
             self.slave.memory.write(0, epk.address, self._features.epk)
@@ -153,7 +157,7 @@ def _span(variable: Variable) -> tuple[float, float]:
     return target.low, target.high
 
 
-def _features(device: XcpEcu, table: TwinTable, scenario: Scenario) -> Features:
+def _features(device: XcpEcu, table: XcpTwinTable, scenario: Scenario) -> Features:
     transport = device.transport
     protocol, daq = transport.protocol, transport.daq
     longest = (transport.fd_length or 8) if device.carrier else 255

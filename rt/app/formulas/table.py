@@ -6,15 +6,15 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
-from rt.app.block_table import Node, check_name
-from rt.app.block_types import Catalog
+from rt.app.block_table import BlockNode, check_name
+from rt.app.block_types import BlockTypes
 from rt.app.file_schema import BlockTable, FormulaTable
 from rt.app.formulas.compiler import CONSTANTS, Compiler
 from rt.app.formulas.emitter import RUNTIME
 from rt.app.formulas.operands import Operand, fits, zeros_of
 from rt.app.formulas.syntax import WORDS, mistake, one_line, parse
-from rt.app.inputs import Source
-from rt.app.load_context import Surroundings
+from rt.app.inputs import InputSource
+from rt.app.load_context import AppContext
 from rt.app.wiring import Wiring
 from rt.config.tables import dotted
 from rt.core.block import Block, Plot
@@ -38,11 +38,11 @@ class _OneClass:
         self.find: Callable[[str], type[Block]] = lambda _: cls
 
 
-class Formula(Node):
+class Formula(BlockNode):
     """Its output has an open unit until `compile` knows those of its signals."""
 
     def __init__(
-        self, name: str, table: FormulaTable, signals: Collection[str], surroundings: Surroundings
+        self, name: str, table: FormulaTable, signals: Collection[str], context: AppContext
     ) -> None:
         place = dotted("derived", name)
         self.signal, self.spec = name, table
@@ -55,7 +55,7 @@ class Formula(Node):
             check_unit(table.unit or "1")
         with located(f"{place}.rate"):
             if table.rate is not None:
-                _check_rate(read_rate(table.rate, surroundings.step), bool(ports))
+                _check_rate(read_rate(table.rate, context.step), bool(ports))
         for signal in table.delayed.keys() - ports.keys():
             cause = f"the formula does not read '{signal}'{suggest(signal, ports)}"
             raise InputError(f"{place}.delayed: {cause}")
@@ -66,9 +66,9 @@ class Formula(Node):
             # Re-arming then withdraws its value, so that its loop starts from the number again.
             members["take_over"] = lambda _: None
         delayed = {ports[signal]: start for signal, start in table.delayed.items()}
-        catalog = cast(Catalog, _OneClass(type(FORMULA, (Block,), members)))
+        catalog = cast(BlockTypes, _OneClass(type(FORMULA, (Block,), members)))
         block = BlockTable(type=FORMULA, rate=table.rate, delayed=delayed)
-        super().__init__(name, block, surroundings, catalog)
+        super().__init__(name, block, context, catalog)
         self.name = self.place = place  # a block may have the signal's name
         self.wire = {port: signal for signal, port in ports.items()} | {"value": name}
 
@@ -147,10 +147,10 @@ def _check_rate(rate: Rate, reads_any: bool) -> None:
 
 def wire_formulas(
     tables: Mapping[str, FormulaTable],
-    sources: Sequence[Source],
+    sources: Sequence[InputSource],
     crank: Mapping[str, Output[Any]],
-    blocks: Sequence[Node],
-    surroundings: Surroundings,
+    blocks: Sequence[BlockNode],
+    context: AppContext,
 ) -> Wiring:
     """The wiring of an app's blocks and formulas, with every formula compiled."""
     units = {source.name: source.unit for source in sources}
@@ -164,7 +164,7 @@ def wire_formulas(
             if name in WORDS or name in units or name in crank:
                 taken = "a word in formulas" if name in WORDS else "an input already"
                 raise InputError(f"'{name}' is {taken}; give the formula another name")
-    formulas = {name: Formula(name, each, signals, surroundings) for name, each in tables.items()}
+    formulas = {name: Formula(name, each, signals, context) for name, each in tables.items()}
 
     # A unit found for one signal may settle another's, so mistakes count once nothing changes.
     before = None
@@ -182,21 +182,21 @@ def wire_formulas(
                         units[signal] = wiring.source_units[signal] = unit
     for formula in ordered:
         formula.compile(wiring, formulas)
-    _follow_samples(wiring, formulas, sources, surroundings)
-    _warn_of_bare_columns(wiring, ordered, sources, surroundings)
+    _follow_samples(wiring, formulas, sources, context)
+    _warn_of_bare_columns(wiring, ordered, sources, context)
     return wiring
 
 
 def _follow_samples(
     wiring: Wiring,
     formulas: Mapping[str, Formula],
-    sources: Sequence[Source],
-    surroundings: Surroundings,
+    sources: Sequence[InputSource],
+    context: AppContext,
 ) -> None:
     """A block at the rate "sample" must not take a formula's every tick for a new sample."""
     constants = {source.name for source in sources if source.index < 0}
 
-    def varying(node: Node) -> list[str]:
+    def varying(node: BlockNode) -> list[str]:
         signals = (node.wire[port] for port in node.inputs)
         return [signal for signal in signals if signal in wiring and signal not in constants]
 
@@ -206,7 +206,7 @@ def _follow_samples(
             if formula.spec.rate is None and len(varying(formula)) == 1:
                 formula.rate = Rate("sample")
             elif formula.spec.rate is None:
-                surroundings.warn(
+                context.warn(
                     f"{formula.place}: {node.place} takes its value in every tick for a new "
                     'sample; with rate = "sample" it follows the samples of its first signal'
                 )
@@ -215,15 +215,15 @@ def _follow_samples(
 def _warn_of_bare_columns(
     wiring: Wiring,
     formulas: Sequence[Formula],
-    sources: Sequence[Source],
-    surroundings: Surroundings,
+    sources: Sequence[InputSource],
+    context: AppContext,
 ) -> None:
     """A table's own unit is only converted for an input that has one."""
     columns = [source.name for source in sources if source.table.column is not None]
     for name in (name for name in columns if not wiring.source_units[name]):
         for formula in formulas:
             if name in formula.wire.values() and (len(formula.inputs) > 1 or formula.spec.unit):
-                surroundings.warn(
+                context.warn(
                     f"{formula.place}: the input '{name}' has no unit, so its numbers are used "
                     "as they come; give it the key 'unit'"
                 )

@@ -6,7 +6,7 @@ from rt.blocks.airpath.actuator import ActuatorLoop
 from rt.blocks.airpath.limits import PressureLimits
 from rt.blocks.airpath.manifold import RUNNING_SPEED, clip, lag_share
 from rt.blocks.airpath.orifices import position_of
-from rt.blocks.airpath.valve_law import Capacity, Response
+from rt.blocks.airpath.valve_law import Capacity, ValveResponse
 from rt.blocks.control.pi import PiLaw
 from rt.core.block import Block, Plot
 from rt.core.declarations import Fact, Param
@@ -108,7 +108,7 @@ class EgrLoop(Block):
         capacity = self._capacity.advance(self.valve_capacity, pressures, area, flows, dt)
         self.egr_flow_demand = wanted * self.valve_capacity / capacity
         if self._is_starting:
-            self._response, self._law.integral = Response(self.egr_flow), 0.0
+            self._response, self._law.integral = ValveResponse(self.egr_flow), 0.0
         elif capacity > self._last_capacity:
             # What was a small flow across a small drop must not become a large one in a tip-in.
             self._law.integral *= self._last_capacity / capacity

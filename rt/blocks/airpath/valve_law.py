@@ -80,7 +80,7 @@ class Capacity:
         return _SENSOR, valve_flux(exhaust, 1.0, drop, _EXPONENT) / valve_flux(1.0, 1.0, 1.0, 1.0)
 
 
-class Response:
+class ValveResponse:
     """A dead time and a lag: the flow that should be seen by now, given what was asked for."""
 
     def __init__(self, flow: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rt._kernels import ffi, lib
 from rt.blocks.crank import afr_design
-from rt.blocks.crank.afr_sensor import Belief, Sensor, SensorCheck
+from rt.blocks.crank.afr_sensor import Belief, OxygenSensor, SensorCheck
 from rt.core.block import Block, Plot
 from rt.core.declarations import Fact, Param
 from rt.core.errors import InputError
@@ -135,7 +135,7 @@ class AfrObserver(Block):
         chain.slowest, chain.average_cycles = self.lowest_speed, self.average_cycles
         declared = self.first_lag, self.second_lag, self.dead_time, given, self.exhaust_volume
         if declared != self._declared:
-            self._declared, self.sensor, self._sensor_error = declared, Sensor(), 0.0
+            self._declared, self.sensor, self._sensor_error = declared, OxygenSensor(), 0.0
             self._check, self._doubted = SensorCheck(self.cylinders, _TOLERANCE), False
         self._set_lags()
         chain.sensor_noise, chain.sensor_period = self.sensor_noise, self.sensor_period
@@ -204,7 +204,7 @@ class AfrObserver(Block):
         self.watch.judge(self._doubted, cycle * count / 4)
 
     def _believe(self, belief: Belief) -> None:
-        tried, following = self._check.experiments > 0, self.sensor != Sensor()
+        tried, following = self._check.experiments > 0, self.sensor != OxygenSensor()
         self._doubted = belief.in_use < (_REFUTED if tried else _UNTRIED_REFUTED)
         rival = belief.near_best > max(belief.in_use, _REFUTED)
         better = following and belief.near_best > _FOUND and belief.best_is_off > _FOLLOWED_ERROR
@@ -214,7 +214,7 @@ class AfrObserver(Block):
             self.chain.samples = 0
         suspect = not tried and belief.in_use < _SUSPECT
         self._sensor_error = belief.error if self._doubted or suspect else 0.0
-        if self.sensor != Sensor():
+        if self.sensor != OxygenSensor():
             spread = float(np.std(self.equivalence_ratio) / np.mean(self.equivalence_ratio))
             self._sensor_error = math.hypot(belief.error, _FOLLOWED_ERROR * np.nan_to_num(spread))
 
@@ -225,7 +225,7 @@ class AfrObserver(Block):
                 "pipe_volume or exhaust_volume is a guess, so an imbalance may be put on the wrong "
                 "cylinder; `crankloop fit` finds them from an injection-offset trial"
             )
-        if self.sensor != Sensor():
+        if self.sensor != OxygenSensor():
             lag = max(self.chain.first_lag, self.chain.second_lag)
             found["sensor"] = {"lag": round(lag, 4), "added_delay": round(self.sensor.delay, 4)}
             warnings.append(

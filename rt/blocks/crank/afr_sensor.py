@@ -32,7 +32,7 @@ _TAILS = 4.0  # degrees of freedom of an innovation
 _HOPELESS = 14.0  # log likelihood behind the best, so that a sensor that ages later is found
 
 
-class Sensor(NamedTuple):
+class OxygenSensor(NamedTuple):
     """Against the declared one: seconds of dead time more, and a factor on the longer lag."""
 
     delay: float = 0.0
@@ -44,7 +44,7 @@ class Belief(NamedTuple):
 
     in_use: float
     """The probability that the sensor is near the one in use."""
-    best: Sensor
+    best: OxygenSensor
     near_best: float
     best_is_off: float
     """The relative error of the first harmonic with the sensor in use, if `best` is right."""
@@ -81,7 +81,7 @@ class SensorCheck:
     def harmonics(self, shares: Array) -> Phasors:
         return np.asarray(self._waves @ shares / self._cylinders)
 
-    def _transfer(self, cycle: float, lag: float, in_use: Sensor) -> Phasors:
+    def _transfer(self, cycle: float, lag: float, in_use: OxygenSensor) -> Phasors:
         s = 2j * math.pi * self._orders / cycle
         lags = (1 + s * lag * in_use.lag_factor) / (1 + np.outer(self._factors, s * lag))
         return np.asarray(lags * np.exp(np.outer(in_use.delay - self._delays, s)))
@@ -93,7 +93,7 @@ class SensorCheck:
         moved: Phasors,
         point: tuple[float, float],
         lag: float,
-        in_use: Sensor,
+        in_use: OxygenSensor,
         *,
         blind_offsets: bool,
     ) -> Belief | None:
@@ -162,7 +162,7 @@ class SensorCheck:
         near_best = weights * (abs(first / first[best] - 1) < self._tolerance)
         near_best *= abs(self._delays - self._delays[best]) < self._point[0] / 4
         share = near_best / max(near_best.sum(), 1e-300)
-        found = Sensor(float(share @ self._delays), math.exp(share @ np.log(self._factors)))
+        found = OxygenSensor(float(share @ self._delays), math.exp(share @ np.log(self._factors)))
         truths = self._errors + self._applied * moved
         missed = weights @ _power(truths * (1 - gain))
         return Belief(

@@ -38,7 +38,7 @@ class Conditions(NamedTuple):
     tooth_error: float
 
 
-class Estimate(NamedTuple):
+class OrderEstimate(NamedTuple):
     """By slot, in Pa. `declared` holds if the rig is as the app says, and `deviation` with
     `variance` whichever it is. `against_load` and `against_end` are the evidence, in standard
     deviations, against the declared load and the wheel's place. `misfit` is the RMS residual of
@@ -120,7 +120,7 @@ class OrderModel:
         shapes = [0.3 * along, 0.1 * (along**2 - 1.0), *(any_order * np.eye(count))]
         self._throws = np.transpose(shapes)
 
-    def estimate(self, average: OrderAverage, now: Conditions) -> Iterator[Estimate | None]:
+    def estimate(self, average: OrderAverage, now: Conditions) -> Iterator[OrderEstimate | None]:
         """Yields None between its parts, so that no tick has to take them all."""
         mechanics, frequency = self._mechanics, self._orders * now.speed
         seen = average.phasors.copy()
@@ -193,7 +193,7 @@ class OrderModel:
         deviation = now.size * amounts @ self._patterns
         return _Fits(deviation, now.size**2 * variance, log_weight, chi_squared)
 
-    def _weigh(self, fits: _Fits) -> Estimate:
+    def _weigh(self, fits: _Fits) -> OrderEstimate:
         near, count = self._rigs[0].as_declared, len(fits.log_weight) // 2
         misfit = math.sqrt(fits.chi_squared.min() / (2 * len(self._orders)))
         # Where no rig fits well, the differences between them mean less.
@@ -205,7 +205,7 @@ class OrderModel:
         variance = weights @ (fits.variance * max(misfit, 1.0) ** 2 + (fits.deviation - mean) ** 2)
         by_end = weights.reshape(2, count)
         load, end = (min(each.sum(), 1.0) for each in (by_end[:, :near], by_end[0]))
-        return Estimate(
+        return OrderEstimate(
             declared @ fits.deviation[:near] / declared.sum(),
             mean,
             variance,

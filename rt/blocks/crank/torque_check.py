@@ -8,7 +8,7 @@ import numpy as np
 
 from rt._kernels import ffi
 from rt.blocks.crank import torque_design
-from rt.blocks.crank.orders import Conditions, Estimate, OrderAverage, OrderModel
+from rt.blocks.crank.orders import Conditions, OrderAverage, OrderEstimate, OrderModel
 from rt.core.misfit import ResidualWatch
 from rt.core.ports import Array
 from rt.crank.mechanics import SAMPLES, Mechanics, Slots
@@ -66,8 +66,8 @@ class TorqueCheck:
         if mechanics.cylinders > 1:
             self._model = OrderModel(mechanics, self._average.orders, transmission)
             self._model.place_cylinders(slots)
-        self._estimate: Estimate | None = None
-        self._pending: Iterator[Estimate | None] | None = None
+        self._estimate: OrderEstimate | None = None
+        self._pending: Iterator[OrderEstimate | None] | None = None
         self._cycles = self._firings = self._waited = self._agreed = self._disputed = 0
         self._speed = self._weighted_for = self._disputes = self._unjudged = 0.0
         self._by_work = np.frombuffer(ffi.buffer(chain.firings.deviation))[: mechanics.cylinders]
@@ -157,7 +157,7 @@ class TorqueCheck:
             self._by_work_then = self._by_work.copy()
         return None
 
-    def _judge(self, estimate: Estimate) -> None:
+    def _judge(self, estimate: OrderEstimate) -> None:
         apart = np.nan_to_num(estimate.deviation - self._by_work_then)
         share = min(max(2.0 * np.abs(apart).max() / _HARMLESS - 1.0, 0.0), 1.0)
         self._correction, self._leftover = share * apart, ((1.0 - 0.6 * share) * apart) ** 2

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from rt._kernels import ffi, lib
-from rt.blocks.exhaust.catalyst_memory import Memory, read_memory
+from rt.blocks.exhaust.catalyst_memory import CatalystMemory, read_memory
 from rt.blocks.exhaust.storage import Brick
 from rt.core.block import Block, Plot
 from rt.core.declarations import FileParam, Param
@@ -205,7 +205,7 @@ class Catalyst(Block):
         return found
 
     def files(self) -> Mapping[str, str]:
-        memory = Memory.of(self.kernel)
+        memory = CatalystMemory.of(self.kernel)
         if self.monitor.source or self.watch.misfit:
             source = SOURCES[self.monitor.source]
             memory = memory.with_capacity(self.storage_capacity, self.storage_capacity_std, source)

@@ -22,13 +22,13 @@ UNLEARNED = np.array([0.3, 0.3, 0.002, 0.002])
 
 
 @dataclass(frozen=True)
-class Memory:
+class CatalystMemory:
     states: Array
     covariance: Array
     source: str = "kinetics"
 
     @classmethod
-    def of(cls, kernel: Any) -> "Memory":
+    def of(cls, kernel: Any) -> "CatalystMemory":
         leader = kernel.filters[0]
         covariance = np.reshape(list(leader.P), (lib.CL_CATALYST_STATES, -1))[CELLS:, CELLS:]
         covariance *= max(1.0, leader.surprise)
@@ -38,12 +38,14 @@ class Memory:
             )
         return cls(np.array(list(leader.x)[CELLS:]), covariance)
 
-    def with_capacity(self, capacity: float, std: float, source: str) -> "Memory":
+    def with_capacity(self, capacity: float, std: float, source: str) -> "CatalystMemory":
         """For a capacity that is not the kinetics' own. What else they learned is dropped."""
         if not capacity > 0:
             return self
         variances = [(std / capacity) ** 2, *UNLEARNED**2]
-        return Memory(np.array([math.log(capacity), 0, 0, 0, 0]), np.diag(variances), source)
+        return CatalystMemory(
+            np.array([math.log(capacity), 0, 0, 0, 0]), np.diag(variances), source
+        )
 
     def restore_monitor(self, monitor: Any) -> None:
         self.restore(ffi.addressof(monitor, "kinetics"))
@@ -65,7 +67,7 @@ class Memory:
         return json.dumps(saved, indent=1) + "\n"
 
 
-def read_memory(path: Path) -> Memory:
+def read_memory(path: Path) -> CatalystMemory:
     with located(path):
         try:
             saved = load_json(path.read_bytes())
@@ -81,4 +83,4 @@ def read_memory(path: Path) -> Memory:
         sane = np.all(np.abs(states) < 20) and math.isfinite(covariance.sum())
         if not sane or np.linalg.eigvalsh(covariance)[0] < -1e-12:
             raise InputError("its estimate is damaged")
-        return Memory(states, covariance, str(saved.get("source", "kinetics")))
+        return CatalystMemory(states, covariance, str(saved.get("source", "kinetics")))

@@ -32,7 +32,7 @@ class Brick:
         return ffi.new("cl_storage_brick *", asdict(self))
 
 
-class Drive(NamedTuple):
+class CatalystFeed(NamedTuple):
     """What a catalyst was fed, at even steps of `dt` seconds."""
 
     dt: float
@@ -49,7 +49,7 @@ class Response(NamedTuple):
     slopes: Array
 
 
-def simulate(brick: Brick, drive: Drive, shares: Array, *, slopes: bool = False) -> Response:
+def simulate(brick: Brick, drive: CatalystFeed, shares: Array, *, slopes: bool = False) -> Response:
     """Runs the model with as many cells as there are starting `shares`."""
     count = len(drive.flow)
     inlets = np.column_stack(

@@ -12,7 +12,7 @@ import numpy as np
 from rt.blocks.sensor.coatings import COATINGS, Analyte
 from rt.blocks.sensor.convergence import Convergence
 from rt.blocks.sensor.mixture import likeliest_mixture, mixture_names
-from rt.blocks.sensor.sorption import Estimate, Sorption
+from rt.blocks.sensor.sorption import AnalyteEstimate, Sorption
 from rt.core.block import Block, Plot
 from rt.core.declarations import Param, ParamGroup
 from rt.core.errors import InputError, located, suggest
@@ -172,11 +172,11 @@ class Analytes(Block):
         if dt > 0:
             self._spacings.append(dt)
 
-    def _concentrations(self, estimate: Estimate) -> tuple[Array, Array]:
+    def _concentrations(self, estimate: AnalyteEstimate) -> tuple[Array, Array]:
         stds = np.sqrt(np.abs(np.diag(estimate.covariance)))
         return estimate.shifts * self._ppb_per_hz, stds * np.abs(self._ppb_per_hz)
 
-    def _publish(self, estimate: Estimate | None) -> None:
+    def _publish(self, estimate: AnalyteEstimate | None) -> None:
         unknown = np.full(len(self._known), math.nan)
         amounts, stds = self._concentrations(estimate) if estimate else (unknown, unknown)
         allowed = np.maximum(self.tolerance * amounts, self.resolution)

@@ -8,7 +8,7 @@ from rt.blocks.sensor.robust import OPEN_READINGS
 from rt.core.ports import Array
 
 
-class History:
+class ReadingHistory:
     """Rows of (time, value, count, variance of the time), in time order."""
 
     def __init__(self, finest: float, coarsest: float) -> None:

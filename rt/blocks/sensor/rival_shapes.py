@@ -14,7 +14,7 @@ _SLOWER = (3.0, 10.0)  # time constants of a second site, over the longest that 
 _SUSPECT, _CERTAIN = 2.7, 5.0  # deviations by which a shape stands clear of zero
 
 
-class Fit(NamedTuple):
+class ShapeFit(NamedTuple):
     """The rows that were kept. `variances` are the states' priors, over that of the noise."""
 
     design: Array
@@ -39,7 +39,7 @@ def rival_shapes(
 
 
 def doubt_from_rivals(
-    fit: Fit, rivals: list[tuple[Array, Array]], shift: slice, unseen: float
+    fit: ShapeFit, rivals: list[tuple[Array, Array]], shift: slice, unseen: float
 ) -> tuple[Array, bool]:
     """A covariance to add to that of the shifts, and whether a rival is certain.
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rt.blocks.sensor.history import History
-from rt.blocks.sensor.rival_shapes import Fit, doubt_from_rivals, rival_shapes
+from rt.blocks.sensor.history import ReadingHistory
+from rt.blocks.sensor.rival_shapes import ShapeFit, doubt_from_rivals, rival_shapes
 from rt.blocks.sensor.robust import DIFFUSE, OPEN_READINGS, RobustFit, robust_fit
 from rt.core.ports import Array
 
@@ -33,7 +33,7 @@ LEVEL, DRIFT, ONSET = range(3)
 
 
 @dataclass(frozen=True)
-class Estimate:
+class AnalyteEstimate:
     """Shifts in Hz and time constants in s, by analyte. What the data leave open is NaN."""
 
     shifts: Array
@@ -74,7 +74,7 @@ class Sorption:
             slice(3 + k * count, 3 + (k + 1) * count) for k in range(4)
         )
         self._states = np.zeros(3 + 4 * count)
-        self._history = History(time_constants.min() / 8, baseline_span / 30)
+        self._history = ReadingHistory(time_constants.min() / 8, baseline_span / 30)
         self._zero = math.nan
         self._noise = noise or 1.0
         self._rejected = np.zeros(0, dtype=bool)
@@ -85,7 +85,7 @@ class Sorption:
         self._flush: Leftover | None = None
         self.onset: float | None = None
         """When the present exposure began, or the one being flushed out."""
-        self.estimate: Estimate | None = None
+        self.estimate: AnalyteEstimate | None = None
         self.tries_rival_shapes = True
 
     @property
@@ -125,7 +125,7 @@ class Sorption:
             for part in (self._shift, self._left, self._log, ONSET):
                 self._states[part] = 0.0
 
-    def add(self, time: float, frequency: float) -> Estimate | None:
+    def add(self, time: float, frequency: float) -> AnalyteEstimate | None:
         """None until the readings are enough to tell the noise."""
         if math.isnan(self._zero):
             self._zero = frequency  # baselines of many MHz would eat the filter's digits
@@ -156,8 +156,8 @@ class Sorption:
         return self.estimate
 
     def _try_rivals(
-        self, estimate: Estimate, rows: Array, design: Array, values: Array, variances: Array
-    ) -> Estimate:
+        self, estimate: AnalyteEstimate, rows: Array, design: Array, values: Array, variances: Array
+    ) -> AnalyteEstimate:
         if self.onset is None or not np.isfinite(estimate.covariance).all():
             return estimate
         kept = np.ones(len(rows), dtype=bool)
@@ -165,7 +165,7 @@ class Sorption:
         times, variances = rows[kept, 0], variances.copy()
         if not self._finds:
             variances[self._log] = (self._doubts / self._noise) ** 2
-        fit = Fit(design[kept], values[kept], rows[kept, 2], variances, estimate.noise)
+        fit = ShapeFit(design[kept], values[kept], rows[kept, 2], variances, estimate.noise)
         ages = np.where(times >= self.onset, times - self.onset, np.nan)
         rivals = rival_shapes(times, ages, estimate.shifts, estimate.time_constants)
         total = np.abs(estimate.shifts).sum()
@@ -250,7 +250,7 @@ class Sorption:
 
     def _report(
         self, rows: Array, design: Array, bent: Array, states: Array, fit: RobustFit
-    ) -> Estimate:
+    ) -> AnalyteEstimate:
         log, shift = self._log, self._shift
         covariance = fit.covariance * fit.cautious_noise**2
         logs, log_stds = states[log].copy(), np.sqrt(np.abs(np.diag(covariance)[log]))
@@ -270,7 +270,7 @@ class Sorption:
         covariance[shift, shift] += np.outer(self._other_shifts, self._other_shifts)
         open_ended = np.diag(fit.covariance)[shift] > DIFFUSE / 100
         time_constants = self._nominal * np.exp(np.clip(logs, -5, 5))
-        return Estimate(
+        return AnalyteEstimate(
             shifts=np.where(open_ended | (self.onset is None), np.nan, states[shift]),
             covariance=np.where(open_ended[:, None], np.nan, covariance[shift, shift]),
             time_constants=time_constants,

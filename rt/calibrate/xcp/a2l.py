@@ -11,7 +11,7 @@ from rt.calibrate.options import XcpOnCan, XcpOnEthernet
 from rt.calibrate.sockets import reachable
 from rt.calibrate.values import FLAG_NAMES, shown_unit, value_names
 from rt.calibrate.xcp.hand_memory import Cell
-from rt.calibrate.xcp.memory import EPK_AT, PARAMETERS_AT, Event, Measurement
+from rt.calibrate.xcp.memory import EPK_AT, PARAMETERS_AT, EventChannel, Measurement
 from rt.calibrate.xcp.session import Slave
 from rt.core.lookup import Axis, Curve, Map
 from rt.io.xcp.codes import Code
@@ -223,7 +223,7 @@ def _protocol(slave: Slave) -> Iterator[str]:
     yield _block("PAG", "1")
 
 
-def _event(number: int, event: Event) -> str:
+def _event(number: int, event: EventChannel) -> str:
     short_name = event.name if len(event.name) <= 8 else f"event{number}"
     count, exponent = event.cycle
     head = f"{quoted(event.name)} {quoted(short_name)}"

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rt.calibrate.xcp.memory import Memory
+from rt.calibrate.xcp.memory import AddressSpace
 from rt.calibrate.xcp.protocol import Handler, Handlers, Sizes, require
-from rt.io.xcp.codes import Code, Fault
+from rt.io.xcp.codes import Code, ErrorCode
 
 MAX_ODTS = 0xFC  # higher packet identifiers are responses and events
 MAX_LISTS = MAX_ODTS
@@ -17,14 +17,14 @@ _WHOLE_BYTES = 0xFF
 _ENTRY = struct.Struct("<BBIBx")
 
 
-class Entry(NamedTuple):
+class OdtEntry(NamedTuple):
     address: int = 0
     size: int = 0
 
 
 @dataclass
-class DaqList:
-    odts: list[list[Entry]] = field(default_factory=list)
+class DynamicDaqList:
+    odts: list[list[OdtEntry]] = field(default_factory=list)
     stamped: bool = False
     event: int = 0
     prescaler: int = 1
@@ -36,16 +36,16 @@ class DaqList:
     """While it runs: each ODT's identifier, and the memory that follows it."""
 
 
-class Daq:
+class DaqProcessor:
     """Packets are told apart by absolute ODT numbers, the one form that every master reads."""
 
-    def __init__(self, memory: Memory, sizes: Sizes, now: Callable[[], int]) -> None:
+    def __init__(self, memory: AddressSpace, sizes: Sizes, now: Callable[[], int]) -> None:
         self._memory = memory
         self._sizes = sizes
         self._now = now
-        self._lists: list[DaqList] = []
-        self._running: dict[int, list[DaqList]] = {}
-        self._pointer: tuple[DaqList, list[Entry], int] | None = None
+        self._lists: list[DynamicDaqList] = []
+        self._running: dict[int, list[DynamicDaqList]] = {}
+        self._pointer: tuple[DynamicDaqList, list[OdtEntry], int] | None = None
         self._last_allocation = Code.FREE_DAQ
 
     @property
@@ -89,78 +89,80 @@ class Daq:
         self._last_allocation = Code.FREE_DAQ
         return b""
 
-    def _list(self, number: int) -> DaqList:
-        require(number < len(self._lists), Fault.OUT_OF_RANGE)
+    def _list(self, number: int) -> DynamicDaqList:
+        require(number < len(self._lists), ErrorCode.OUT_OF_RANGE)
         return self._lists[number]
 
-    def _odt(self, number: int, odt: int) -> list[Entry]:
+    def _odt(self, number: int, odt: int) -> list[OdtEntry]:
         odts = self._list(number).odts
-        require(odt < len(odts), Fault.OUT_OF_RANGE)
+        require(odt < len(odts), ErrorCode.OUT_OF_RANGE)
         return odts[odt]
 
     def _allocate_lists(self, count: int) -> bytes:
-        require(self._last_allocation in (Code.FREE_DAQ, Code.ALLOC_DAQ), Fault.SEQUENCE)
-        require(len(self._lists) + count <= MAX_LISTS, Fault.MEMORY_OVERFLOW)
-        self._lists += [DaqList() for _ in range(count)]
+        require(self._last_allocation in (Code.FREE_DAQ, Code.ALLOC_DAQ), ErrorCode.SEQUENCE)
+        require(len(self._lists) + count <= MAX_LISTS, ErrorCode.MEMORY_OVERFLOW)
+        self._lists += [DynamicDaqList() for _ in range(count)]
         self._last_allocation = Code.ALLOC_DAQ
         return b""
 
     def _allocate_odts(self, number: int, count: int) -> bytes:
-        require(self._last_allocation in (Code.ALLOC_DAQ, Code.ALLOC_ODT), Fault.SEQUENCE)
+        require(self._last_allocation in (Code.ALLOC_DAQ, Code.ALLOC_ODT), ErrorCode.SEQUENCE)
         daq = self._list(number)
         taken = sum(len(other.odts) for other in self._lists)
-        require(taken + count <= MAX_ODTS, Fault.MEMORY_OVERFLOW)
+        require(taken + count <= MAX_ODTS, ErrorCode.MEMORY_OVERFLOW)
         daq.odts += [[] for _ in range(count)]
         self._last_allocation = Code.ALLOC_ODT
         return b""
 
     def _allocate_entries(self, number: int, odt: int, count: int) -> bytes:
-        require(self._last_allocation in (Code.ALLOC_ODT, Code.ALLOC_ODT_ENTRY), Fault.SEQUENCE)
+        require(self._last_allocation in (Code.ALLOC_ODT, Code.ALLOC_ODT_ENTRY), ErrorCode.SEQUENCE)
         entries = self._odt(number, odt)
-        require(not self._list(number).running, Fault.DAQ_ACTIVE)
+        require(not self._list(number).running, ErrorCode.DAQ_ACTIVE)
         taken = sum(len(other) for daq in self._lists for other in daq.odts)
-        require(taken + count <= MAX_ENTRIES and len(entries) + count < 256, Fault.MEMORY_OVERFLOW)
-        entries += [Entry()] * count
+        require(
+            taken + count <= MAX_ENTRIES and len(entries) + count < 256, ErrorCode.MEMORY_OVERFLOW
+        )
+        entries += [OdtEntry()] * count
         self._last_allocation = Code.ALLOC_ODT_ENTRY
         return b""
 
     def _clear(self, number: int) -> bytes:
         daq = self._list(number)
         self._run([daq], False)
-        self._lists[number] = DaqList([[Entry()] * len(odt) for odt in daq.odts])
+        self._lists[number] = DynamicDaqList([[OdtEntry()] * len(odt) for odt in daq.odts])
         self._pointer = None
         return b""
 
     def _set_pointer(self, number: int, odt: int, entry: int) -> bytes:
         entries = self._odt(number, odt)
-        require(entry < len(entries), Fault.OUT_OF_RANGE)
+        require(entry < len(entries), ErrorCode.OUT_OF_RANGE)
         self._pointer = self._list(number), entries, entry
         return b""
 
-    def _pointed_at(self, count: int) -> tuple[DaqList, list[Entry], int]:
-        require(self._pointer, Fault.SEQUENCE)
+    def _pointed_at(self, count: int) -> tuple[DynamicDaqList, list[OdtEntry], int]:
+        require(self._pointer, ErrorCode.SEQUENCE)
         assert self._pointer
         _, entries, at = self._pointer
-        require(at + count <= len(entries), Fault.OUT_OF_RANGE)
+        require(at + count <= len(entries), ErrorCode.OUT_OF_RANGE)
         return self._pointer
 
     def _write(self, bit: int, size: int, extension: int, address: int) -> bytes:
         return self._write_multiple(1, _ENTRY.pack(bit, size, address, extension))
 
     def _write_multiple(self, count: int, packed: bytes) -> bytes:
-        require(len(packed) >= count * _ENTRY.size, Fault.CMD_SYNTAX)
+        require(len(packed) >= count * _ENTRY.size, ErrorCode.CMD_SYNTAX)
         daq, entries, at = self._pointed_at(count)
-        require(not daq.running, Fault.DAQ_ACTIVE)
+        require(not daq.running, ErrorCode.DAQ_ACTIVE)
         new = []
         for bit, size, address, extension in _ENTRY.iter_unpack(packed[: count * _ENTRY.size]):
             is_one_bit = bit != _WHOLE_BYTES and size == 1
-            require(size <= self._sizes.max_entry and not is_one_bit, Fault.OUT_OF_RANGE)
-            require(extension == 0, Fault.ACCESS_DENIED)
+            require(size <= self._sizes.max_entry and not is_one_bit, ErrorCode.OUT_OF_RANGE)
+            require(extension == 0, ErrorCode.ACCESS_DENIED)
             if size:
                 self._memory.watch(address, size)
-            new.append(Entry(address, size))
+            new.append(OdtEntry(address, size))
         size = sum(entry.size for entry in entries[:at] + new)
-        require(1 + size <= self._sizes.max_dto, Fault.DAQ_CONFIG)
+        require(1 + size <= self._sizes.max_dto, ErrorCode.DAQ_CONFIG)
         entries[at : at + count] = new
         self._pointer = daq, entries, at + count
         return b""
@@ -172,9 +174,9 @@ class Daq:
 
     def _set_mode(self, mode: int, number: int, event: int, prescaler: int, priority: int) -> bytes:
         daq = self._list(number)
-        require(not daq.running, Fault.DAQ_ACTIVE)
-        require(not mode & ~_TIMESTAMP, Fault.MODE_NOT_VALID)
-        require(event < len(self._memory.events), Fault.OUT_OF_RANGE)
+        require(not daq.running, ErrorCode.DAQ_ACTIVE)
+        require(not mode & ~_TIMESTAMP, ErrorCode.MODE_NOT_VALID)
+        require(event < len(self._memory.events), ErrorCode.OUT_OF_RANGE)
         daq.stamped, daq.event, daq.priority = bool(mode), event, priority
         daq.prescaler = max(prescaler, 1)
         return b""
@@ -186,7 +188,7 @@ class Daq:
 
     def _start_or_stop(self, mode: int, number: int) -> bytes:
         daq = self._list(number)
-        require(mode <= 2, Fault.MODE_NOT_VALID)
+        require(mode <= 2, ErrorCode.MODE_NOT_VALID)
         if mode == 2:
             self._plan(daq)
             daq.selected = True
@@ -195,21 +197,21 @@ class Daq:
         return bytes([self._first_identifier(daq)])
 
     def _start_or_stop_selected(self, mode: int) -> bytes:
-        require(mode <= 2, Fault.MODE_NOT_VALID)
+        require(mode <= 2, ErrorCode.MODE_NOT_VALID)
         self._run([daq for daq in self._lists if daq.selected or mode == 0], mode == 1)
         for daq in self._lists:
             daq.selected = False
         return b""
 
-    def _first_identifier(self, daq: DaqList) -> int:
+    def _first_identifier(self, daq: DynamicDaqList) -> int:
         number = next(number for number, other in enumerate(self._lists) if other is daq)
         return sum(len(other.odts) for other in self._lists[:number])
 
-    def _plan(self, daq: DaqList) -> list[tuple[bytes, list[memoryview]]]:
+    def _plan(self, daq: DynamicDaqList) -> list[tuple[bytes, list[memoryview]]]:
         sizes = [sum(entry.size for entry in odt) for odt in daq.odts]
-        require(any(sizes), Fault.DAQ_CONFIG)
+        require(any(sizes), ErrorCode.DAQ_CONFIG)
         sizes[0] += self._sizes.stamp_bytes * daq.stamped
-        require(1 + max(sizes) <= self._sizes.max_dto, Fault.DAQ_CONFIG)
+        require(1 + max(sizes) <= self._sizes.max_dto, ErrorCode.DAQ_CONFIG)
         first = self._first_identifier(daq)
         return [
             (bytes([first + number]), [self._memory.watch(*span) for span in _joined(odt)])
@@ -217,11 +219,11 @@ class Daq:
             if sizes[number]
         ]
 
-    def _run(self, lists: list[DaqList], running: bool) -> None:
+    def _run(self, lists: list[DynamicDaqList], running: bool) -> None:
         plans = [self._plan(daq) if running else [] for daq in lists]
         for daq, plan in zip(lists, plans, strict=True):
             daq.running, daq.packets, daq.countdown = running, plan, 0
-        by_event: dict[int, list[DaqList]] = {}
+        by_event: dict[int, list[DynamicDaqList]] = {}
         for daq in sorted(self._lists, key=lambda daq: -daq.priority):
             if daq.running:
                 by_event.setdefault(daq.event, []).append(daq)
@@ -241,12 +243,12 @@ class Daq:
         return struct.pack("<BBBBBH", 1, sizes.max_entry, 1, 0, stamp_mode, 1)
 
 
-def _joined(entries: Iterable[Entry]) -> list[Entry]:
+def _joined(entries: Iterable[OdtEntry]) -> list[OdtEntry]:
     """The same bytes in fewer pieces, so that neighbouring signals cost one copy."""
-    spans: list[Entry] = []
+    spans: list[OdtEntry] = []
     for entry in entries:
         if spans and sum(spans[-1]) == entry.address:
-            spans[-1] = Entry(spans[-1].address, spans[-1].size + entry.size)
+            spans[-1] = OdtEntry(spans[-1].address, spans[-1].size + entry.size)
         elif entry.size:
             spans.append(entry)
     return spans

@@ -4,9 +4,9 @@ import threading
 from collections import Counter
 from contextlib import suppress
 
-from rt.calibrate.xcp.memory import NUMBER_BYTES, Memory
+from rt.calibrate.xcp.memory import NUMBER_BYTES, AddressSpace
 from rt.calibrate.xcp.protocol import Sizes, XcpError
-from rt.io.xcp.codes import Fault
+from rt.io.xcp.codes import ErrorCode
 
 PATIENCE = 0.25  # s
 UNFINISHED = "XCP writes that the master left unfinished"
@@ -19,7 +19,7 @@ class Download:
     If none does, what waits is applied at the master's next command, or after `PATIENCE`.
     """
 
-    def __init__(self, memory: Memory, sizes: Sizes, dropped: Counter[str]) -> None:
+    def __init__(self, memory: AddressSpace, sizes: Sizes, dropped: Counter[str]) -> None:
         self._memory, self._sizes, self._dropped = memory, sizes, dropped
         self._waiting = bytearray()
         """Acknowledged but not applied. It ends at `_end`."""
@@ -40,7 +40,7 @@ class Download:
             memory.require_parameters(start, len(joined))
             may_stop_short = len(data) >= self._sizes.max_cto - 8
             if start % NUMBER_BYTES or (end % NUMBER_BYTES and not may_stop_short):
-                raise memory.refusal(Fault.OUT_OF_RANGE, "a write covered part of a float64")
+                raise memory.refusal(ErrorCode.OUT_OF_RANGE, "a write covered part of a float64")
             is_full = self._is_full(len(data)) or bool(end % NUMBER_BYTES)
             whole = len(joined) - end % NUMBER_BYTES
             waits = memory.calibration.active == "working" and (

@@ -19,7 +19,7 @@ from rt.core.declarations import ParamValue
 from rt.core.errors import InputError, located
 from rt.core.rows import Group, Packed, SignalInfo, iter_chunks
 from rt.core.units import nanoseconds
-from rt.io.xcp.codes import Fault
+from rt.io.xcp.codes import ErrorCode
 
 CLIENT = "XCP"
 NUMBER_BYTES = 8
@@ -30,7 +30,7 @@ _UNTIMED_RATES = ("tdc", "cycle", "crank", "sample")
 
 
 @dataclass(frozen=True)
-class Event:
+class EventChannel:
     """`period` is in ns, and 0 for a rate that follows the engine or a message."""
 
     name: str
@@ -54,7 +54,7 @@ class Measurement:
     event: int
 
 
-class Memory:
+class AddressSpace:
     """Parameters are float64, a table's axes after its cells. Signals hold their last value."""
 
     def __init__(
@@ -137,7 +137,7 @@ class Memory:
             base, space = PARAMETERS_AT, self._active
         elif address >= EPK_AT:
             base, space = EPK_AT, memoryview(self.epk)
-        require(base <= address <= base + len(space) - size, Fault.ACCESS_DENIED)
+        require(base <= address <= base + len(space) - size, ErrorCode.ACCESS_DENIED)
         return space[address - base : address - base + size]
 
     def read(self, page: Page, address: int, size: int) -> bytes:
@@ -155,10 +155,12 @@ class Memory:
 
     def require_parameters(self, address: int, size: int) -> None:
         if SIGNALS_AT <= address < SIGNALS_AT + len(self._signals):
-            raise self.refusal(Fault.WRITE_PROTECTED, f"{address:#x} is a signal, not a parameter")
+            raise self.refusal(
+                ErrorCode.WRITE_PROTECTED, f"{address:#x} is a signal, not a parameter"
+            )
         if not PARAMETERS_AT <= address <= PARAMETERS_AT + self.parameter_bytes - size:
             reason = f"the {size} bytes at {address:#x} reach outside the parameters"
-            raise self.refusal(Fault.ACCESS_DENIED, reason)
+            raise self.refusal(ErrorCode.ACCESS_DENIED, reason)
 
     def may_go_on(self, start: int, end: int) -> bool:
         """Whether a write of these addresses looks like a part of a page or of a whole table."""
@@ -193,11 +195,11 @@ class Memory:
                 calibration.change(changes, CLIENT)
                 calibration.drafts = {**calibration.drafts, **drafts}
             except NotLiveError:
-                raise XcpError(Fault.WRITE_PROTECTED) from None
+                raise XcpError(ErrorCode.WRITE_PROTECTED) from None
             except InputError:
-                raise XcpError(Fault.OUT_OF_RANGE) from None
+                raise XcpError(ErrorCode.OUT_OF_RANGE) from None
 
-    def refusal(self, fault: Fault, reason: str) -> XcpError:
+    def refusal(self, fault: ErrorCode, reason: str) -> XcpError:
         """An error code has no room for the reason, so that goes to the dashboard and to `cal`."""
         self.calibration.note(CLIENT, reason, accepted=False)
         return XcpError(fault)
@@ -259,9 +261,9 @@ def _rises(points: Sequence[float]) -> bool:
     return all(before < after for before, after in pairwise(points))
 
 
-def _event(group: Group) -> Event:
+def _event(group: Group) -> EventChannel:
     name = quoted(group.name if group.rate == "sample" else group.rate, longest=100).strip('"')
-    return Event(name, 0 if group.rate in _UNTIMED_RATES else nanoseconds(group.rate))
+    return EventChannel(name, 0 if group.rate in _UNTIMED_RATES else nanoseconds(group.rate))
 
 
 def _rank(group: Group) -> tuple[int, int]:

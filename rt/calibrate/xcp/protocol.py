@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from rt.io.xcp.codes import Code, Fault
+from rt.io.xcp.codes import Code, ErrorCode
 
 RESPONSE, ERROR, EVENT = b"\xff", b"\xfe", b"\xfd"
 SESSION_TERMINATED, DAQ_OVERLOAD = EVENT + b"\x07", EVENT + b"\x06"
@@ -14,12 +14,12 @@ SESSION_TERMINATED, DAQ_OVERLOAD = EVENT + b"\x07", EVENT + b"\x06"
 class XcpError(Exception):
     """Ends a command with a negative response."""
 
-    def __init__(self, fault: Fault, detail: bytes = b"") -> None:
+    def __init__(self, fault: ErrorCode, detail: bytes = b"") -> None:
         super().__init__(fault.name)
         self.packet = ERROR + bytes([fault]) + detail
 
 
-def require(condition: object, fault: Fault) -> None:
+def require(condition: object, fault: ErrorCode) -> None:
     if not condition:
         raise XcpError(fault)
 
@@ -36,7 +36,7 @@ class Handler(NamedTuple):
     def __call__(self, packet: bytes) -> bytes | None:
         layout = "<x" + self.fields.removesuffix("*")
         size = struct.calcsize(layout)
-        require(len(packet) >= size, Fault.CMD_SYNTAX)
+        require(len(packet) >= size, ErrorCode.CMD_SYNTAX)
         rest = [packet[size:]] if self.fields.endswith("*") else []
         return self.act(*struct.unpack_from(layout, packet), *rest)
 

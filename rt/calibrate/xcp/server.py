@@ -12,7 +12,7 @@ from rt.calibrate.xcp.a2l import describe
 from rt.calibrate.xcp.can import CanTransport
 from rt.calibrate.xcp.ethernet import TcpTransport, UdpTransport
 from rt.calibrate.xcp.hand_memory import HandMemory
-from rt.calibrate.xcp.memory import Memory
+from rt.calibrate.xcp.memory import AddressSpace
 from rt.calibrate.xcp.protocol import CAN, CAN_FD, ETHERNET
 from rt.calibrate.xcp.session import Slave
 from rt.core.rows import Group, Packed
@@ -43,7 +43,7 @@ class XcpServer:
         hands: HandMemory | None = None,
     ) -> None:
         sizes = ETHERNET if isinstance(where, XcpOnEthernet) else CAN_FD if where.fd else CAN
-        memory = Memory(calibration, layout, sizes.signal_bytes, hands)
+        memory = AddressSpace(calibration, layout, sizes.signal_bytes, hands)
         self.slave = slave = Slave(memory, sizes, now, allow_writes, name)
         self.transport: TcpTransport | UdpTransport | CanTransport
         if isinstance(where, XcpOnCan):

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from rt.calibrate.pages import PAGES, Page
-from rt.calibrate.xcp.daq import Daq
+from rt.calibrate.xcp.daq import DaqProcessor
 from rt.calibrate.xcp.download import UNFINISHED, Download
 from rt.calibrate.xcp.hand_memory import HandMemory
-from rt.calibrate.xcp.memory import CLIENT, NUMBER_BYTES, PARAMETERS_AT, Memory
+from rt.calibrate.xcp.memory import CLIENT, NUMBER_BYTES, PARAMETERS_AT, AddressSpace
 from rt.calibrate.xcp.protocol import (
     DAQ_OVERLOAD,
     RESPONSE,
@@ -24,7 +24,7 @@ from rt.calibrate.xcp.protocol import (
     require,
 )
 from rt.core.errors import InputError
-from rt.io.xcp.codes import FIRST_COMMAND, Code, Fault
+from rt.io.xcp.codes import FIRST_COMMAND, Code, ErrorCode
 
 A2L_STEM = "app"
 _ECU_PAGE, _XCP_PAGE, _ALL_SEGMENTS = 0x01, 0x02, 0x80
@@ -32,7 +32,7 @@ _CRC_32 = 0x09
 _PARTS_OF_A_DOWNLOAD = {Code.SET_MTA, Code.DOWNLOAD, Code.DOWNLOAD_NEXT, Code.SHORT_DOWNLOAD}
 
 
-class Transport(Protocol):
+class SlaveTransport(Protocol):
     """The way to one master. No call may block."""
 
     def reply(self, packets: Sequence[bytes]) -> None:
@@ -49,7 +49,7 @@ class Transport(Protocol):
 class Slave:
     """What all sessions share."""
 
-    memory: Memory
+    memory: AddressSpace
     sizes: Sizes
     now: Callable[[], int]
     writable: bool
@@ -62,10 +62,10 @@ class Slave:
 class Session:
     """`receive` is called from the transport's thread; `sample` from the one that has the rows."""
 
-    def __init__(self, slave: Slave, transport: Transport) -> None:
+    def __init__(self, slave: Slave, transport: SlaveTransport) -> None:
         self.connected = False
         self.transport = transport
-        self.daq = Daq(slave.memory, slave.sizes, slave.now)
+        self.daq = DaqProcessor(slave.memory, slave.sizes, slave.now)
         self._slave = slave
         self._memory = slave.memory
         self._calibration = slave.memory.calibration
@@ -149,7 +149,7 @@ class Session:
             else:
                 self._abandon_write()
         try:
-            require(packet[0] in self._handlers, Fault.CMD_UNKNOWN)
+            require(packet[0] in self._handlers, ErrorCode.CMD_UNKNOWN)
             body = self._handlers[Code(packet[0])](packet)
         except XcpError as error:
             self.transport.reply([error.packet])
@@ -178,7 +178,7 @@ class Session:
         return struct.pack("<BBBH", 0x40 * self.daq.running, 0, 0, 0)
 
     def _synch(self) -> bytes:
-        raise XcpError(Fault.CMD_SYNCH)
+        raise XcpError(ErrorCode.CMD_SYNCH)
 
     def _communication_info(self) -> bytes:
         master_blocks, version = 0x01, 0x10
@@ -196,7 +196,7 @@ class Session:
         return struct.pack("<BxxI", 0, len(self._text))
 
     def _event_info(self, number: int) -> bytes:
-        require(number < len(self._memory.events), Fault.OUT_OF_RANGE)
+        require(number < len(self._memory.events), ErrorCode.OUT_OF_RANGE)
         event = self._memory.events[number]
         self._text = memoryview(event.name.encode("ascii"))
         daq_with_event_consistency, any_number_of_lists = 0x84, 0xFF
@@ -208,18 +208,18 @@ class Session:
         return b""
 
     def _read(self, size: int) -> bytes:
-        require(size, Fault.OUT_OF_RANGE)
+        require(size, ErrorCode.OUT_OF_RANGE)
         if self._text is not None:
-            require(size <= len(self._text), Fault.OUT_OF_RANGE)
+            require(size <= len(self._text), ErrorCode.OUT_OF_RANGE)
             data, self._text = bytes(self._text[:size]), self._text[size:]
             return data
-        require(self._extension == 0, Fault.ACCESS_DENIED)
+        require(self._extension == 0, ErrorCode.ACCESS_DENIED)
         data = self._memory.read(self._page, self._address, size)
         self._address += size
         return data
 
     def _short_upload(self, size: int, extension: int, address: int) -> bytes:
-        require(size < self._sizes.max_cto, Fault.OUT_OF_RANGE)
+        require(size < self._sizes.max_cto, ErrorCode.OUT_OF_RANGE)
         self._set_address(extension, address)
         return self._read(size)
 
@@ -227,8 +227,8 @@ class Session:
         return struct.pack("<BxxI", _CRC_32, zlib.crc32(self._read(size)))
 
     def _download(self, size: int, data: bytes) -> bytes | None:
-        require(size, Fault.OUT_OF_RANGE)
-        require(len(data) >= min(size, self._sizes.max_cto - 2), Fault.CMD_SYNTAX)
+        require(size, ErrorCode.OUT_OF_RANGE)
+        require(len(data) >= min(size, self._sizes.max_cto - 2), ErrorCode.CMD_SYNTAX)
         self._block_missing = size
         return self._download_next(size, data)
 
@@ -236,7 +236,7 @@ class Session:
         missing, part = self._block_missing, min(size, self._sizes.max_cto - 2)
         if size != missing or not size or len(data) < part:
             self._abandon_write()
-            raise XcpError(Fault.SEQUENCE, bytes([missing]))
+            raise XcpError(ErrorCode.SEQUENCE, bytes([missing]))
         self._block += data[:part]
         self._block_missing -= part
         if self._block_missing:
@@ -245,16 +245,18 @@ class Session:
         return self._write(block)
 
     def _short_download(self, size: int, extension: int, address: int, data: bytes) -> bytes:
-        require(0 < size <= self._sizes.max_cto - 8, Fault.OUT_OF_RANGE)
-        require(len(data) >= size, Fault.CMD_SYNTAX)
+        require(0 < size <= self._sizes.max_cto - 8, ErrorCode.OUT_OF_RANGE)
+        require(len(data) >= size, ErrorCode.CMD_SYNTAX)
         self._set_address(extension, address)
         return self._write(data[:size])
 
     def _write(self, data: bytes) -> bytes:
         self._require_writable()
         if self._page == "reference":
-            raise self._memory.refusal(Fault.WRITE_PROTECTED, "the reference page never changes")
-        require(self._extension == 0 and self._text is None, Fault.ACCESS_DENIED)
+            raise self._memory.refusal(
+                ErrorCode.WRITE_PROTECTED, "the reference page never changes"
+            )
+        require(self._extension == 0 and self._text is None, ErrorCode.ACCESS_DENIED)
         if self._memory.hands and self._memory.hands.holds(self._address, len(data)):
             self._write_by_hand(self._memory.hands, data)
         else:
@@ -274,7 +276,7 @@ class Session:
         try:
             hands.write(start, head + data)
         except InputError:
-            raise XcpError(Fault.OUT_OF_RANGE) from None
+            raise XcpError(ErrorCode.OUT_OF_RANGE) from None
 
     def _abandon_write(self) -> None:
         self._writes.finish()
@@ -285,10 +287,10 @@ class Session:
     def _require_writable(self) -> None:
         if not self._slave.writable:
             reason = "XCP is read-only beyond loopback; start the run with --xcp-write"
-            raise self._memory.refusal(Fault.WRITE_PROTECTED, reason)
+            raise self._memory.refusal(ErrorCode.WRITE_PROTECTED, reason)
 
     def _set_page(self, mode: int, segment: int, number: int) -> bytes:
-        require(mode & (_ECU_PAGE | _XCP_PAGE), Fault.MODE_NOT_VALID)
+        require(mode & (_ECU_PAGE | _XCP_PAGE), ErrorCode.MODE_NOT_VALID)
         page = _page(0 if mode & _ALL_SEGMENTS else segment, number)
         if mode & _ECU_PAGE and page != self._calibration.active:
             self._require_writable()
@@ -296,22 +298,22 @@ class Session:
             try:
                 self._calibration.switch(page, CLIENT)
             except InputError:
-                raise XcpError(Fault.PAGE_NOT_VALID) from None
+                raise XcpError(ErrorCode.PAGE_NOT_VALID) from None
         if mode & _XCP_PAGE:
             self._page = page
         return b""
 
     def _get_page(self, mode: int, segment: int) -> bytes:
-        require(mode in (_ECU_PAGE, _XCP_PAGE), Fault.MODE_NOT_VALID)
-        require(segment == 0, Fault.SEGMENT_NOT_VALID)
+        require(mode in (_ECU_PAGE, _XCP_PAGE), ErrorCode.MODE_NOT_VALID)
+        require(segment == 0, ErrorCode.SEGMENT_NOT_VALID)
         page = self._calibration.active if mode == _ECU_PAGE else self._page
         return bytes([0, 0, PAGES.index(page)])
 
     def _segment_info(self, mode: int, segment: int, item: int, _mapping: int) -> bytes:
-        require(segment == 0, Fault.SEGMENT_NOT_VALID)
+        require(segment == 0, ErrorCode.SEGMENT_NOT_VALID)
         if mode == 1:
             return bytes([len(PAGES), 0, 0, 0, 0])
-        require(mode == 0 and item <= 1, Fault.OUT_OF_RANGE)
+        require(mode == 0 and item <= 1, ErrorCode.OUT_OF_RANGE)
         return struct.pack("<xxxI", self._memory.parameter_bytes if item else PARAMETERS_AT)
 
     def _page_info(self, segment: int, number: int) -> bytes:
@@ -322,17 +324,17 @@ class Session:
     def _copy_page(self, from_segment: int, from_page: int, to_segment: int, to_page: int) -> bytes:
         source, target = _page(from_segment, from_page), _page(to_segment, to_page)
         if source != target:
-            require(target == "working", Fault.WRITE_PROTECTED)
+            require(target == "working", ErrorCode.WRITE_PROTECTED)
             self._require_writable()
             self._writes.finish()
             try:
                 self._calibration.revert(CLIENT)
             except InputError:
-                raise XcpError(Fault.PAGE_NOT_VALID) from None
+                raise XcpError(ErrorCode.PAGE_NOT_VALID) from None
         return b""
 
 
 def _page(segment: int, number: int) -> Page:
-    require(segment == 0, Fault.SEGMENT_NOT_VALID)
-    require(number < len(PAGES), Fault.PAGE_NOT_VALID)
+    require(segment == 0, ErrorCode.SEGMENT_NOT_VALID)
+    require(number < len(PAGES), ErrorCode.PAGE_NOT_VALID)
     return PAGES[number]

@@ -15,7 +15,7 @@ def blocks(
     """List the types of block, with their ports and parameters."""
     from pathlib import Path
 
-    from rt.app.block_types import Catalog, builtin_types
+    from rt.app.block_types import BlockTypes, builtin_types
     from rt.cli.terminal import console, print_table
     from rt.tools import block_reference as reference
 
@@ -23,7 +23,7 @@ def blocks(
     chosen = {} if types else ours
     for wanted in types or ():
         family = {name: cls for name, cls in ours.items() if name.startswith(f"{wanted}.")}
-        chosen |= family or {wanted: Catalog(Path).find(wanted)}
+        chosen |= family or {wanted: BlockTypes(Path).find(wanted)}
     if markdown:
         console.print(reference.markdown(chosen), end="")
         return

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 from rt.core.ports import Array
-from rt.fit.job import Recording
+from rt.fit.job import FitData
 
 STEP = 0.005  # s
 _LONGEST = 1.0  # s of dead time
@@ -18,7 +18,7 @@ _WORST_ERROR = 0.35  # of that; beyond it the position does not follow this comm
 
 
 @dataclass(frozen=True)
-class Actuator:
+class ActuatorModel:
     """Seconds from the block's command to the position that it reads back, so with the bus."""
 
     dead_time: float
@@ -38,7 +38,9 @@ class Actuator:
         return position
 
 
-def fit_actuator(recordings: Sequence[Recording], command: str, position: str) -> Actuator | None:
+def fit_actuator(
+    recordings: Sequence[FitData], command: str, position: str
+) -> ActuatorModel | None:
     """None if the recordings lack either signal, or the position does not follow the command."""
     pairs = []
     for each in recordings:
@@ -56,18 +58,18 @@ def fit_actuator(recordings: Sequence[Recording], command: str, position: str) -
 
     def error(times: Sequence[float]) -> float:
         # A mean of sizes, not squares: a stretch in the safe state must not pull the result.
-        missed = Actuator(abs(times[0]), abs(times[1])).follow(asked) - seen
+        missed = ActuatorModel(abs(times[0]), abs(times[1])).follow(asked) - seen
         return float(np.mean(np.hypot(missed - missed.mean(), 0.02)))
 
     first = min(([dead, 0.03] for dead in np.arange(0.01, _LONGEST, 0.04)), key=error)
     simplex = np.array(first) + np.array([[0.0, 0.0], [0.02, 0.0], [-0.01, 0.03]])
     options = {"initial_simplex": simplex, "xatol": 5e-4, "fatol": 1.0}
     dead_time, lag = np.abs(minimize(error, first, method="Nelder-Mead", options=options).x)
-    missed = Actuator(dead_time, lag).follow(asked) - seen
+    missed = ActuatorModel(dead_time, lag).follow(asked) - seen
     if np.mean(np.abs(missed)) > _WORST_ERROR * asked.std():
         return None
     span = round((2.0 * dead_time + 4.0 * lag + 0.2) / STEP)
-    return Actuator(
+    return ActuatorModel(
         float(dead_time), float(lag), float(missed.std()), _mean_step(asked, seen, span)
     )
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from rt.core.lookup import Axis, Map
 from rt.core.ports import Array
 from rt.fit.airpath import regression
-from rt.fit.airpath.samples import SPACING, Mask, Samples
+from rt.fit.airpath.samples import SPACING, AirPathSamples, Mask
 
 _SPEED_STEP, _PRESSURE_STEP = 250.0, 0.1e5  # the grid that is added where the data went
 _MOST_POINTS = 16  # added to an axis
@@ -34,10 +34,10 @@ class Breathing:
     fitted: Mask | None = None
     volume_error: float | None = None
 
-    def swept_volume(self, samples: Samples) -> Array:
+    def swept_volume(self, samples: AirPathSamples) -> Array:
         return self.displacement * samples.speed / 120.0
 
-    def inflow(self, samples: Samples) -> Array:
+    def inflow(self, samples: AirPathSamples) -> Array:
         """The air and EGR that the manifold must have taken in."""
         efficiency = _weights(self.efficiency, samples) @ np.array(self.efficiency.cells)
         volume = efficiency * self.swept_volume(samples) + self.volume * samples.filling
@@ -45,7 +45,7 @@ class Breathing:
         return flow
 
 
-def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathing:
+def fit_breathing(prior: Breathing, samples: AirPathSamples, inflow: Array) -> Breathing:
     """A volume that the data leaves open keeps its prior.
 
     What is fitted is a smooth correction to the prior map. Beyond the data it runs on along its
@@ -93,7 +93,7 @@ def fit_breathing(prior: Breathing, samples: Samples, inflow: Array) -> Breathin
     )
 
 
-def _dynamics(samples: Samples, flush_time: Array) -> Array:
+def _dynamics(samples: AirPathSamples, flush_time: Array) -> Array:
     """The volume's term, and then others that would pass for volume if they had no unknown."""
     return np.column_stack(
         (
@@ -115,7 +115,7 @@ def _refined(axis: Axis, positions: Array, step: float) -> Axis:
     return replace(axis, points=sorted([*axis.points, *added[apart & (added > 0.0)]]))
 
 
-def _weights(table: Map, samples: Samples) -> Any:
+def _weights(table: Map, samples: AirPathSamples) -> Any:
     """A sparse row for each sample, with the weight of each cell in it."""
     rows, columns = len(table.x.points), len(table.y.points)
     down = sparse.kron(regression.hats(table.x.points, samples.speed), np.ones((1, columns)))

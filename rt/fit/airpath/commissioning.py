@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rt.fit.airpath import report
-from rt.fit.airpath.actuators import Actuator, fit_actuator
+from rt.fit.airpath.actuators import ActuatorModel, fit_actuator
 from rt.fit.airpath.app_edits import AppEdits, rounded
 from rt.fit.airpath.breathing import Breathing
 from rt.fit.airpath.exhaust_side import (
@@ -18,7 +18,7 @@ from rt.fit.airpath.exhaust_side import (
     unfitted_side,
 )
 from rt.fit.airpath.gains import valve_gains, vane_gains
-from rt.fit.airpath.samples import Samples, signal_name
+from rt.fit.airpath.samples import AirPathSamples, signal_name
 from rt.fit.airpath.setpoint_maps import Maps, find_maps
 from rt.fit.airpath.turbocharger import fit_turbocharger
 from rt.fit.job import Finding, Job, Score
@@ -29,7 +29,7 @@ _WORST_POWER_ERROR = 0.3
 _WORTH_THE_TRAVEL = 0.55  # least area per stroke, over the valve's mean, at which it opens further
 _HEADROOM = 1.1  # of a limit, over the highest steady value
 _NAMED_CELLS = 5  # in the terminal; the report has all
-_ASSUMED = Actuator(0.08, 0.05)
+_ASSUMED = ActuatorModel(0.08, 0.05)
 
 
 def is_survey(job: Job) -> bool:
@@ -45,7 +45,7 @@ class Commissioning:
         self.edits, self.observer = AppEdits(job.app, finding.changes), observer
         self.limits = [self._limit(key) for key in ("highest_pressure", "highest_exhaust_pressure")]
 
-    def run(self, samples: Samples, trial: Breathing, final: Breathing) -> None:
+    def run(self, samples: AirPathSamples, trial: Breathing, final: Breathing) -> None:
         """`trial` has not seen the held-out samples."""
         edits = self.edits
         valve, vanes = self._actuator("EGR valve", "egr"), self._actuator("Vanes", "turbine")
@@ -93,7 +93,7 @@ class Commissioning:
         elif edits.has("egr_loop"):
             edits.add(("monitor",), "egr_loop")
 
-    def _actuator(self, title: str, name: str) -> Actuator:
+    def _actuator(self, title: str, name: str) -> ActuatorModel:
         signals = (signal_name(self.job.app, f"{name}_{end}") for end in ("command", "position"))
         found = fit_actuator(self.job.recordings, *signals)
         shown = found or _ASSUMED
@@ -191,7 +191,7 @@ class Commissioning:
         return maps
 
     def _valve_loop(
-        self, valve: Actuator, side: ExhaustSide | None, flush_times: np.ndarray
+        self, valve: ActuatorModel, side: ExhaustSide | None, flush_times: np.ndarray
     ) -> None:
         gains, mixing = valve_gains(valve, np.percentile(flush_times[flush_times > 0], (5, 50, 95)))
         times = {"dead_time": rounded(valve.dead_time, 3), "lag": rounded(valve.lag, 3)}
@@ -204,7 +204,7 @@ class Commissioning:
             self.edits.suggest("egr_loop", widest=max(float(VALVE_POINTS[worth.argmax()]), 0.5))
         self.note(f"EGR loop: {gains.describe()}.")
 
-    def _vane_loop(self, vanes: Actuator, maps: Maps) -> None:
+    def _vane_loop(self, vanes: ActuatorModel, maps: Maps) -> None:
         rates, times = maps.engine.vane_response(maps.nearest)
         telling = maps.is_surveyed & (rates > 0.0) & (times > 0.0)
         if not telling.any():

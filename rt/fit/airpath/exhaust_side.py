@@ -14,7 +14,7 @@ from rt.blocks.airpath.orifices import EXHAUST_VOLUME, exhaust_warming, turbine_
 from rt.core.ports import Array
 from rt.fit.airpath.breathing import Breathing
 from rt.fit.airpath.observed import rms
-from rt.fit.airpath.samples import SPACING, Mask, Samples
+from rt.fit.airpath.samples import SPACING, AirPathSamples, Mask
 
 VALVE_POINTS = np.array((0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0))
 VANE_POINTS = np.array((0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0))
@@ -73,13 +73,13 @@ class ExhaustSide:
 class Flows:
     """Samples with the flows that the manifold's balance gives them, in kg/s."""
 
-    samples: Samples
+    samples: AirPathSamples
     aspirated: Array
     egr: Array
     fuel: Array
 
     @classmethod
-    def of(cls, samples: Samples, engine: Breathing, cylinders: int) -> "Flows":
+    def of(cls, samples: AirPathSamples, engine: Breathing, cylinders: int) -> "Flows":
         samples = samples.where(
             np.isfinite(samples.fuel + samples.turbine_position) & (cylinders > 0)
         )

@@ -14,7 +14,7 @@ from rt.fit.airpath.commissioning import Commissioning, is_survey
 from rt.fit.airpath.observed import observer_error, rms
 from rt.fit.airpath.reference import describe, find_reference
 from rt.fit.airpath.reference import extra_inputs as extra_inputs
-from rt.fit.airpath.samples import SPACING, Samples, gather
+from rt.fit.airpath.samples import SPACING, AirPathSamples, gather
 from rt.fit.airpath.valve import fit_valve, flow_error
 from rt.fit.job import Finding, Job, Score
 
@@ -62,7 +62,7 @@ class _Fitter:
         if self.reference:
             self.note(f"The true EGR flow is taken from {describe(job.app, self.reference)}.")
 
-    def _known(self, samples: Samples) -> tuple[Samples, Array]:
+    def _known(self, samples: AirPathSamples) -> tuple[AirPathSamples, Array]:
         """The samples whose inflow is known, and that inflow."""
         egr = samples.egr_reference
         if not self.reference:
@@ -71,10 +71,10 @@ class _Fitter:
         known = np.isfinite(egr)
         return samples.where(known), (samples.air_flow + egr)[known]
 
-    def _usable(self, samples: Samples) -> Samples:
+    def _usable(self, samples: AirPathSamples) -> AirPathSamples:
         return samples if self.job.until is None else samples.where(samples.held_out == 0)
 
-    def fit_engine(self, samples: Samples) -> bool:
+    def fit_engine(self, samples: AirPathSamples) -> bool:
         usable, inflow = self._known(self._usable(samples))
         if len(usable) * SPACING < _LEAST_DATA:
             lack = "" if self.reference else " and the valve shut, and no reference EGR flow"
@@ -103,7 +103,7 @@ class _Fitter:
         self.finding.scores.append(Score("Mass balance, RMS", "kg/h", before, after))
         return True
 
-    def _report_engine(self, samples: Samples) -> None:
+    def _report_engine(self, samples: AirPathSamples) -> None:
         result, table = self.final, self.final.efficiency
         assert result.fitted is not None
         cells = np.array(table.values)[result.fitted]
@@ -132,12 +132,12 @@ class _Fitter:
             self.finding.changes["engine", "manifold_volume"] = litres
             self.note(f"Manifold volume: {litres} ± {result.volume_error:.0%}.")
 
-    def _egr_flow(self, samples: Samples, engine: Breathing) -> Array:
+    def _egr_flow(self, samples: AirPathSamples, engine: Breathing) -> Array:
         if self.reference:
             return samples.egr_reference
         return engine.inflow(samples) - samples.air_flow
 
-    def fit_area(self, samples: Samples) -> None:
+    def fit_area(self, samples: AirPathSamples) -> None:
         prior = self.block.egr_area
         first, usable = samples.where(samples.held_out == 0), self._usable(samples)
         trial = fit_valve(prior, first, self._egr_flow(first, self.trial))
@@ -170,7 +170,7 @@ class _Fitter:
             f"{reached[-1]:g}% open; the others keep their prior values."
         )
 
-    def tune(self, reference: str, samples: Samples) -> None:
+    def tune(self, reference: str, samples: AirPathSamples) -> None:
         settings = self.trial_settings
         settings.update(
             volumetric_efficiency=self.trial.efficiency, manifold_volume=self.trial.volume

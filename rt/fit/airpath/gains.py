@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rt.blocks.airpath.loops import INTEGRAL_LIFE
 from rt.blocks.airpath.valve_law import OBSERVER_LAG
 from rt.core.ports import Array
-from rt.fit.airpath.actuators import Actuator
+from rt.fit.airpath.actuators import ActuatorModel
 
 LEAST_GAIN_MARGIN, LEAST_PHASE_MARGIN = 2.5, 50.0
 _S = 1j * np.geomspace(0.05, 300.0, 600)
@@ -19,7 +19,7 @@ _MOST_VANE_GAIN = 0.35
 
 
 @dataclass(frozen=True)
-class Gains:
+class AirPathGains:
     """The margins are the least over all operating points, of the linearised loop."""
 
     kp: float
@@ -47,7 +47,7 @@ def _within_margins(
     plant: NDArray[np.complex128],
     leak: float,
     more: Any,
-) -> Gains:
+) -> AirPathGains:
     """Lowers both gains until the margins hold. `more` is a path beside the PI law."""
     for _ in range(40):
         gain, phase = margins((kp + ki / (_S + leak) + more) * plant)
@@ -55,15 +55,15 @@ def _within_margins(
             break
         # Where only the phase is short, the integral is the first suspect.
         kp, ki = kp * (0.9 if gain < 3.0 * LEAST_GAIN_MARGIN else 0.98), 0.85 * ki
-    return Gains(float(f"{kp:.3g}"), float(f"{ki:.3g}"), gain, phase)
+    return AirPathGains(float(f"{kp:.3g}"), float(f"{ki:.3g}"), gain, phase)
 
 
-def _moved(actuator: Actuator, sensor_lag: float) -> NDArray[np.complex128]:
+def _moved(actuator: ActuatorModel, sensor_lag: float) -> NDArray[np.complex128]:
     late: NDArray[np.complex128] = np.exp(-actuator.dead_time * _S)
     return late / ((1.0 + actuator.lag * _S) * (1.0 + sensor_lag * _S))
 
 
-def valve_gains(valve: Actuator, flush_times: Array) -> tuple[Gains, float]:
+def valve_gains(valve: ActuatorModel, flush_times: Array) -> tuple[AirPathGains, float]:
     """Also the gain on the burned gas rate, which acts through the manifold's mixing.
 
     The error is scaled by the valve's capacity, so the plant's own gain is one.
@@ -75,7 +75,7 @@ def valve_gains(valve: Actuator, flush_times: Array) -> tuple[Gains, float]:
     return _within_margins(0.25, 0.12 / delay, plant, 1.0 / INTEGRAL_LIFE, more), mixing
 
 
-def vane_gains(vanes: Actuator, rates: Array, time_constants: Array) -> Gains:
+def vane_gains(vanes: ActuatorModel, rates: Array, time_constants: Array) -> AirPathGains:
     """`rates` and `time_constants` are of the pressure's answer, at each operating point."""
     # Where the boost is next to none, the model's time constants run away.
     time_constants = np.minimum(time_constants, 3.0 * np.median(time_constants))

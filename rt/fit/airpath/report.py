@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from rt.core.ports import Array
-from rt.fit.airpath.actuators import STEP, Actuator
+from rt.fit.airpath.actuators import STEP, ActuatorModel
 from rt.fit.airpath.app_edits import rounded
 from rt.fit.airpath.breathing import Breathing
 from rt.fit.airpath.exhaust_side import OPEN, VALVE_POINTS, VANE_POINTS, ExhaustSide, Flows, predict
-from rt.fit.airpath.samples import Samples
+from rt.fit.airpath.samples import AirPathSamples
 from rt.fit.airpath.setpoint_maps import Maps
 
 Chart = dict[str, Any]
@@ -43,7 +43,7 @@ def _map(
     return _chart(title, (labels[0], labels[2]), rounded(axes[0]), {}, "map") | more
 
 
-def breathing(engine: Breathing, samples: Samples, inflow: Array) -> list[Chart]:
+def breathing(engine: Breathing, samples: AirPathSamples, inflow: Array) -> list[Chart]:
     table, labels = engine.efficiency, ("speed, rpm", "intake pressure, bar", "")
     axes = np.array(table.x.points), np.array(table.y.points) / 1e5
     data = samples.speed, samples.pressure / 1e5
@@ -54,7 +54,7 @@ def breathing(engine: Breathing, samples: Samples, inflow: Array) -> list[Chart]
     ]
 
 
-def step_response(title: str, actuator: Actuator) -> list[Chart]:
+def step_response(title: str, actuator: ActuatorModel) -> list[Chart]:
     if actuator.response is None:
         return []
     count = len(actuator.response)
@@ -89,7 +89,7 @@ def orifices(side: ExhaustSide, flows: Flows) -> list[Chart]:
     return charts
 
 
-def setpoint_charts(maps: Maps, samples: Samples) -> list[Chart]:
+def setpoint_charts(maps: Maps, samples: AirPathSamples) -> list[Chart]:
     axes, data = (maps.speeds, maps.loads / 1e5), (samples.speed, samples.imep / 1e5)
     return [
         _map(title, ("speed, rpm", "IMEP, bar", unit), axes, values, data)

@@ -11,7 +11,7 @@ from rt.app.app import App
 from rt.blocks.airpath.manifold import GAS_CONSTANT, RUNNING_SPEED
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
-from rt.fit.job import Job, Recording, Series
+from rt.fit.job import FitData, FitSignal, Job
 
 Mask = NDArray[np.bool_]
 
@@ -23,7 +23,7 @@ _LONGEST_SILENCE = 10.0  # s without an engine speed, which is then left out of 
 
 
 @dataclass(frozen=True)
-class Samples:
+class AirPathSamples:
     """SI units, but speed in rpm. What a capture does not have is NaN."""
 
     speed: Array
@@ -49,11 +49,13 @@ class Samples:
     def __len__(self) -> int:
         return len(self.speed)
 
-    def where(self, keep: Mask) -> "Samples":
-        return Samples(*(getattr(self, each.name)[keep] for each in fields(self)))
+    def where(self, keep: Mask) -> "AirPathSamples":
+        return AirPathSamples(*(getattr(self, each.name)[keep] for each in fields(self)))
 
 
-def gather(job: Job, task: TaskPlan, reference: str | None, window: int = _WINDOW) -> Samples:
+def gather(
+    job: Job, task: TaskPlan, reference: str | None, window: int = _WINDOW
+) -> AirPathSamples:
     """The moments of all recordings at which the engine ran and every input was valid.
 
     Each is a mean over twice `window` hundredths of a second.
@@ -63,11 +65,11 @@ def gather(job: Job, task: TaskPlan, reference: str | None, window: int = _WINDO
         for recording in job.recordings
         for times in stretches(recording, task, _FINE)
     ]
-    columns = ([getattr(part, each.name) for part in parts] for each in fields(Samples))
-    return Samples(*(np.concatenate([np.empty(0), *column]) for column in columns))
+    columns = ([getattr(part, each.name) for part in parts] for each in fields(AirPathSamples))
+    return AirPathSamples(*(np.concatenate([np.empty(0), *column]) for column in columns))
 
 
-def stretches(recording: Recording, task: TaskPlan, spacing: float) -> list[Array]:
+def stretches(recording: FitData, task: TaskPlan, spacing: float) -> list[Array]:
     """Even grids over the parts of a recording that have data."""
     stamps = wired(recording, task, "engine_speed").times
     if len(stamps) < 2:
@@ -76,7 +78,7 @@ def stretches(recording: Recording, task: TaskPlan, spacing: float) -> list[Arra
     return [np.arange(p[0], p[-1], spacing) for p in parts if len(p) and p[-1] - p[0] > 1.0]
 
 
-def wired(recording: Recording, task: TaskPlan, port: str) -> Series:
+def wired(recording: FitData, task: TaskPlan, port: str) -> FitSignal:
     series = recording.port(task, port)
     assert series is not None, "an observer has no optional input"
     return series
@@ -90,8 +92,8 @@ def signal_name(app: App, port: str) -> str:
 
 
 def _sample(
-    job: Job, recording: Recording, task: TaskPlan, reference: str | None, times: Array, window: int
-) -> Samples:
+    job: Job, recording: FitData, task: TaskPlan, reference: str | None, times: Array, window: int
+) -> AirPathSamples:
     smooth = partial(_smooth, window=window)
 
     def port(name: str) -> Array:
@@ -110,7 +112,7 @@ def _sample(
     if not np.isfinite(vanes).any():
         vanes = extra(signal_name(job.app, "turbine_command"), "1", _USUAL_DELAY)
     exhaust = extra(signal_name(job.app, "exhaust_pressure"), "Pa")
-    samples = Samples(
+    samples = AirPathSamples(
         speed=speed,
         pressure=pressure,
         density=pressure / (GAS_CONSTANT * temperature),

@@ -11,7 +11,7 @@ from rt.core.ports import Array
 from rt.fit.airpath.app_edits import AppEdits, rounded
 from rt.fit.airpath.breathing import Breathing
 from rt.fit.airpath.exhaust_side import ExhaustSide, Flows
-from rt.fit.airpath.samples import SPACING, Mask, Samples
+from rt.fit.airpath.samples import SPACING, AirPathSamples, Mask
 from rt.fit.airpath.steady import PRESSURE_TOLERANCE, Engine, States
 from rt.fit.airpath.turbocharger import Turbocharger
 
@@ -129,7 +129,7 @@ def _over_load(curve: Curve, load: Array) -> Array:
     return np.interp(load, curve.x.points, curve.values)
 
 
-def _axes(tables: list[Map], samples: Samples) -> tuple[Array, Array]:
+def _axes(tables: list[Map], samples: AirPathSamples) -> tuple[Array, Array]:
     """The points of the user's maps, or where those have too few, points over the survey."""
     speeds = {point for table in tables for point in table.x.points if len(table.x.points) > 1}
     loads = {point for table in tables for point in table.y.points if len(table.y.points) > 1}
@@ -153,7 +153,7 @@ def _fuel_flow(
     return power * float(np.median(flows.fuel[seen > 0.0] / seen[seen > 0.0]))
 
 
-def _support(samples: Samples, speed: Array, load: Array) -> Array:
+def _support(samples: AirPathSamples, speed: Array, load: Array) -> Array:
     """The seconds of data near each cell."""
     across = (samples.speed - speed[:, None]) / (_NEAR * samples.speed.max())
     up = (samples.imep - load[:, None]) / (_NEAR * max(np.nanmax(samples.imep), 2e5))

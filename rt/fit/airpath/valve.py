@@ -13,7 +13,7 @@ from scipy import sparse
 from rt.core.lookup import Curve
 from rt.core.ports import Array
 from rt.fit.airpath import regression
-from rt.fit.airpath.samples import SPACING, Mask, Samples
+from rt.fit.airpath.samples import SPACING, AirPathSamples, Mask
 
 _POSITIONS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _LEAST_POSITION = 0.03
@@ -28,7 +28,7 @@ class Valve:
     fitted: Mask
 
 
-def fit_valve(prior: Curve, samples: Samples, flow: Array) -> Valve | None:
+def fit_valve(prior: Curve, samples: AirPathSamples, flow: Array) -> Valve | None:
     """None if the data determines fewer than three points, which is no shape at all."""
     samples, target = _log_ratio(prior, samples, flow)
     points = np.array(sorted({*_POSITIONS, *prior.x.points}))
@@ -61,7 +61,7 @@ def fit_valve(prior: Curve, samples: Samples, flow: Array) -> Valve | None:
     return Valve(Curve(replace(prior.x, points=points.tolist()), rising.tolist()), fitted)
 
 
-def flow_error(area: Curve, samples: Samples, flow: Array) -> float:
+def flow_error(area: Curve, samples: AirPathSamples, flow: Array) -> float:
     """The relative RMS error of the valve's model on the held-out samples, or NaN without any."""
     samples, target = _log_ratio(area, samples, flow)
     held_out = samples.held_out > 0
@@ -72,7 +72,7 @@ def flow_error(area: Curve, samples: Samples, flow: Array) -> float:
     return float(np.sqrt(np.mean((target - others @ effects)[held_out] ** 2)))
 
 
-def _log_ratio(area: Curve, samples: Samples, flow: Array) -> tuple[Samples, Array]:
+def _log_ratio(area: Curve, samples: AirPathSamples, flow: Array) -> tuple[AirPathSamples, Array]:
     drop = samples.exhaust_pressure - samples.pressure
     drive = samples.pressure
     if np.isfinite(drop).any():
@@ -83,7 +83,7 @@ def _log_ratio(area: Curve, samples: Samples, flow: Array) -> tuple[Samples, Arr
     return samples.where(telling), np.log(flow[telling] / modelled[telling])
 
 
-def _other_effects(samples: Samples) -> Array:
+def _other_effects(samples: AirPathSamples) -> Array:
     columns = [np.ones(len(samples))]
     if not np.isfinite(samples.exhaust_pressure).any():
         vanes = np.nan_to_num(samples.turbine_position, nan=0.0)

@@ -11,7 +11,7 @@ from rt.core.ports import Array
 from rt.core.task import TaskPlan
 from rt.estimation import KalmanFilter
 from rt.fit.exhaust.valve_timing import add_valve_timing
-from rt.fit.job import Finding, Job, Recording, Score, no_extra_inputs
+from rt.fit.job import Finding, FitData, Job, Score, no_extra_inputs
 
 block_types = ("control.kalman", "exhaust.back_pressure_observer")
 extra_inputs = no_extra_inputs
@@ -55,7 +55,7 @@ class _Samples(NamedTuple):
 
 
 def _usable(
-    recording: Recording, task: TaskPlan, block: Any
+    recording: FitData, task: TaskPlan, block: Any
 ) -> tuple[Array, Array, NDArray[np.bool_]]:
     """Times, values, and which of them the random walk describes."""
     is_observer = "valve_command" in block.ports

@@ -11,7 +11,7 @@ from rt.blocks.crank.afr import AfrObserver
 from rt.core.ports import Array, Input
 from rt.core.task import TaskPlan
 from rt.crank.mechanics import SAMPLES
-from rt.fit.job import Recording, Series
+from rt.fit.job import FitData, FitSignal
 
 OFFSET = "injection_offset"
 LEAST_STEP = 0.03
@@ -23,7 +23,7 @@ _STEADY = 0.1  # change of speed or flow across a step
 
 
 @dataclass(frozen=True)
-class Step:
+class OffsetStep:
     """Ranges of cycles on either side of a change of the offsets."""
 
     before: slice
@@ -37,7 +37,7 @@ class OffsetTrial:
     """`cycles` holds the block's inputs for each 120 samples."""
 
     cycles: list[dict[str, Any]]
-    steps: list[Step]
+    steps: list[OffsetStep]
 
     def errors(self, settings: Mapping[str, Any]) -> Array:
         """By step and cylinder: the change in its estimated share, less that of its fuel."""
@@ -57,7 +57,7 @@ class OffsetTrial:
         )
 
 
-def find_trial(recording: Recording, task: TaskPlan, cylinders: int) -> OffsetTrial | None:
+def find_trial(recording: FitData, task: TaskPlan, cylinders: int) -> OffsetTrial | None:
     offsets = recorded_offsets(recording, cylinders)
     angle = recording.port(task, "crank_angle")
     if not offsets or angle is None or len(angle.times) < 2 * LEAST_CYCLES * SAMPLES:
@@ -77,7 +77,7 @@ def find_trial(recording: Recording, task: TaskPlan, cylinders: int) -> OffsetTr
         change, both = fuel[after.start] - fuel[before.start], point[before.start : after.stop]
         is_steady = (np.ptp(both, axis=0) < _STEADY * both.mean(axis=0)).all()
         if is_steady and np.abs(change).max() >= LEAST_STEP:
-            steps.append(Step(before, after, change, ends[after.stop - 1]))
+            steps.append(OffsetStep(before, after, change, ends[after.stop - 1]))
     rows = zip(
         *(each if each.ndim > 1 else each.tolist() for each in columns.values()), strict=True
     )
@@ -85,7 +85,7 @@ def find_trial(recording: Recording, task: TaskPlan, cylinders: int) -> OffsetTr
     return OffsetTrial(cycles, steps) if steps else None
 
 
-def recorded_offsets(recording: Recording, cylinders: int) -> list[Series]:
+def recorded_offsets(recording: FitData, cylinders: int) -> list[FitSignal]:
     for stem in (OFFSET, "fuel_trim"):
         names = [f"{stem}_{number}" for number in range(1, cylinders + 1)]
         if all(name in recording.signals for name in names):

@@ -15,7 +15,7 @@ from rt.core.ports import Array
 from rt.core.task import TaskPlan
 from rt.crank.mechanics import RAD_PER_S, SAMPLES, STEP, WORK_PER_FUEL, Mechanics, Phasors, Slots
 from rt.fit.crank.offset_trial import LEAST_STEP, recorded_offsets
-from rt.fit.job import Recording
+from rt.fit.job import FitData
 
 FEWEST_CYCLES = 20
 
@@ -50,7 +50,7 @@ class Spectrum:
 
 
 def read_cycles(
-    recording: Recording, task: TaskPlan, mechanics: Mechanics, slots: Slots
+    recording: FitData, task: TaskPlan, mechanics: Mechanics, slots: Slots
 ) -> Cycles | None:
     offsets = recorded_offsets(recording, mechanics.cylinders)
     angle, speed = (recording.port(task, name) for name in ("crank_angle", "crank_speed"))

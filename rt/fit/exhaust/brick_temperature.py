@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
-from rt.fit.job import Finding, Job, Recording, Score, no_extra_inputs
+from rt.fit.job import Finding, FitData, Job, Score, no_extra_inputs
 
 block_types = ("exhaust.brick_temperature",)
 extra_inputs = no_extra_inputs
@@ -21,7 +21,7 @@ _DETERMINED = 0.4  # of its prior doubt, at most
 _DOUBTS = {"heat_capacity": 0.7, "heat_loss": 1.0, "exotherm": 0.4}  # of each logarithm
 
 
-def _table(job: Job, recording: Recording, task: TaskPlan) -> Array | None:
+def _table(job: Job, recording: FitData, task: TaskPlan) -> Array | None:
     """Rows of the three inputs, the thermocouple and whether the row is held out."""
     names = (name for name in (THERMOCOUPLE, f"plant.{THERMOCOUPLE}") if name in recording.signals)
     if (name := next(names, None)) is None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from rt.blocks.exhaust.storage import LAMBDA_RANGE, LEAST_FLOW, Brick, Drive, simulate
+from rt.blocks.exhaust.storage import LAMBDA_RANGE, LEAST_FLOW, Brick, CatalystFeed, simulate
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
 from rt.fit.exhaust.catalyst_trial import STEP, Log, Trial, find_timing
@@ -40,7 +40,7 @@ _DOUBTS = {  # of each constant's logarithm
 
 
 class _Stretch(NamedTuple):
-    drive: Drive
+    drive: CatalystFeed
     downstream: Array
     telling: NDArray[np.bool_]
     held_out: NDArray[np.bool_]
@@ -68,7 +68,7 @@ def _stretches(log: Log, block: Any) -> list[_Stretch]:
     for start, end in edges[np.diff(edges)[:, 0] > _SETTLING_STEPS]:
         telling[start : start + _SETTLING_STEPS] = False
         part = slice(start, end)
-        drive = Drive(_STEP, flow[part], temperature[part], upstream[part])
+        drive = CatalystFeed(_STEP, flow[part], temperature[part], upstream[part])
         stretches.append(_Stretch(drive, downstream[part], telling[part], held_out[part]))
     return stretches
 

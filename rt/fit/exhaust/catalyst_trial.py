@@ -10,7 +10,7 @@ from rt._kernels import ffi, lib
 from rt.blocks.exhaust.catalyst import Catalyst
 from rt.core.ports import Array
 from rt.core.task import TaskPlan
-from rt.fit.job import Job, Recording
+from rt.fit.job import FitData, Job
 
 STEP = 0.01  # s
 _PORTS = ("exhaust_flow", "catalyst_temperature", "upstream_lambda", "downstream_lambda")
@@ -26,7 +26,7 @@ class Log(NamedTuple):
     held_out_from: float
 
     @classmethod
-    def of(cls, job: Job, recording: Recording, task: TaskPlan) -> "Log":
+    def of(cls, job: Job, recording: FitData, task: TaskPlan) -> "Log":
         times = np.arange(0, recording.duration, STEP)
         columns = [
             series.interpolated(times) if series else np.full(len(times), np.nan)

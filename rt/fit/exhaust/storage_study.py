@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rt.blocks.exhaust.storage import CELLS, Brick, Drive, simulate
+from rt.blocks.exhaust.storage import CELLS, Brick, CatalystFeed, simulate
 from rt.core.ports import Array
 
 SENSORS = {
@@ -20,7 +20,7 @@ FINE_CELLS = 15
 HALF_FULL = np.full(CELLS, 0.5)
 
 
-def fisher_information(brick: Brick, drive: Drive, noise: float) -> dict[str, float]:
+def fisher_information(brick: Brick, drive: CatalystFeed, noise: float) -> dict[str, float]:
     """About the capacity, in (mol/m³)⁻², from each sensor behind the brick.
 
     It is Σ(∂λ/∂capacity)²/noise², with λ cut to the sensor's range. Its inverse is the Cramér-Rao
@@ -38,7 +38,7 @@ def fisher_information(brick: Brick, drive: Drive, noise: float) -> dict[str, fl
     }
 
 
-def observability_ranks(brick: Brick, drive: Drive, every: int) -> dict[str, Array]:
+def observability_ranks(brick: Brick, drive: CatalystFeed, every: int) -> dict[str, Array]:
     """For each sensor, the rank of [C; CA; CA²; CA³] at every so many steps.
 
     The states are the paper's: three shares and the capacity. A sensor beyond its range has C = 0.
@@ -60,7 +60,7 @@ def observability_ranks(brick: Brick, drive: Drive, every: int) -> dict[str, Arr
     }
 
 
-def storage_noise(brick: Brick, drive: Drive) -> Array:
+def storage_noise(brick: Brick, drive: CatalystFeed) -> Array:
     """The standard deviation by which each of 3 cells differs from its part of 15.
 
     As in the paper it is taken as that cell's process noise, here for each second.

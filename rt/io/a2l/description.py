@@ -13,7 +13,7 @@ from typing import NamedTuple
 from rt.core.errors import InputError, suggest
 from rt.core.limits import MOST_NESTING
 from rt.io.a2l.conversions import CompuMethod, Context, read_method
-from rt.io.a2l.syntax import Parser, Section, integer, number, text_of
+from rt.io.a2l.syntax import A2lParser, Section, integer, number, text_of
 from rt.io.a2l.variable import BYTE_ORDERS, STRUCT_CODES, BitField, Variable
 from rt.io.a2l.xcp_settings import (
     Segment,
@@ -44,7 +44,7 @@ class A2l:
     """`files` are all that it was read from. `warnings` tell of parts that are missing."""
 
     def __init__(self, path: Path) -> None:
-        parser = Parser(path)
+        parser = A2lParser(path)
         self.path, self.files, self.warnings = path, parser.files, parser.warnings
         holders = (parser.root, *parser.root.all("PROJECT"))
         modules = [module for holder in holders for module in holder.all("MODULE")]

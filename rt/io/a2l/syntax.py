@@ -100,7 +100,7 @@ def integer(word: str, most: int = (1 << 64) - 1) -> int:
     return value
 
 
-class Parser:
+class A2lParser:
     """`files` lists all that were read, and `warnings` says what is missing from the tree."""
 
     def __init__(self, path: Path) -> None:

@@ -37,7 +37,7 @@ class Protocol:
 
 
 @dataclass(frozen=True)
-class DaqList:
+class StaticDaqList:
     """A static list. `direction` is "DAQ", "STIM" or "DAQ_STIM"."""
 
     number: int
@@ -68,7 +68,7 @@ class Daq:
     max_entry: int
     max_stim_entry: int | None
     time_stamps: TimeStamps | None
-    lists: Sequence[DaqList]
+    lists: Sequence[StaticDaqList]
     events: Sequence[Event]
 
 
@@ -225,8 +225,8 @@ def _time_stamps(section: Section | None) -> TimeStamps | None:
     return TimeStamps(_size(section, "SIZE_"), tick * _TIME_UNITS[name], fixed)
 
 
-def _daq_list(section: Section) -> DaqList:
-    return DaqList(
+def _daq_list(section: Section) -> StaticDaqList:
+    return StaticDaqList(
         number=integer(section.word(0), 65535),
         direction=section.after("DAQ_LIST_TYPE") or "DAQ",
         max_odts=_optional(section, "MAX_ODT"),

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from rt.core.errors import InputError, listing
-from rt.io.can.netlink import Link, read_link
+from rt.io.can.netlink import LinkStatus, read_link
 
 SLCAN_DATA_RATES = {2_000_000: b"Y2", 5_000_000: b"Y5"}
 
@@ -118,7 +118,7 @@ def _check_choice(key: str, rate: float, choices: Sequence[int], interface: str)
         raise InputError(f"{interface} has no {key} of {rate:.0f}; choose from {known}")
 
 
-def disagreement(link: Link, options: Mapping[str, Any], sends: bool) -> str | None:
+def disagreement(link: LinkStatus, options: Mapping[str, Any], sends: bool) -> str | None:
     """How a SocketCAN interface differs from what the app needs. Only `ip link` can set it up."""
     name = options.get("channel")
     if sends and (link.listen_only or link.loopback):

@@ -13,7 +13,7 @@ from typing import Any
 
 import can
 
-from rt.io.can.error_frames import Condition
+from rt.io.can.error_frames import ControllerState
 from rt.io.sending import FrameRefused
 
 _SEND_TIMEOUT_S = 0.002
@@ -39,8 +39,8 @@ def _code(error: BaseException) -> int | None:
     return getattr(error, "error_code", None) or getattr(error, "errno", None)
 
 
-def _conditions(status: int, bits: Mapping[Condition, int]) -> Condition:
-    found = Condition.NONE
+def _conditions(status: int, bits: Mapping[ControllerState, int]) -> ControllerState:
+    found = ControllerState.NONE
     for condition, mask in bits.items():
         if status & mask:
             found |= condition
@@ -59,7 +59,7 @@ class Driver:
         self.bus = bus
         self.echoes = False  # every frame that reaches the wire comes to `on_wire`
         self.on_wire: Callable[[can.Message], None] = lambda message: None
-        self._status = self._news = Condition.NONE
+        self._status = self._news = ControllerState.NONE
 
     def read(self, timeout: float) -> can.Message | None:
         message: can.Message | None = self.bus.recv(timeout)
@@ -75,15 +75,19 @@ class Driver:
             raise ConnectionError(cause(error)) from error
 
     def _ask_status(self) -> None:
-        self.note(Condition.BUS_OFF if self.bus.state is can.BusState.ERROR else Condition.NONE)
+        self.note(
+            ControllerState.BUS_OFF
+            if self.bus.state is can.BusState.ERROR
+            else ControllerState.NONE
+        )
 
-    def note(self, status: Condition) -> None:
+    def note(self, status: ControllerState) -> None:
         self._news |= status & ~self._status
         self._status = status
 
-    def take_news(self) -> Condition:
+    def take_news(self) -> ControllerState:
         """The conditions that have begun since the last call."""
-        news, self._news = self._news, Condition.NONE
+        news, self._news = self._news, ControllerState.NONE
         return news
 
     def write(self, message: can.Message) -> bool:
@@ -132,10 +136,10 @@ class GsUsbDriver(Driver):
 
 _KVASER_TIMEOUT = -7
 _KVASER_STATUS = {
-    Condition.PASSIVE: 0x001,
-    Condition.BUS_OFF: 0x002,
-    Condition.WARNING: 0x004,
-    Condition.OVERFLOW: 0x600,
+    ControllerState.PASSIVE: 0x001,
+    ControllerState.BUS_OFF: 0x002,
+    ControllerState.WARNING: 0x004,
+    ControllerState.OVERFLOW: 0x600,
 }
 
 
@@ -206,10 +210,10 @@ class KvaserDriver(VendorDriver):
 
 
 _PCAN_STATUS = {
-    Condition.OVERFLOW: 0x00042,
-    Condition.WARNING: 0x0000C,
-    Condition.PASSIVE: 0x40000,
-    Condition.BUS_OFF: 0x00010,
+    ControllerState.OVERFLOW: 0x00042,
+    ControllerState.WARNING: 0x0000C,
+    ControllerState.PASSIVE: 0x40000,
+    ControllerState.BUS_OFF: 0x00010,
 }
 _PCAN_BUS_STATES = sum(_PCAN_STATUS.values())
 _PCAN_EMPTY, _PCAN_FULL, _PCAN_STATUS_MESSAGE = 0x20, 0x81, 0x80
@@ -248,7 +252,7 @@ class PcanDriver(VendorDriver):
 
     def _write(self, message: can.Message) -> bool:
         self.bus.send(message)
-        if self._written & _PCAN_STATUS[Condition.BUS_OFF]:
+        if self._written & _PCAN_STATUS[ControllerState.BUS_OFF]:
             raise BusOff
         if self._written in _PCAN_REFUSALS:
             raise FrameRefused(self.bus._get_formatted_error(self._written))
@@ -275,10 +279,10 @@ class _Overlay:
 
 
 _IXXAT_STATUS = {
-    "Data overrun occurred": Condition.OVERFLOW,
-    "Error warning limit exceeded": Condition.WARNING,
-    "Bus off status": Condition.BUS_OFF,
-    "Controller is in BUSOFF state": Condition.BUS_OFF,
+    "Data overrun occurred": ControllerState.OVERFLOW,
+    "Error warning limit exceeded": ControllerState.WARNING,
+    "Bus off status": ControllerState.BUS_OFF,
+    "Controller is in BUSOFF state": ControllerState.BUS_OFF,
 }
 
 
@@ -295,15 +299,19 @@ class IxxatDriver(VendorDriver):
             self._ask_status()
             return None
         if message is None:
-            self.note(Condition.NONE)
+            self.note(ControllerState.NONE)
         return message
 
     def _ask_status(self) -> None:
         if self.bus.state is can.BusState.ERROR:
-            self.note(Condition.BUS_OFF)
+            self.note(ControllerState.BUS_OFF)
 
 
-_VECTOR_STATUS = {Condition.BUS_OFF: 0x01, Condition.PASSIVE: 0x02, Condition.WARNING: 0x04}
+_VECTOR_STATUS = {
+    ControllerState.BUS_OFF: 0x01,
+    ControllerState.PASSIVE: 0x02,
+    ControllerState.WARNING: 0x04,
+}
 _VECTOR_CHIP_STATE, _VECTOR_FD_CHIP_STATE = 4, 0x409
 
 

@@ -11,7 +11,7 @@ _PROTOCOL_CLASS = 0x08
 _ACK_SLOT = 0x19  # the place of a protocol error, in byte 3
 
 
-class Condition(Flag):
+class ControllerState(Flag):
     """What a CAN controller reports of itself."""
 
     NONE = 0
@@ -23,35 +23,39 @@ class Condition(Flag):
 
 
 # Byte 1 of the controller's class has one bit for reception and one for transmission.
-_CONTROLLER_BITS = {Condition.OVERFLOW: 0x03, Condition.WARNING: 0x0C, Condition.PASSIVE: 0x30}
+_CONTROLLER_BITS = {
+    ControllerState.OVERFLOW: 0x03,
+    ControllerState.WARNING: 0x0C,
+    ControllerState.PASSIVE: 0x30,
+}
 _RECEIVE_OVERFLOW = 0x01
 
 
-def conditions_of(classes: int, data: bytes) -> Condition:
+def conditions_of(classes: int, data: bytes) -> ControllerState:
     """What the error frame with this identifier and data reports."""
     data = data.ljust(8, b"\0")
-    found = Condition.NONE
+    found = ControllerState.NONE
     if classes & CONTROLLER_CLASS:
         for condition, bits in _CONTROLLER_BITS.items():
             if data[1] & bits:
                 found |= condition
     if classes & NO_ACK_CLASS or (classes & _PROTOCOL_CLASS and data[3] == _ACK_SLOT):
-        found |= Condition.NO_ACK
+        found |= ControllerState.NO_ACK
     if classes & BUS_OFF_CLASS:
-        found |= Condition.BUS_OFF
+        found |= ControllerState.BUS_OFF
     return found
 
 
-def error_frame(conditions: Condition) -> RawFrame:
+def error_frame(conditions: ControllerState) -> RawFrame:
     """The frame that SocketCAN would give for a status that another driver reports its own way."""
     detail = sum(
-        _RECEIVE_OVERFLOW if condition is Condition.OVERFLOW else bits
+        _RECEIVE_OVERFLOW if condition is ControllerState.OVERFLOW else bits
         for condition, bits in _CONTROLLER_BITS.items()
         if condition in conditions
     )
     classes = (
         CONTROLLER_CLASS * bool(detail)
-        | NO_ACK_CLASS * (Condition.NO_ACK in conditions)
-        | BUS_OFF_CLASS * (Condition.BUS_OFF in conditions)
+        | NO_ACK_CLASS * (ControllerState.NO_ACK in conditions)
+        | BUS_OFF_CLASS * (ControllerState.BUS_OFF in conditions)
     )
     return RawFrame(None, classes, ERROR, bytes([0, detail]).ljust(8, b"\0"))

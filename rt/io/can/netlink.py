@@ -19,7 +19,7 @@ _FD_MTU = 72
 _UNKNOWN_RATE = 0xFFFFFFFF
 
 
-class Link(NamedTuple):
+class LinkStatus(NamedTuple):
     up: bool = True
     running: bool = True  # without a carrier the kernel drops frames, and says nothing
     fd: bool = False
@@ -33,7 +33,7 @@ class Link(NamedTuple):
     restarts: bool = False
 
 
-def read_link(name: str) -> Link:
+def read_link(name: str) -> LinkStatus:
     """The interface's present state. Raises OSError if there is none of that name."""
     body = _INTERFACE.pack(0, 0, socket.if_nametoindex(name), 0, 0)
     with _route_socket() as route:
@@ -42,7 +42,7 @@ def read_link(name: str) -> Link:
         return parse_link(route.recv(65536))
 
 
-def parse_link(reply: bytes) -> Link:
+def parse_link(reply: bytes) -> LinkStatus:
     """Reads the kernel's answer to RTM_GETLINK."""
     length, kind, *_ = _HEADER.unpack_from(reply)
     if kind == _ERROR_REPLY:
@@ -59,7 +59,7 @@ def parse_link(reply: bytes) -> Link:
     def rate(key: int) -> int | None:
         return None if word(key) in (0, _UNKNOWN_RATE) else word(key)
 
-    return Link(
+    return LinkStatus(
         up=bool(flags & _UP),
         running=bool(flags & _RUNNING and flags & _CARRIER),
         fd=int.from_bytes(attributes.get(_MTU, b""), sys.byteorder) >= _FD_MTU,
@@ -103,7 +103,7 @@ class LinkWatch:
     def fileno(self) -> int:
         return self._events.fileno()
 
-    def read(self) -> Link:
+    def read(self) -> LinkStatus:
         with suppress(OSError):  # none is left, or some were lost; the question below covers both
             while self._events.recv(65536):
                 pass

@@ -18,7 +18,7 @@ from rt.io.can.adapter_clock import WallClock
 from rt.io.can.drivers import BusOff, cause
 from rt.io.can.error_frames import BUS_OFF_CLASS
 from rt.io.can.frames import BRS, ERROR, ESI, EXTENDED, FD, REMOTE
-from rt.io.can.netlink import Link, LinkWatch
+from rt.io.can.netlink import LinkStatus, LinkWatch
 from rt.io.can.slcan import RawFrame
 from rt.io.sending import Confirmation, Echo, FrameRefused
 
@@ -44,7 +44,7 @@ _FLAGS_BY_TOP_BITS = [
 ]
 
 
-def outage_of(link: Link, name: str) -> OSError | None:
+def outage_of(link: LinkStatus, name: str) -> OSError | None:
     """Why the interface can carry no frame, if that is so."""
     if not link.up:
         return ConnectionError(f"{name} is down; 'ip link set {name} up' starts it")
@@ -104,7 +104,7 @@ class SocketCanAdapter(Adapter):
         return frames
 
     def _follow_link(self) -> None:
-        link = self._watch.read() if self._watch else Link()
+        link = self._watch.read() if self._watch else LinkStatus()
         outage = outage_of(link, self._name)
         if outage and not link.up:
             raise outage  # it may come back with other settings, which opening checks

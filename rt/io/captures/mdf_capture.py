@@ -15,8 +15,8 @@ from rt.io.captures.mdf_file import (
     VARIABLE_LENGTH,
     VIRTUAL_DATA,
     VIRTUAL_MASTER,
+    ChannelGroup,
     DataGroup,
-    Group,
     MdfChannel,
     MdfFile,
 )
@@ -34,7 +34,7 @@ _COUNTS_MISSING, _OFFSETS_MISSING = 1, 0x40  # among the flags of an unfinished 
 _MASKS = np.where(np.arange(64) < np.arange(65)[:, None], 0xFF, 0).astype(np.uint8)
 
 
-def frame_kind(group: Group) -> str | None:
+def frame_kind(group: ChannelGroup) -> str | None:
     heads = (channel.name.partition(".")[0] for channel in group.channels)
     return next((head for head in heads if head in _KINDS), None)
 
@@ -42,7 +42,7 @@ def frame_kind(group: Group) -> str | None:
 class _FrameGroup:
     """Turns the records of one channel group into frames."""
 
-    def __init__(self, source: FrameSource, file: MdfFile, group: Group, kind: str) -> None:
+    def __init__(self, source: FrameSource, file: MdfFile, group: ChannelGroup, kind: str) -> None:
         self.group = group
         self._source = source
         self._flags = _KINDS[kind]

@@ -29,7 +29,7 @@ _OPEN_DATA_BLOCK = 4  # among the flags of an unfinished file
 VARIABLE_LENGTH, MASTER, VIRTUAL_MASTER, VIRTUAL_DATA = 1, 2, 3, 6  # kinds of channel
 
 
-class Block(NamedTuple):
+class MdfBlock(NamedTuple):
     kind: bytes
     links: tuple[int, ...]
     start: int  # of what follows the links
@@ -50,7 +50,7 @@ class MdfChannel:
 
 
 @dataclass
-class Group:
+class ChannelGroup:
     address: int
     record_id: int
     cycles: int
@@ -64,7 +64,7 @@ class Group:
 class DataGroup:
     id_bytes: int
     data_link: int
-    groups: list[Group]
+    groups: list[ChannelGroup]
 
 
 class MdfFile:
@@ -147,19 +147,19 @@ class MdfFile:
             )
         return self._read(address, size)
 
-    def _block(self, address: int, *kinds: bytes) -> Block:
+    def _block(self, address: int, *kinds: bytes) -> MdfBlock:
         mark, size, count = _BLOCK_HEADER.unpack(self._bytes(address, _BLOCK_HEADER.size))
         head = _BLOCK_HEADER.size + 8 * count
         known = mark[:2] == b"##" and (mark[2:] in kinds or not kinds)
         if not known or head > max(size, _BLOCK_HEADER.size) or head > MAX_BLOCK_BYTES:
             raise self._refuse(f"the file is damaged: no valid block at byte {address:,}")
         links = struct.unpack(f"<{count}Q", self._bytes(address + _BLOCK_HEADER.size, 8 * count))
-        return Block(mark[2:], links, address + head, max(size - head, 0))
+        return MdfBlock(mark[2:], links, address + head, max(size - head, 0))
 
-    def _body(self, block: Block) -> bytes:
+    def _body(self, block: MdfBlock) -> bytes:
         return self._bytes(block.start, min(block.size, _LONGEST_DESCRIPTION))
 
-    def _chain(self, address: int, kind: bytes) -> Iterator[tuple[int, Block]]:
+    def _chain(self, address: int, kind: bytes) -> Iterator[tuple[int, MdfBlock]]:
         while address:
             if address in self._seen:
                 raise self._refuse(f"the file is damaged: its links loop at byte {address:,}")
@@ -177,9 +177,11 @@ class MdfFile:
             groups = [self._group(*found) for found in self._chain(block.links[1], b"CG")]
             self.data_groups.append(DataGroup(self._body(block)[0], block.links[2], groups))
 
-    def _group(self, address: int, block: Block) -> Group:
+    def _group(self, address: int, block: MdfBlock) -> ChannelGroup:
         record_id, cycles, flags, data, invalid = struct.unpack_from("<QQH6xII", self._body(block))
-        group = Group(address, record_id, cycles, data + invalid, bool(flags & 1), bool(flags & 2))
+        group = ChannelGroup(
+            address, record_id, cycles, data + invalid, bool(flags & 1), bool(flags & 2)
+        )
         if not group.variable and group.record_bytes > MAX_BLOCK_BYTES:
             raise self._refuse(block_too_large(group.record_bytes))
         chains = [] if group.variable else [block.links[1]]
@@ -197,7 +199,7 @@ class MdfFile:
         ) and any(c.name.endswith(".BusChannel") for c in group.channels)
         return group
 
-    def _channel(self, block: Block) -> MdfChannel:
+    def _channel(self, block: MdfBlock) -> MdfChannel:
         name = self._body(self._block(block.links[2], b"TX")) if block.links[2] else b""
         linear = 0.0, 1.0
         if block.links[4]:
@@ -212,7 +214,7 @@ class MdfFile:
         text = decode_narrow(name.partition(b"\0")[0]).strip()
         return MdfChannel(text, *layout, linear=linear, data_link=block.links[5])  # type: ignore[misc]
 
-    def data_blocks(self, link: int) -> Iterator[Block]:
+    def data_blocks(self, link: int) -> Iterator[MdfBlock]:
         """The blocks that a data link leads to, as far as the file holds them."""
         pending, seen = [link], set()
         while pending:
@@ -235,7 +237,7 @@ class MdfFile:
                 self._check_size(block)
             yield block
 
-    def _check_size(self, block: Block) -> None:
+    def _check_size(self, block: MdfBlock) -> None:
         head = self._read(block.start, _ZIPPED_HEADER.size).ljust(_ZIPPED_HEADER.size, b"\0")
         size = max(_ZIPPED_HEADER.unpack(head)[3:])
         if size > MAX_BLOCK_BYTES:
@@ -255,7 +257,7 @@ class MdfFile:
                 self.bytes_read += min(piece_bytes, end - at)
                 yield self._read(at, min(piece_bytes, end - at))
 
-    def _inflate(self, block: Block) -> memoryview | None:
+    def _inflate(self, block: MdfBlock) -> memoryview | None:
         head = self._read(block.start, _ZIPPED_HEADER.size)
         if len(head) < _ZIPPED_HEADER.size:
             return None

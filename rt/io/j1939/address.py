@@ -5,7 +5,7 @@ from collections.abc import Callable
 from rt.io.can.j1939 import NULL_ADDRESS
 from rt.io.device import RunContext
 from rt.io.j1939 import groups
-from rt.io.j1939.groups import ADDRESS_CLAIMED, EVERYONE, MS, REQUEST, Group
+from rt.io.j1939.groups import ADDRESS_CLAIMED, EVERYONE, MS, REQUEST, ParameterGroup
 
 _LISTENING = 300 * MS  # a node has 200 ms to answer a request
 _CONTESTING = 250 * MS
@@ -23,7 +23,7 @@ class Address:
     """
 
     def __init__(
-        self, number: int, name: int, run: RunContext, send: Callable[[Group], None]
+        self, number: int, name: int, run: RunContext, send: Callable[[ParameterGroup], None]
     ) -> None:
         self._number, self._name, self._run, self._send = number, name, run, send
         self._claims = run.use.armed
@@ -33,7 +33,7 @@ class Address:
         self._next_claim = self._next_protest = 0
         self._wait_until = run.now() + _LISTENING
 
-    def hear(self, now: int, group: Group) -> None:
+    def hear(self, now: int, group: ParameterGroup) -> None:
         if self.loss:
             return
         if group.source == self._number:
@@ -41,7 +41,7 @@ class Address:
         elif group.pgn == REQUEST and group.destination in (self._number, EVERYONE):
             self._owes_claim |= self._has_claimed and group.subject == ADDRESS_CLAIMED
 
-    def _contest(self, now: int, group: Group) -> None:
+    def _contest(self, now: int, group: ParameterGroup) -> None:
         is_claim = group.pgn == ADDRESS_CLAIMED and len(group.data) == 8
         name = int.from_bytes(group.data, "little")
         rival = f"the node with the NAME 0x{name:016X}" if is_claim else "another node"

@@ -11,8 +11,16 @@ from rt.io.can.frames import FRAME_STRUCT
 from rt.io.can.j1939 import ENGINE_ADDRESS, NULL_ADDRESS
 from rt.io.device import Carrier, Device, IdFilter, LoadContext, RunContext, Wire, only_bus
 from rt.io.j1939 import groups
-from rt.io.j1939.groups import ADDRESS_CLAIMED, CONNECTION, EVERYONE, MS, REQUEST, Group, ids_of
-from rt.io.j1939.node import Node, Request
+from rt.io.j1939.groups import (
+    ADDRESS_CLAIMED,
+    CONNECTION,
+    EVERYONE,
+    MS,
+    REQUEST,
+    ParameterGroup,
+    ids_of,
+)
+from rt.io.j1939.node import Node, PgnRequest
 
 _SERVICE_TOOL = 0xF9
 # Every field at its highest, so that any ECU that cannot move to another address wins against it.
@@ -56,7 +64,7 @@ class J1939Node(Device):
         with located(dotted(self.kind, name)):
             bus = table.bus or only_bus(context)
             bus_channel = context.bus_channel(bus)
-        self.requests: list[Request] = []
+        self.requests: list[PgnRequest] = []
         for key, each in table.requests.items():
             with located(dotted(self.kind, name, "requests", key)):
                 pgn = _read_pgn(key, bus, context)
@@ -64,7 +72,7 @@ class J1939Node(Device):
                     raise InputError(f"the period must be at least {show_time(_SHORTEST_PERIOD)}")
                 if each.to in (address, NULL_ADDRESS):
                     raise InputError(f"to: 0x{each.to:02X} is not the address of another node")
-                self.requests.append(Request(key, pgn, each.to, each.period))
+                self.requests.append(PgnRequest(key, pgn, each.to, each.period))
         heard = [REQUEST, CONNECTION, groups.DATA_TRANSFER, groups.ACKNOWLEDGEMENT]
         heard += [each.pgn for each in self.requests]
         sent = [ids_of(pgn, address) for pgn in (REQUEST, CONNECTION, ADDRESS_CLAIMED)]
@@ -88,7 +96,7 @@ class J1939Node(Device):
         found = list(groups.groups_in(data))
         return len(found) * FRAME_STRUCT.size == len(data) and all(map(self._reads, found))
 
-    def _reads(self, group: Group) -> bool:
+    def _reads(self, group: ParameterGroup) -> bool:
         asked = [(each.pgn, each.destination) for each in self.requests]
         if group.pgn == REQUEST:
             return (group.subject, group.destination) in [*asked, (ADDRESS_CLAIMED, EVERYONE)]

@@ -17,7 +17,7 @@ def has_destination(pgn: int) -> bool:
     return pgn >> 8 & 0xFF < 240
 
 
-class Group(NamedTuple):
+class ParameterGroup(NamedTuple):
     """One frame, taken apart."""
 
     pgn: int
@@ -37,13 +37,13 @@ class Group(NamedTuple):
         return pack_frame(time, frame_id, self.data, EXTENDED, channel)
 
 
-def groups_in(frames: bytes) -> Iterator[Group]:
+def groups_in(frames: bytes) -> Iterator[ParameterGroup]:
     for _, frame_id, flags, _, length, data in FRAME_STRUCT.iter_unpack(frames):
         if flags & (EXTENDED | REMOTE | ERROR) == EXTENDED:
             pgn, destination = frame_id >> 8 & 0x3FFFF, EVERYONE
             if has_destination(pgn):
                 pgn, destination = pgn & ~0xFF, pgn & 0xFF
-            yield Group(pgn, frame_id & 0xFF, destination, data[:length])
+            yield ParameterGroup(pgn, frame_id & 0xFF, destination, data[:length])
 
 
 def ids_of(pgn: int, source: int | None = None) -> IdFilter:
@@ -52,18 +52,18 @@ def ids_of(pgn: int, source: int | None = None) -> IdFilter:
     return IdFilter(pgn << 8 | (source or 0), True, mask)
 
 
-def request(pgn: int, source: int, destination: int) -> Group:
-    return Group(REQUEST, source, destination, pgn.to_bytes(3, "little"))
+def request(pgn: int, source: int, destination: int) -> ParameterGroup:
+    return ParameterGroup(REQUEST, source, destination, pgn.to_bytes(3, "little"))
 
 
-def address_claim(name: int, source: int) -> Group:
+def address_claim(name: int, source: int) -> ParameterGroup:
     """From the null address, it says that the node cannot claim any."""
-    return Group(ADDRESS_CLAIMED, source, EVERYONE, name.to_bytes(8, "little"))
+    return ParameterGroup(ADDRESS_CLAIMED, source, EVERYONE, name.to_bytes(8, "little"))
 
 
-def connection(head: bytes, pgn: int, source: int, destination: int) -> Group:
+def connection(head: bytes, pgn: int, source: int, destination: int) -> ParameterGroup:
     data = head.ljust(5, b"\xff") + pgn.to_bytes(3, "little")
-    return Group(CONNECTION, source, destination, data)
+    return ParameterGroup(CONNECTION, source, destination, data)
 
 
 def packet_count(size: int) -> int:

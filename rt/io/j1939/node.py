@@ -8,7 +8,7 @@ from rt.io.can.j1939 import NULL_ADDRESS
 from rt.io.device import Connection, RunContext, Wire
 from rt.io.j1939 import groups
 from rt.io.j1939.address import Address
-from rt.io.j1939.groups import ACKNOWLEDGEMENT, CONNECTION, EVERYONE, MS, Group
+from rt.io.j1939.groups import ACKNOWLEDGEMENT, CONNECTION, EVERYONE, MS, ParameterGroup
 from rt.io.j1939.transfers import Transfers
 
 _BETWEEN_REQUESTS = 50 * MS
@@ -18,7 +18,7 @@ _RETRY_PERIOD = 5000 * MS
 _REFUSALS = {1: "not supported", 2: "access denied", 3: "busy"}
 
 
-class Request(NamedTuple):
+class PgnRequest(NamedTuple):
     name: str
     pgn: int
     destination: int
@@ -27,7 +27,7 @@ class Request(NamedTuple):
 
 @dataclass(eq=False)
 class _Job:
-    request: Request
+    request: PgnRequest
     due: int = 0
     misses: int = 0
     refusal: str = ""
@@ -39,7 +39,7 @@ class Node(Connection):
     is_ready = False
 
     def __init__(
-        self, wire: Wire, run: RunContext, address: int, name: int, requests: Sequence[Request]
+        self, wire: Wire, run: RunContext, address: int, name: int, requests: Sequence[PgnRequest]
     ) -> None:
         super().__init__()
         self._wire, self._run, self._number = wire, run, address
@@ -69,7 +69,7 @@ class Node(Connection):
         self.veto = self._address.loss
         self.is_ready = self._address.is_ours or bool(self.veto)
 
-    def _hear(self, now: int, group: Group) -> None:
+    def _hear(self, now: int, group: ParameterGroup) -> None:
         completed, job = self._transfers.hear(now, group), self._awaited
         if not job or job.request.destination not in (group.source, EVERYONE):
             return
@@ -108,5 +108,5 @@ class Node(Connection):
             outcome = f"is refused ({job.refusal})" if job.refusal else "gets no answer"
             self._run.notice(f"asks 0x{request.destination:02X} for {request.name}, and {outcome}")
 
-    def _send(self, group: Group) -> None:
+    def _send(self, group: ParameterGroup) -> None:
         self._wire.write(group.packed())

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 
 from rt.io.j1939 import groups
-from rt.io.j1939.groups import ABORT, CLEAR_TO_SEND, CONNECTION, DATA_TRANSFER, MS, Group
+from rt.io.j1939.groups import ABORT, CLEAR_TO_SEND, CONNECTION, DATA_TRANSFER, MS, ParameterGroup
 
 _WINDOW = 16  # packets, as the standard recommends
 # T1. It serves for T2 as well, so that we ask again before the decoder gives the message up.
@@ -28,11 +28,13 @@ class _Transfer:
 class Transfers:
     """Those to `address`, one from each node. Any of a PGN that is not `wanted` is refused."""
 
-    def __init__(self, address: int, wanted: Container[int], send: Callable[[Group], None]) -> None:
+    def __init__(
+        self, address: int, wanted: Container[int], send: Callable[[ParameterGroup], None]
+    ) -> None:
         self._address, self._wanted, self._send = address, wanted, send
         self.open: dict[int, _Transfer] = {}  # by sender
 
-    def hear(self, now: int, group: Group) -> int | None:
+    def hear(self, now: int, group: ParameterGroup) -> int | None:
         """The PGN of the message that this frame completes."""
         if group.destination != self._address or not group.data:
             return None
@@ -46,7 +48,7 @@ class Transfers:
             return self._take_packet(now, node, transfer, group.data)
         return None
 
-    def _begin(self, now: int, group: Group) -> None:
+    def _begin(self, now: int, group: ParameterGroup) -> None:
         node, pgn, data = group.source, group.subject, group.data
         size = int.from_bytes(data[1:3], "little")
         is_sound = 0 < size <= _LARGEST and data[3] == groups.packet_count(size)

@@ -9,7 +9,7 @@ from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.frames import ERROR, EXTENDED, FRAME_STRUCT, REMOTE
 from rt.io.obd import services
 from rt.io.obd.addresses import Addresses
-from rt.io.obd.quantities import Quantity
+from rt.io.obd.quantities import ObdQuantity
 from rt.io.obd.transport import Reassembler
 
 _IDENTIFIER = struct.Struct("<8xI68x")
@@ -28,11 +28,11 @@ class AnswerDecoder:
         title: str,
         channel: int,
         addresses: Addresses,
-        wanted: Mapping[str, tuple[Quantity, int]],
+        wanted: Mapping[str, tuple[ObdQuantity, int]],
     ) -> None:
         self._title, self._channel, self._ids = title, channel, addresses.responses
         self._addressed = addresses.addressed
-        self._wanted: dict[bytes, list[tuple[str, Quantity, int]]] = defaultdict(list)
+        self._wanted: dict[bytes, list[tuple[str, ObdQuantity, int]]] = defaultdict(list)
         for name, (quantity, index) in wanted.items():
             self._wanted[quantity.request].append((name, quantity, index))
         self._ranges = {quantity.range_request for quantity, _ in wanted.values()}
@@ -75,7 +75,7 @@ class AnswerDecoder:
                 if self._follows(name, ecu, value):
                     yield index, value
 
-    def _range(self, name: str, quantity: Quantity, ecu: int) -> bytes:
+    def _range(self, name: str, quantity: ObdQuantity, ecu: int) -> bytes:
         if not (request := quantity.range_request):
             return b""
         listing = self._told[services.list_for(request) or b""].get(ecu, b"")

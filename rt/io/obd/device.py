@@ -14,7 +14,7 @@ from rt.io.obd import services
 from rt.io.obd.addresses import ENGINE_RESPONSE, Addresses, usual_request_id
 from rt.io.obd.decoder import AnswerDecoder
 from rt.io.obd.poller import Poller
-from rt.io.obd.quantities import Quantity, standard_quantities
+from rt.io.obd.quantities import ObdQuantity, standard_quantities
 from rt.io.obd.transport import CLEAR_TO_SEND, single_frame
 
 _MS = 1_000_000
@@ -84,7 +84,7 @@ class Obd(Device):
     def place(self) -> str:
         return f"OBD on CAN at 0x{self.addresses.requests[-1].id:X}"
 
-    def quantity(self, name: str) -> Quantity:
+    def quantity(self, name: str) -> ObdQuantity:
         if name not in self.quantities:
             raise InputError(f"{self.title} has no '{name}'{suggest(name, self.quantities)}")
         return self.quantities[name]
@@ -105,7 +105,7 @@ class Obd(Device):
     def _load(self) -> float:
         return round(sum(self.table.gap / period for period in self._named.values()), 9)
 
-    def _wanted(self, use: Use) -> dict[str, tuple[Quantity, int]]:
+    def _wanted(self, use: Use) -> dict[str, tuple[ObdQuantity, int]]:
         return {x: (self.quantity(x.partition(":")[2]), index) for x, index in use.indices.items()}
 
     def frame_decoder(self, use: Use) -> AnswerDecoder | None:
@@ -131,7 +131,7 @@ class Obd(Device):
         return Poller(wire, run, self.addresses, wanted, gap=table.gap, timeout=table.timeout)
 
 
-def _read_identifier(table: IdentifierTable, on_uds: bool) -> Quantity:
+def _read_identifier(table: IdentifierTable, on_uds: bool) -> ObdQuantity:
     if table.did is not None and table.pid is None:
         request = bytes([services.READ_BY_IDENTIFIER]) + table.did.to_bytes(2)
     elif table.pid is not None and table.did is None:
@@ -148,7 +148,7 @@ def _read_identifier(table: IdentifierTable, on_uds: bool) -> Quantity:
         with located("unit"):
             check_unit(table.unit)
     place = table.byte, table.size, table.scale, table.offset
-    return Quantity(request, table.unit, *place, table.type, table.byte_order, table.mask or 0)
+    return ObdQuantity(request, table.unit, *place, table.type, table.byte_order, table.mask or 0)
 
 
 def _read_addresses(table: ObdTable) -> Addresses:

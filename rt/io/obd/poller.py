@@ -7,7 +7,7 @@ from rt.io.can.frames import FRAME_STRUCT, REMOTE, pack_frame
 from rt.io.device import Connection, RunContext, Wire
 from rt.io.obd import services
 from rt.io.obd.addresses import Addresses
-from rt.io.obd.quantities import Quantity
+from rt.io.obd.quantities import ObdQuantity
 from rt.io.obd.transport import CLEAR_TO_SEND, LONGEST_PAUSE, Reassembler, single_frame
 
 _SECOND = 1_000_000_000
@@ -70,7 +70,7 @@ class Poller(Connection):
         wire: Wire,
         run: RunContext,
         addresses: Addresses,
-        wanted: Iterable[tuple[str, Quantity, int]],
+        wanted: Iterable[tuple[str, ObdQuantity, int]],
         *,
         gap: int,
         timeout: int,

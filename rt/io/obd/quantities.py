@@ -17,7 +17,7 @@ class Range(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Quantity:
+class ObdQuantity:
     """value = raw * scale + offset. `byte` counts from the first after the PID or identifier."""
 
     request: bytes
@@ -119,9 +119,9 @@ _STANDARD = {
 }
 
 
-def standard_quantities(on_uds: bool) -> dict[str, Quantity]:
+def standard_quantities(on_uds: bool) -> dict[str, ObdQuantity]:
     return {
-        name: Quantity(
+        name: ObdQuantity(
             pid_request(each.pid, on_uds),
             each.unit,
             each.byte,

@@ -50,7 +50,7 @@ class Code(IntEnum):
     WRITE_DAQ_MULTIPLE = 0xC7
 
 
-class Fault(IntEnum):
+class ErrorCode(IntEnum):
     CMD_SYNCH = 0x00
     CMD_BUSY = 0x10
     DAQ_ACTIVE = 0x11

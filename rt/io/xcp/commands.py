@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar
 
-from rt.io.xcp.codes import ERROR, Code, Fault, Resource
+from rt.io.xcp.codes import ERROR, Code, ErrorCode, Resource
 
 T = TypeVar("T")
 Dialogue: TypeAlias = Generator[None, None, T]
@@ -19,8 +19,8 @@ _FIRST_WAIT = 100 * MS  # for an answer; it grows for an ECU that proves to be s
 _BUSY_WAIT = 5 * MS
 _LONGEST_PENDING = 10_000 * MS
 _MOST_TRIES = 30
-_TRY_LATER = (Fault.CMD_BUSY, Fault.RESOURCE_TEMPORARY_NOT_ACCESSIBLE)
-_NOT_OFFERED = (Fault.CMD_UNKNOWN, Fault.CMD_SYNTAX, Fault.OUT_OF_RANGE)
+_TRY_LATER = (ErrorCode.CMD_BUSY, ErrorCode.RESOURCE_TEMPORARY_NOT_ACCESSIBLE)
+_NOT_OFFERED = (ErrorCode.CMD_UNKNOWN, ErrorCode.CMD_SYNTAX, ErrorCode.OUT_OF_RANGE)
 
 
 class Refused(ConnectionError):
@@ -29,7 +29,7 @@ class Refused(ConnectionError):
     def __init__(self, what: str, fault: int) -> None:
         name = f"error 0x{fault:02X}"
         with suppress(ValueError):
-            name = f"ERR_{Fault(fault).name}"
+            name = f"ERR_{ErrorCode(fault).name}"
         super().__init__(f"it refused {what} with {name}")
         self.fault = fault
 
@@ -80,9 +80,9 @@ class Commands:
         if self._asked == Code.SYNCH:
             if fault is None:
                 self._saw_stray = True
-            elif fault in (Fault.CMD_SYNCH, Fault.CMD_UNKNOWN):
+            elif fault in (ErrorCode.CMD_SYNCH, ErrorCode.CMD_UNKNOWN):
                 self._answer, self._asked = packet, None
-        elif fault == Fault.CMD_SYNCH:
+        elif fault == ErrorCode.CMD_SYNCH:
             pass  # of a SYNCH that was repeated
         elif self._asked is not None and not self._stim_ahead:
             self._answer, self._asked = packet, None
@@ -189,7 +189,7 @@ class Commands:
 
     def _body(self, code: Code, answer: bytes) -> bytes:
         if answer[0] == ERROR:
-            raise Refused(code.name, answer[1] if len(answer) > 1 else Fault.GENERIC)
+            raise Refused(code.name, answer[1] if len(answer) > 1 else ErrorCode.GENERIC)
         return answer[1:]
 
     def _fields(self, fields: str, body: bytes) -> tuple[Any, ...]:

@@ -18,9 +18,9 @@ from rt.io.xcp import codes
 from rt.io.xcp.codes import Code, EventCode, Resource
 from rt.io.xcp.commands import MS, Commands, Dialogue, Refused
 from rt.io.xcp.daq_lists import DaqReader, StimWriter
-from rt.io.xcp.daq_setup import DaqSetup, Group, ask_events, ask_processor
+from rt.io.xcp.daq_setup import DaqGroup, DaqSetup, ask_events, ask_processor
 from rt.io.xcp.framing import CanFraming, Framing, Packet
-from rt.io.xcp.memory import KeyFunction, Memory, Pages, unlock
+from rt.io.xcp.memory import EcuMemory, KeyFunction, Pages, unlock
 from rt.io.xcp.outputs import Characteristics, Stimulation, VariableSink
 
 UNKNOWN_EVENT = -1
@@ -43,7 +43,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SessionPlan:
     """What a session needs of the app and the A2L."""
 
     readings: Sequence[Reading]
@@ -68,17 +68,17 @@ class _Kept:
     wrong_key: str = ""
 
 
-class Session(Connection):
+class MasterSession(Connection):
     is_ready = False
 
-    def __init__(self, plan: Plan, framing: Framing, wire: Wire, run: RunContext) -> None:
+    def __init__(self, plan: SessionPlan, framing: Framing, wire: Wire, run: RunContext) -> None:
         super().__init__()
         self._plan, self._framing, self._wire, self._run = plan, framing, wire, run
         self._sinks = cast(Sequence[VariableSink], run.use.sinks if run.use.armed else ())
         self._turned = run.now()
         self._kept: _Kept = run.use.kept.setdefault("xcp", _Kept(self._turned <= run.epoch()))
         self._commands = commands = Commands(self._write, max(_OPENING_PATIENCE, plan.patience))
-        self._memory = Memory(commands)
+        self._memory = EcuMemory(commands)
         self._pages = Pages(commands, plan.segments, self._kept.left_pages, run.notice)
         self._characteristics = Characteristics(
             commands, self._memory, self._pages, self._kept.originals, self._kept.changed, run.now
@@ -284,9 +284,9 @@ class Session(Connection):
                 yield from commands.repeating(partial(unlock, commands, resource, key))
             except Refused as refusal:
                 is_needed = resource != Resource.CAL_PAG or any(not x.event for x in self._sinks)
-                if is_needed or refusal.fault == codes.Fault.ACCESS_LOCKED:
+                if is_needed or refusal.fault == codes.ErrorCode.ACCESS_LOCKED:
                     cause = f"{resource.name} stays locked: {refusal}"
-                    if refusal.fault == codes.Fault.ACCESS_LOCKED:
+                    if refusal.fault == codes.ErrorCode.ACCESS_LOCKED:
                         self._kept.wrong_key = cause
                     raise PermissionError(cause) from None
 
@@ -307,7 +307,7 @@ class Session(Connection):
             if any(event.number == UNKNOWN_EVENT for event, _ in wanted):
                 told = yield from ask_events(commands, self._memory, processor.event_count)
                 events = {event.name: event for event in told}
-            groups = [Group(_known(x, events), way, own) for (x, way), own in wanted.items()]
+            groups = [DaqGroup(_known(x, events), way, own) for (x, way), own in wanted.items()]
             self._setup = setup = DaqSetup(commands, processor, plan.use_stamps)
             yield from setup.stop()
             yield from setup.plan(groups, plan.daq)

@@ -28,7 +28,7 @@ class Entry:
 
 
 @dataclass
-class Layout:
+class DaqLayout:
     """`places` has, for each variable, where each of its bytes is among all the ODTs' data."""
 
     odts: list[list[Entry]] = field(default_factory=list)
@@ -47,9 +47,9 @@ def span_of(variable: Variable, limits: Limits) -> Entry:
     return Entry(variable.extension, start - start % step, end + -end % step - start + start % step)
 
 
-def lay_out(variables: Sequence[Variable], limits: Limits) -> tuple[Layout, list[Variable]]:
+def lay_out(variables: Sequence[Variable], limits: Limits) -> tuple[DaqLayout, list[Variable]]:
     """Also gives those for which there is no room. A variable is split only if it must be."""
-    layout, left, placed = Layout(), [], set()
+    layout, left, placed = DaqLayout(), [], set()
     for variable in sorted(variables, key=lambda each: -each.size):
         span = span_of(variable, limits)
         odts = [list(odt) for odt in layout.odts]

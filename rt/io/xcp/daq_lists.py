@@ -8,7 +8,7 @@ from rt.core.samples import SAMPLE_STRUCT
 from rt.io.a2l.xcp_settings import TimeStamps
 from rt.io.can.adapter_clock import AdapterClock
 from rt.io.xcp.codes import identify
-from rt.io.xcp.daq_layout import Layout
+from rt.io.xcp.daq_layout import DaqLayout
 
 _SHORTEST_WRAP = 20_000_000  # ns; under it, jitter would hide how often a stamp has wrapped
 _MOST_DISORDER = 64  # packets
@@ -21,7 +21,7 @@ class DaqList:
     number: int
     event: int
     is_stim: bool
-    layout: Layout
+    layout: DaqLayout
     stamps: TimeStamps | None
     period: int | None = None
     first_pid: int = 0

@@ -11,14 +11,14 @@ from rt.io.xcp.codes import IDENTIFICATIONS, MODE_STIM, MODE_TIME_STAMP, Code
 from rt.io.xcp.commands import Commands, Dialogue, Refused
 from rt.io.xcp.daq_layout import Entry, Limits, lay_out, span_of
 from rt.io.xcp.daq_lists import DaqList
-from rt.io.xcp.memory import Memory
+from rt.io.xcp.memory import EcuMemory
 
 MOST_LISTS = MOST_EVENTS = 256  # that are asked about
 _STOP_ALL, _START_SELECTED, _SELECT = 0, 1, 2
 _NO_BIT = 0xFF
 
 
-class Group(NamedTuple):
+class DaqGroup(NamedTuple):
     """The variables that go one way at one event."""
 
     event: a2l.Event
@@ -83,7 +83,7 @@ def ask_processor(commands: Commands, told: a2l.Daq | None) -> Dialogue[Processo
     return found if has_stamps else replace(found, stamps=None)
 
 
-def ask_events(commands: Commands, memory: Memory, count: int) -> Dialogue[list[a2l.Event]]:
+def ask_events(commands: Commands, memory: EcuMemory, count: int) -> Dialogue[list[a2l.Event]]:
     """For an A2L that names none."""
 
     def ask(number: int) -> Dialogue[a2l.Event]:
@@ -111,7 +111,7 @@ class DaqSetup:
         self.lists: list[DaqList] = []
         self.left: dict[bool, list[Variable]] = {False: [], True: []}  # by whether for STIM
 
-    def plan(self, groups: Sequence[Group], told: a2l.Daq | None) -> Dialogue[None]:
+    def plan(self, groups: Sequence[DaqGroup], told: a2l.Daq | None) -> Dialogue[None]:
         """Outputs choose first, since an input can still be polled."""
         processor = self._processor
         free = [] if processor.dynamic else (yield from self._static_lists(told))
@@ -129,7 +129,7 @@ class DaqSetup:
                     free.remove(static)
             self.left[group.is_stim] += left
 
-    def _by_extension(self, groups: Sequence[Group]) -> Iterator[Group]:
+    def _by_extension(self, groups: Sequence[DaqGroup]) -> Iterator[DaqGroup]:
         for group in groups:
             if self._processor.extension_rule != 3:
                 yield group
@@ -139,7 +139,7 @@ class DaqSetup:
                 yield group._replace(variables=own)
 
     def _limits(
-        self, group: Group, static: a2l.DaqList | None, stamps: a2l.TimeStamps | None
+        self, group: DaqGroup, static: a2l.StaticDaqList | None, stamps: a2l.TimeStamps | None
     ) -> Limits:
         processor, unit = self._processor, self._commands.granularity
         return Limits(
@@ -154,7 +154,11 @@ class DaqSetup:
         )
 
     def _fill(
-        self, number: int, group: Group, variables: list[Variable], static: a2l.DaqList | None
+        self,
+        number: int,
+        group: DaqGroup,
+        variables: list[Variable],
+        static: a2l.StaticDaqList | None,
     ) -> list[Variable]:
         """A stamp that the ECU can do without is left out where it would cost a packet."""
         stamps = self._processor.stamps
@@ -174,13 +178,13 @@ class DaqSetup:
             )
         return left
 
-    def _static_lists(self, told: a2l.Daq | None) -> Dialogue[list[a2l.DaqList]]:
+    def _static_lists(self, told: a2l.Daq | None) -> Dialogue[list[a2l.StaticDaqList]]:
         processor = self._processor
-        known: Mapping[int, a2l.DaqList] = {x.number: x for x in told.lists} if told else {}
+        known: Mapping[int, a2l.StaticDaqList] = {x.number: x for x in told.lists} if told else {}
         lists = []
         for number in range(processor.first_list, min(processor.max_lists, MOST_LISTS)):
             static = known.get(
-                number, a2l.DaqList(number, "DAQ_STIM", None, None, None, None, False)
+                number, a2l.StaticDaqList(number, "DAQ_STIM", None, None, None, None, False)
             )
             if info := (
                 yield from self._commands.optional(
@@ -256,7 +260,7 @@ class DaqSetup:
         return min(variables, key=lambda each: abs(each.address * unit - entry.start)).name
 
 
-def _suitable(free: Sequence[a2l.DaqList], group: Group) -> list[a2l.DaqList]:
+def _suitable(free: Sequence[a2l.StaticDaqList], group: DaqGroup) -> list[a2l.StaticDaqList]:
     """Those that could serve the fewest other groups come first."""
     way = "STIM" if group.is_stim else "DAQ"
     lists = [x for x in free if way in x.direction and x.fixed_event in (None, group.event.number)]

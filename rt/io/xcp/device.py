@@ -23,7 +23,7 @@ from rt.io.sink import Target
 from rt.io.socket_wire import SocketWire
 from rt.io.xcp.codes import IDENTIFICATIONS, only_reads
 from rt.io.xcp.commands import MS
-from rt.io.xcp.connection import UNKNOWN_EVENT, Plan, Reading, Session
+from rt.io.xcp.connection import UNKNOWN_EVENT, MasterSession, Reading, SessionPlan
 from rt.io.xcp.framing import CanFraming, EthernetFraming, Framing
 from rt.io.xcp.memory import KeyFunction
 from rt.io.xcp.outputs import VariableSink, target_of
@@ -289,13 +289,13 @@ class XcpEcu(Device):
         transport = self.transport
         return SocketWire(str(transport.host), transport.port or 0, stream=transport.kind == "tcp")
 
-    def open(self, wire: Wire, run: RunContext) -> Session:
+    def open(self, wire: Wire, run: RunContext) -> MasterSession:
         readings = []
         for name, index in run.use.indices.items():
             variable = self.variable(name.partition(":")[2])
             event = self.event_of(variable)
             readings.append(Reading(variable, index, event, self._poll_period(variable, event)))
-        plan = Plan(
+        plan = SessionPlan(
             readings=readings,
             daq=self.transport.daq,
             segments=self.a2l.segments,
@@ -306,7 +306,7 @@ class XcpEcu(Device):
             patience=self.table.timeout,
             step=self._step,
         )
-        return Session(plan, self.framing(), wire, run)
+        return MasterSession(plan, self.framing(), wire, run)
 
 
 def load_function(name: str, file: Path | None) -> KeyFunction:

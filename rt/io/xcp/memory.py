@@ -6,7 +6,7 @@ from rt.core.failures import describe
 from rt.io.a2l.description import Epk
 from rt.io.a2l.variable import Variable
 from rt.io.a2l.xcp_settings import Segment
-from rt.io.xcp.codes import PAGE_OF_ECU, PAGE_OF_XCP, Code, Fault, Resource
+from rt.io.xcp.codes import PAGE_OF_ECU, PAGE_OF_XCP, Code, ErrorCode, Resource
 from rt.io.xcp.commands import Commands, Dialogue, Refused
 
 KeyFunction = Callable[[bytes, int], bytes]
@@ -16,7 +16,7 @@ _MOST_PAGES = 8
 _WRITABLE_WITH_ECU = 0x20  # of a page's properties
 
 
-class Memory:
+class EcuMemory:
     def __init__(self, commands: Commands) -> None:
         self._commands = commands
         self._has_short_upload = self._has_short_download = True
@@ -39,7 +39,7 @@ class Memory:
                 body = yield from commands.ask(Code.SHORT_UPLOAD, "BxBI", count, extension, address)
                 return self._elements(body, count)[:size]
             except Refused as refusal:
-                if refusal.fault != Fault.CMD_UNKNOWN:
+                if refusal.fault != ErrorCode.CMD_UNKNOWN:
                     raise
                 self._has_short_upload = False
         yield from commands.ask(Code.SET_MTA, "2xBI", extension, address)
@@ -76,7 +76,7 @@ class Memory:
                 )
                 return True
             except Refused as refusal:
-                if refusal.fault != Fault.CMD_UNKNOWN:
+                if refusal.fault != ErrorCode.CMD_UNKNOWN:
                     raise
                 self._has_short_download = False
         yield from commands.ask(Code.SET_MTA, "2xBI", *place)
@@ -183,7 +183,7 @@ class Pages:
             if working != running or working != (yield from self._page(PAGE_OF_XCP, number)):
                 yield from self._switch(number, running, working)
 
-    def try_other(self, variable: Variable, memory: Memory) -> Dialogue[Segment | None]:
+    def try_other(self, variable: Variable, memory: EcuMemory) -> Dialogue[Segment | None]:
         """After a refused write, where nothing said which of two pages is the working one.
 
         The ECU is switched only if the other page takes the value that it holds there already.

@@ -11,14 +11,14 @@ from rt.io.a2l.variable import Variable
 from rt.io.a2l.xcp_settings import Event
 from rt.io.sending import FrameRefused
 from rt.io.sink import Sink, Target
-from rt.io.xcp.codes import Fault
+from rt.io.xcp.codes import ErrorCode
 from rt.io.xcp.commands import MS, Commands, Dialogue, Refused
 from rt.io.xcp.daq_lists import StimWriter
-from rt.io.xcp.memory import Memory, Pages
+from rt.io.xcp.memory import EcuMemory, Pages
 
 _SHORTEST_LIFE, _LONGEST_LIFE = 20 * MS, 80 * MS  # of a write that waits, as of a CAN frame
 _BURST = 3 * MS  # values that come so close together, as at the end of a run, are all written
-_PROTECTED = (Fault.WRITE_PROTECTED, Fault.ACCESS_DENIED, Fault.PAGE_NOT_VALID)
+_PROTECTED = (ErrorCode.WRITE_PROTECTED, ErrorCode.ACCESS_DENIED, ErrorCode.PAGE_NOT_VALID)
 _LARGEST_FLOATS = {2: 65504.0, 4: 3.4028234e38, 8: math.inf}
 
 
@@ -147,7 +147,7 @@ class Characteristics:
     def __init__(
         self,
         commands: Commands,
-        memory: Memory,
+        memory: EcuMemory,
         pages: Pages,
         originals: dict[str, bytes],
         changed: set[str],
@@ -190,7 +190,7 @@ class Characteristics:
         try:
             yield from self._commands.repeating(lambda: self._write(variable))
         except Refused as refusal:
-            if refusal.fault == Fault.ACCESS_LOCKED:
+            if refusal.fault == ErrorCode.ACCESS_LOCKED:
                 raise  # a new session unlocks it again
             is_protected = refusal.fault in _PROTECTED
             if is_protected and (

@@ -8,7 +8,7 @@ from contextlib import suppress
 from rt.app.trigger import Trigger, TriggerWatch
 from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.drivers import BusOff, cause
-from rt.io.can.error_frames import Condition, conditions_of
+from rt.io.can.error_frames import ControllerState, conditions_of
 from rt.io.can.frames import ERROR, EXTENDED, FRAME_STRUCT, REMOTE
 from rt.io.device import Connection, Device, GatedWire, RunContext, Use, Wire
 from rt.io.sending import Transmitter
@@ -21,10 +21,10 @@ _RETRY_S = 0.2
 # A bus-off that the kernel mends at once stays a failure this long, so that the gateway sees it.
 _SHORTEST_OUTAGE = 50 * sh.MS
 _CONDITION_COUNTS = {
-    Condition.WARNING: sh.ERROR_WARNINGS,
-    Condition.PASSIVE: sh.ERROR_PASSIVE,
-    Condition.NO_ACK: sh.NO_ACK,
-    Condition.OVERFLOW: sh.CONTROLLER_OVERFLOW,
+    ControllerState.WARNING: sh.ERROR_WARNINGS,
+    ControllerState.PASSIVE: sh.ERROR_PASSIVE,
+    ControllerState.NO_ACK: sh.NO_ACK,
+    ControllerState.OVERFLOW: sh.CONTROLLER_OVERFLOW,
 }
 _FRAME_SIZE = FRAME_STRUCT.size
 _ID_FLAGS_LENGTH = struct.Struct("<8xIHxB64x")
@@ -173,7 +173,7 @@ class Port:
         _, frame_id, flags, _, length, data = FRAME_STRUCT.unpack(frame)
         if flags & ERROR:
             self.count_problem(sh.ERROR_FRAMES)
-            for condition in conditions_of(frame_id, data[:length]) & ~Condition.BUS_OFF:
+            for condition in conditions_of(frame_id, data[:length]) & ~ControllerState.BUS_OFF:
                 self.count_problem(_CONDITION_COUNTS[condition])
             return
         address = frame_id, bool(flags & EXTENDED)

@@ -20,7 +20,7 @@ from rt.live.gateway.port import Inbox, Port
 from rt.live.gateway.sender import Sender
 from rt.live.host import Host
 from rt.live.ipc import shared as sh
-from rt.live.ipc.shared import BEAT_PERIOD, COMMAND_HEAD, MS, Pulse, Shared
+from rt.live.ipc.shared import BEAT_PERIOD, COMMAND_HEAD, MS, Heartbeat, Shared
 from rt.live.service import CanAddress
 from rt.live.setup import Setup
 
@@ -90,7 +90,7 @@ class Gateway:
         carried = [port for port in ports if port.device.carrier]
         gates = (CommandGate(x, self._senders[x.device.channel], carried) for x in outputs)
         self._gates = {gate.address: gate for gate in gates}
-        self._pulse = Pulse()
+        self._pulse = Heartbeat()
         self._stop_signals = frozenset(system.stop_signals())
         self._stop_seen = self._controlling_since = 0
         self._asleep = host.time_asleep()

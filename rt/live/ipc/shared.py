@@ -152,7 +152,7 @@ class Shared:
             each.close()
 
 
-class Pulse:
+class Heartbeat:
     """How long another process has not shown life, counting only time that this one saw pass.
 
     So a stall of the whole machine is nobody's death.

@@ -19,7 +19,7 @@ _WRITE_EVERY_S = 0.1
 _MOST_WAITING_BYTES = 256 << 20
 
 
-class Disk:
+class DiskWriter:
     def __init__(self, recorder: Recorder, epoch: Callable[[], int], *observers: Observer) -> None:
         """`epoch` gives the monotonic clock at time 0, once the loop has started.
 

@@ -19,10 +19,10 @@ from rt.live import system
 from rt.live.health import Health
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import BEAT_PERIOD, Shared
-from rt.live.recorder.disk import Disk
+from rt.live.recorder.disk import DiskWriter
 from rt.live.recorder.run_handle import RecorderHandle
 from rt.live.recorder.sent_record import SentRecord
-from rt.live.recorder.status_line import Display
+from rt.live.recorder.status_line import StatusLine
 from rt.live.service import Service
 from rt.live.setup import Setup
 from rt.record.recorder import Recorder, recording_not_whole
@@ -34,7 +34,7 @@ def run_recorder(setup: Setup, shared: Shared) -> None:
     gc.freeze()
     gc.enable()
     try:
-        Recording(setup, shared).run()
+        RecorderProcess(setup, shared).run()
     except Exception as error:
         if os.environ.get("CRANKLOOP_TRACEBACK"):
             traceback.print_exc()
@@ -44,7 +44,7 @@ def run_recorder(setup: Setup, shared: Shared) -> None:
     os._exit(0)  # a thread may be stuck on the terminal, or on a client
 
 
-class Recording:
+class RecorderProcess:
     def __init__(self, setup: Setup, shared: Shared) -> None:
         self._setup, self._shared, self._words = setup, shared, shared.words.at
         self._services = Observers(on_failure=self._note_failure)
@@ -85,10 +85,10 @@ class Recording:
 
     def _start(self) -> None:
         recorder = Recorder(self._setup.folder, durable=True)
-        self._disk = Disk(recorder, lambda: self._words[sh.EPOCH], self._observers)
+        self._disk = DiskWriter(recorder, lambda: self._words[sh.EPOCH], self._observers)
         self._sent = SentRecord(self._setup, self._shared, self._disk)
         self._link = RecorderHandle(self._setup, self._shared, self._disk)
-        self._display = Display(self._link, self._setup.quiet)
+        self._display = StatusLine(self._link, self._setup.quiet)
         for service in self._setup.services:
             service.start(self._link)
             self._services.add(service)

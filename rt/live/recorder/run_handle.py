@@ -16,7 +16,7 @@ from rt.live.changes import CHANGE_MARK, CHANGE_RECORD, ChangeSender
 from rt.live.health import Health
 from rt.live.ipc import shared as sh
 from rt.live.ipc.shared import RECORD_HEAD, Shared
-from rt.live.recorder.disk import Disk
+from rt.live.recorder.disk import DiskWriter
 from rt.live.setup import Setup
 from rt.record.journal import pack_command
 
@@ -26,7 +26,7 @@ _MOST_UNREAD_NOTICES = 1000
 class RecorderHandle:
     """The `RunHandle` that services get. It reaches the loop through shared memory."""
 
-    def __init__(self, setup: Setup, shared: Shared, disk: Disk) -> None:
+    def __init__(self, setup: Setup, shared: Shared, disk: DiskWriter) -> None:
         self.app, self.folder, self.armed = setup.app, setup.folder, setup.armed
         self.state, self.reason = "starting", ""
         self.recording_lost = 0  # ticks

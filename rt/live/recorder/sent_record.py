@@ -8,8 +8,8 @@ from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.frames import FRAME_STRUCT
 from rt.live.gateway.command_gate import address_of, command_address
 from rt.live.ipc import shared as sh
-from rt.live.ipc.shared import MS, Pulse, Shared
-from rt.live.recorder.disk import Disk
+from rt.live.ipc.shared import MS, Heartbeat, Shared
+from rt.live.recorder.disk import DiskWriter
 from rt.live.setup import Setup
 from rt.record.journal import pack_wire
 
@@ -39,8 +39,8 @@ class _SentValues:
 class SentRecord:
     """It is the recorder that does this, so that what is sent without the loop is kept too."""
 
-    def __init__(self, setup: Setup, shared: Shared, disk: Disk) -> None:
-        self._shared, self._disk, self._pulse = shared, disk, Pulse()
+    def __init__(self, setup: Setup, shared: Shared, disk: DiskWriter) -> None:
+        self._shared, self._disk, self._pulse = shared, disk, Heartbeat()
         self._values = {}
         known = {signal.name: signal for group in setup.app.layout for signal in group.signals}
         for output in setup.app.outputs if setup.armed else ():

@@ -30,7 +30,7 @@ _STYLES = {"controlling": "bold green", "tripped": "bold white on red", "waiting
 _LOG_EVERY_S = 10
 
 
-class Display(Observer):
+class StatusLine(Observer):
     """A table that redraws itself on a terminal; elsewhere a line now and then."""
 
     def __init__(self, link: RecorderHandle, quiet: bool) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from rt.core.errors import InputError
 from rt.core.ports import Array
-from rt.record.mf4_reader import Series, Table
+from rt.record.mf4_reader import RecordedGroup, RecordedSignal
 
 PAGE_BYTES = 24 << 20
 _OUTLINE_STRETCHES = 1000
@@ -24,7 +24,7 @@ _MOST_IN_MEMORY = 1 << 30
 _FLOAT32_WHOLE = 1 << 24
 
 
-class Trace(NamedTuple):
+class PlottedTrace(NamedTuple):
     """`times` are in s, and in order. Traces that share their times share the array."""
 
     name: str
@@ -32,18 +32,18 @@ class Trace(NamedTuple):
     values: Array
 
 
-def read_traces(signals: Iterable[Series]) -> Iterator[Trace]:
+def read_traces(signals: Iterable[RecordedSignal]) -> Iterator[PlottedTrace]:
     """Reads each table once, where reading each signal alone would read all of them again."""
-    by_table: dict[int, list[Series]] = {}
+    by_table: dict[int, list[RecordedSignal]] = {}
     for series in signals:
         by_table.setdefault(id(series.table), []).append(series)
     for members in by_table.values():
         times, *columns = _columns(members[0].table, [0, *(each.column for each in members)])
         for series, values in zip(members, columns, strict=True):
-            yield Trace(series.name, times, values)
+            yield PlottedTrace(series.name, times, values)
 
 
-def _columns(table: Table, wanted: list[int]) -> Array:
+def _columns(table: RecordedGroup, wanted: list[int]) -> Array:
     shape = len(wanted), table.rows
     if 8 * shape[0] * shape[1] <= _MOST_IN_MEMORY:
         columns = np.empty(shape)
@@ -69,7 +69,7 @@ class SampleStore:
         self._last_times: tuple[Array, dict[str, Any]] | None = None
         self._clear_folder()
 
-    def add(self, trace: Trace, *, shown: bool) -> dict[str, Any]:
+    def add(self, trace: PlottedTrace, *, shown: bool) -> dict[str, Any]:
         """Half of the page's room is kept for the signals that are `shown` at first."""
         reserve = 0 if shown else PAGE_BYTES // 2
         if not (self._last_times and self._last_times[0] is trace.times):

@@ -11,7 +11,7 @@ import numpy as np
 from rt.core.errors import InputError
 from rt.core.ports import Array
 from rt.core.units import Conversion, conversion
-from rt.record.mf4_reader import Series, Table
+from rt.record.mf4_reader import RecordedGroup, RecordedSignal
 from rt.record.report.samples import extremes
 
 _PANEL_POINTS, _OTHER_POINTS = 400_000, 200_000  # in all; 11 bytes each
@@ -22,7 +22,7 @@ _USUAL_UNITS = {"Pa": "kPa", "kg/s": "kg/h", "kg": "mg"}
 
 
 def resolve_panels(
-    plots: Sequence[Mapping[str, Any]], signals: Mapping[str, Series]
+    plots: Sequence[Mapping[str, Any]], signals: Mapping[str, RecordedSignal]
 ) -> list[dict[str, Any]]:
     if not plots:
         names = [name for name in signals if "." not in name][:_MOST_PLAIN_PANELS]
@@ -46,7 +46,7 @@ def resolve_panels(
     return panels
 
 
-def _expand(name: str, signals: Mapping[str, Series]) -> list[str]:
+def _expand(name: str, signals: Mapping[str, RecordedSignal]) -> list[str]:
     if name in signals:
         return [name]
     return [each for each in signals if re.fullmatch(rf"{re.escape(name)}_\d+", each)]
@@ -60,7 +60,7 @@ def find_conversion(source: str, target: str) -> Conversion | None:
 
 
 def pack_signals(
-    signals: Mapping[str, Series], panels: Sequence[Mapping[str, Any]]
+    signals: Mapping[str, RecordedSignal], panels: Sequence[Mapping[str, Any]]
 ) -> dict[str, dict[str, Any]]:
     """Every signal, with more points for those in a panel."""
     shown = {line["signal"] for panel in panels for line in panel["lines"]}
@@ -68,7 +68,7 @@ def pack_signals(
         True: min(_PANEL_POINTS // max(len(shown), 1), _MOST_POINTS),
         False: min(_OTHER_POINTS // max(len(signals) - len(shown), 1), _MOST_POINTS),
     }
-    by_table: dict[int, list[Series]] = defaultdict(list)
+    by_table: dict[int, list[RecordedSignal]] = defaultdict(list)
     for series in signals.values():
         by_table[id(series.table)].append(series)
     packed = {}
@@ -84,7 +84,7 @@ def pack_signals(
     return packed
 
 
-def _thin(table: Table, points: Mapping[int, int]) -> Iterator[Array]:
+def _thin(table: RecordedGroup, points: Mapping[int, int]) -> Iterator[Array]:
     parts: dict[int, list[Array]] = {column: [np.empty((2, 0))] for column in points}
     total = table.rows
     for rows in table.chunks():

@@ -12,9 +12,9 @@ from typing import Any, Self
 
 from rt.core.errors import InputError, listing, suggest
 from rt.record.files import plain
-from rt.record.mf4_reader import Series
+from rt.record.mf4_reader import RecordedSignal
 from rt.record.report.events import Event, list_events
-from rt.record.report.samples import SampleStore, Trace, read_traces
+from rt.record.report.samples import PlottedTrace, SampleStore, read_traces
 from rt.record.report.traces import find_conversion, resolve_panels
 
 _HERE = Path(__file__).parent
@@ -31,7 +31,7 @@ class Layer:
 
     label: str
     units: Mapping[str, str]
-    read: Callable[[], Iterable[Trace]]
+    read: Callable[[], Iterable[PlottedTrace]]
     start_time: int = 0  # what its time 0 is, in ns since 1970; 0 if it is not known
     events: Sequence[Event] = ()
     comments: Mapping[str, str] = field(default_factory=dict)
@@ -39,13 +39,15 @@ class Layer:
     offset: float = 0.0  # s that the user adds to its times, however it is lined up
 
     @classmethod
-    def of_signals(cls, label: str, signals: Iterable[Series], start_time: int = 0) -> Self:
+    def of_signals(cls, label: str, signals: Iterable[RecordedSignal], start_time: int = 0) -> Self:
         kept = [series for series in signals if len(series)]
         units, comments = {x.name: x.unit for x in kept}, {x.name: x.comment for x in kept}
         return cls(label, units, lambda: read_traces(kept), start_time, comments=comments)
 
     @classmethod
-    def of_run(cls, label: str, signals: Mapping[str, Series], summary: Mapping[str, Any]) -> Self:
+    def of_run(
+        cls, label: str, signals: Mapping[str, RecordedSignal], summary: Mapping[str, Any]
+    ) -> Self:
         layer = cls.of_signals(label, signals.values(), summary["start_time"])
         layer.events = list_events(summary)
         layer.panels = [

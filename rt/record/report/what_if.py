@@ -6,7 +6,7 @@ from typing import Any
 
 from rt.core.errors import InputError
 from rt.record import files as layout
-from rt.record.mf4_reader import Series, read_signals
+from rt.record.mf4_reader import RecordedSignal, read_signals
 from rt.record.report.events import list_events
 from rt.record.report.viewer import Layer, plain_panels, render_viewer
 
@@ -14,7 +14,7 @@ _SHOWN_AT_FIRST = 4
 
 
 def compare_with_original(
-    folder: Path, signals: Mapping[str, Series], summary: Mapping[str, Any], page: Path
+    folder: Path, signals: Mapping[str, RecordedSignal], summary: Mapping[str, Any], page: Path
 ) -> tuple[str, list[str]]:
     """The viewer, if the summary names an original, and any warnings."""
     if not (original := summary.get("original")):

@@ -12,7 +12,7 @@ from rt.io.can.frames import Frames
 from rt.io.captures.order import Records, TimeOrder, merge
 from rt.io.captures.writers import FRAME_WRITERS
 from rt.io.serial import edge_stream
-from rt.record.mf4_reader import Series
+from rt.record.mf4_reader import RecordedSignal
 from rt.record.mf4_writer import Channel, Mf4Writer
 from rt.record.open_run import RunFolder
 from rt.tools.captures.choices import TimeRange, Written, choose_names
@@ -55,7 +55,7 @@ def export_signals(
     units: bool = False,
 ) -> Written:
     """With a `step`, all signals share one grid of times. `units` go into a CSV's headings."""
-    by_table: dict[int, list[Series]] = {}
+    by_table: dict[int, list[RecordedSignal]] = {}
     for name in choose_names(run.signals, patterns):
         by_table.setdefault(id(run.signals[name].table), []).append(run.signals[name])
     groups = list(by_table.values())
@@ -84,7 +84,9 @@ def export_signals(
     return written
 
 
-def _resampled(groups: list[list[Series]], grid: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _resampled(
+    groups: list[list[RecordedSignal]], grid: range
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     holders = []
     for group in groups:
         everything = _rows(group, TimeRange(), Written())  # a value from before the range may hold
@@ -97,7 +99,7 @@ def _resampled(groups: list[list[Series]], grid: range) -> Iterator[tuple[np.nda
 
 
 def _rows(
-    group: list[Series], span: TimeRange, written: Written
+    group: list[RecordedSignal], span: TimeRange, written: Written
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for rows in group[0].table.chunks():
         inside = rows[span.within(to_nanoseconds(rows[:, 0]))]

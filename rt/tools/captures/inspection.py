@@ -14,7 +14,7 @@ from rt.io.captures.joined import JoinedCaptures, is_calendar_time
 from rt.io.captures.source import Source
 from rt.tools.captures.choices import check_channels, counted
 from rt.tools.captures.j1939_hints import J1939Hints
-from rt.tools.captures.survey import MAX_IDS, ChannelSummary, IdSummary, Survey
+from rt.tools.captures.survey import MAX_IDS, CaptureSurvey, ChannelSummary, IdSummary
 
 _USUAL_BIT_RATES = (250e3, 500e3, 1e6)
 
@@ -88,7 +88,7 @@ class CaptureInspection:
         self._catalogue = _Catalogue(databases)
         self._bit_rate = bit_rate
         self._data_rate = data_rate
-        self._survey = Survey()
+        self._survey = CaptureSurvey()
         self._hints = J1939Hints(databases.values())
         for frames in captures.chunks():
             self._survey.add(frames)

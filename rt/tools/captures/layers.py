@@ -14,7 +14,7 @@ from rt.io.captures import FrameSource, SettingsByFile, TableSource, open_source
 from rt.io.captures.joined import JoinedCaptures, describe_times, is_calendar_time
 from rt.record.mf4_reader import read_signals
 from rt.record.open_run import open_run
-from rt.record.report.samples import Trace, read_traces
+from rt.record.report.samples import PlottedTrace, read_traces
 from rt.record.report.viewer import Layer
 from rt.tools.captures.choices import choose_names
 from rt.tools.captures.decoding import Decoding
@@ -115,10 +115,10 @@ class LayerReader:
         first, last = table.span or (0, 0)
         origin = first if is_calendar_time(first) else 0
 
-        def read() -> Iterator[Trace]:
+        def read() -> Iterator[PlottedTrace]:
             for index in sorted(parts):
                 times, values = map(np.concatenate, zip(*parts[index], strict=True))
-                yield Trace(names[index], (times - origin) / 1e9, values)
+                yield PlottedTrace(names[index], (times - origin) / 1e9, values)
 
         units = {names[index]: table.columns[names[index]] for index in sorted(parts)}
         start = table.start_time + origin
@@ -137,7 +137,7 @@ class LayerReader:
         self.dropped.update({f"{label}: {why}": n for why, n in dropped.items() if n})
 
 
-def _with_gaps(traces: Iterable[Trace], end: float) -> Iterator[Trace]:
+def _with_gaps(traces: Iterable[PlottedTrace], end: float) -> Iterator[PlottedTrace]:
     """A NaN where a regular signal falls silent, as in a run. Else it would pass for steady."""
     times = None
     for trace in traces:
@@ -148,7 +148,7 @@ def _with_gaps(traces: Iterable[Trace], end: float) -> Iterator[Trace]:
             after = np.flatnonzero((steps > longest) & (slow < 3 * period))
             marked = np.insert(times, after + 1, times[after] + longest)
         values = np.insert(trace.values, after + 1, np.nan) if len(after) else trace.values
-        yield Trace(trace.name, marked, values)
+        yield PlottedTrace(trace.name, marked, values)
 
 
 def _matches(names: Collection[str], pattern: str) -> list[str]:

@@ -68,7 +68,7 @@ def _bits(frames: Frames) -> tuple[np.ndarray, np.ndarray]:
     return np.where(flags & ERROR, 17, whole - fast), fast
 
 
-class Survey:
+class CaptureSurvey:
     def __init__(self) -> None:
         self.first = self.last = self.frames = 0
         self.unlisted = 0  # frames of identifiers past MAX_IDS

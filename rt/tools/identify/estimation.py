@@ -16,8 +16,8 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 from rt.core.ports import Array
-from rt.tools.identify.experiment import Trace
-from rt.tools.identify.models import Model
+from rt.tools.identify.experiment import TrialSignal
+from rt.tools.identify.models import ProcessModel
 
 _MOST_CELLS = 120_000
 # No plant is linear to this share of its swing. Without such a floor, clean data would be whitened
@@ -60,7 +60,9 @@ class Data:
     samples are not fitted.
     """
 
-    def __init__(self, given: Trace, output: Trace, *, held: bool = True, skip: int = 0) -> None:
+    def __init__(
+        self, given: TrialSignal, output: TrialSignal, *, held: bool = True, skip: int = 0
+    ) -> None:
         self.held, self._skip = held, skip
         self.times = output.times - output.times[0]
         self.span, self.pace = float(self.times[-1]), output.spacing
@@ -79,12 +81,14 @@ class Data:
         self.used = np.ones(len(self.times), bool)
         """The samples that a fit may see."""
 
-    def model(self, fit: Fit) -> Model:
+    def model(self, fit: Fit) -> ProcessModel:
         lag, gain = self.pace * math.exp(fit.shape[0]), fit.linear[0] if fit.linear else 1.0
         square = lag**2 * math.exp(fit.shape[2]) if fit.form.order > 1 else 0.0
         third = self.pace * math.exp(fit.shape[3]) if fit.form.order > 2 else 0.0
         lead = lag * fit.linear[1] / gain if fit.form.lead and fit.linear else 0.0
-        return Model(gain * self._gain_scale, lag, self.pace * fit.shape[1], square, lead, third)
+        return ProcessModel(
+            gain * self._gain_scale, lag, self.pace * fit.shape[1], square, lead, third
+        )
 
     def columns(self, fit: Fit) -> Array:
         """A row for each linear parameter. The drift's is the last."""
@@ -110,7 +114,7 @@ class Data:
     def predicted(self, fit: Fit) -> Array:
         return np.asarray(np.array(fit.linear) @ self.columns(fit))
 
-    def response(self, model: Model) -> Array:
+    def response(self, model: ProcessModel) -> Array:
         """To the input, from rest."""
         shapes = model.shapes(self._input, self._step)
         whole = (shapes[0] + model.lead * shapes[-1]) * model.gain / self._gain_scale
@@ -176,7 +180,9 @@ class Data:
         lags = np.geomspace(1, longest / 2, 9)
         line = np.array([np.ones(len(self.times)), self.times / self.span])
         found = []
-        shapes = [Model(1, x * self.pace, 0).shapes(self._input, self._step)[0] for x in lags]
+        shapes = [
+            ProcessModel(1, x * self.pace, 0).shapes(self._input, self._step)[0] for x in lags
+        ]
         for noise in (_WHITE, _WANDERING):
             basis = np.linalg.qr(_whitened(line, noise).T)[0]
             target = _whitened(self._target, noise)
@@ -190,7 +196,7 @@ class Data:
         return found
 
     def deviations(
-        self, fit: Fit, figures: Callable[[Model], list[float]], *, known_lag: bool = False
+        self, fit: Fit, figures: Callable[[ProcessModel], list[float]], *, known_lag: bool = False
     ) -> list[float]:
         """The standard deviation of each of a model's figures, from the errors' curvature."""
         if not fit.form.drift:  # that none was seen does not prove that there is none
@@ -274,7 +280,7 @@ def _whitened(rows: Array, noise: tuple[float, ...]) -> Array:
     return np.asarray(lfilter(polynomial(noise[::2]), polynomial(noise[1::2]), rows))
 
 
-def _cell_means(given: Trace, edges: Array, held: bool) -> Array:
+def _cell_means(given: TrialSignal, edges: Array, held: bool) -> Array:
     """The input's mean from each edge to the next, so that no switching time is rounded."""
     step = edges[1] - edges[0]
     edges = np.append(edges, edges[-1] + step)

@@ -21,7 +21,7 @@ _MOST_SAMPLES = 30_000  # more are averaged
 _LONGEST_GAP = 20  # of the output's usual spacings
 
 
-class Trace(NamedTuple):
+class TrialSignal(NamedTuple):
     """Times are in s. An input's value holds until its next."""
 
     name: str
@@ -29,7 +29,7 @@ class Trace(NamedTuple):
     times: Array
     values: Array
 
-    def only(self, kept: np.ndarray) -> "Trace":
+    def only(self, kept: np.ndarray) -> "TrialSignal":
         return self._replace(times=self.times[kept], values=self.values[kept])
 
     def held_at(self, times: Array) -> Array:
@@ -45,8 +45,8 @@ class Trace(NamedTuple):
 class Experiment:
     """`notes` say what was assumed of the data."""
 
-    input: Trace
-    output: Trace
+    input: TrialSignal
+    output: TrialSignal
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
@@ -63,8 +63,8 @@ def _from_run(path: Path, names: tuple[str, str]) -> Experiment:
     signals = open_run(path).signals
     for name in (name for name in names if name not in signals):
         raise InputError(f"{path}: there is no signal '{name}'{suggest(name, signals)}")
-    given, output = (Trace(name, signals[name].unit, *signals[name].read()) for name in names)
-    state = Trace("", "", *signals[STATE_SIGNAL].read())
+    given, output = (TrialSignal(name, signals[name].unit, *signals[name].read()) for name in names)
+    state = TrialSignal("", "", *signals[STATE_SIGNAL].read())
     if len(given.times) and (state.values == State.CONTROLLING).any():
         # At other times the actuators have their safe values, whatever a block commands.
         times = np.union1d(given.times, state.times[state.times > given.times[0]])
@@ -82,7 +82,9 @@ def _from_table(path: Path, names: tuple[str, str], settings: Settings) -> Exper
     samples = np.concatenate([np.empty(0, SAMPLE), *chunks])
     times = (samples["time"] - samples["time"][:1]) / 1e9
     given, output = (
-        Trace(name, table.columns[name], times, samples["value"]).only(samples["index"] == index)
+        TrialSignal(name, table.columns[name], times, samples["value"]).only(
+            samples["index"] == index
+        )
         for index, name in enumerate(names)
     )
     return Experiment(given, output, describe_times([table]), table.warnings, table.dropped)
@@ -118,7 +120,7 @@ def prepare(experiment: Experiment, start: float = -np.inf, end: float = np.inf)
     experiment.input, experiment.output = given, output
 
 
-def _require_samples(given: Trace, output: Trace) -> None:
+def _require_samples(given: TrialSignal, output: TrialSignal) -> None:
     if not np.isfinite(given.values).any():
         raise InputError(f"'{given.name}' has no values")
     if (count := len(np.unique(output.times))) < FEWEST_SAMPLES:
@@ -127,7 +129,7 @@ def _require_samples(given: Trace, output: Trace) -> None:
         )
 
 
-def _longest_stretch(given: Trace, output: Trace) -> tuple[float, float]:
+def _longest_stretch(given: TrialSignal, output: TrialSignal) -> tuple[float, float]:
     """Of those in which the input moves, if there are any. Short gaps are bridged."""
     known = given.only(np.isfinite(given.values))
     watched = output.times[np.isfinite(given.held_at(output.times))]
@@ -140,7 +142,7 @@ def _longest_stretch(given: Trace, output: Trace) -> tuple[float, float]:
     return float(best[0]), float(best[-1])
 
 
-def _without_repeats(output: Trace, experiment: Experiment) -> Trace:
+def _without_repeats(output: TrialSignal, experiment: Experiment) -> TrialSignal:
     """A logger repeats a slower signal in each row, which would look like a further delay."""
     changes = np.flatnonzero(np.diff(output.values)) + 1
     if len(changes) < FEWEST_SAMPLES:
@@ -167,7 +169,7 @@ def _without_repeats(output: Trace, experiment: Experiment) -> Trace:
     return output.only(is_new)
 
 
-def _without_spikes(output: Trace, experiment: Experiment) -> Trace:
+def _without_spikes(output: TrialSignal, experiment: Experiment) -> TrialSignal:
     values = output.values
     middle = np.median(sliding_window_view(np.pad(values, 2, "reflect"), 5), axis=1)
     usual = max(6 * np.percentile(abs(np.diff(values)), 90), 0.1 * np.ptp(middle))

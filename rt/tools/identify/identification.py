@@ -16,8 +16,8 @@ from rt.tools.identify.estimation import (
     is_better,
     pruned,
 )
-from rt.tools.identify.experiment import Experiment, Trace
-from rt.tools.identify.models import Model
+from rt.tools.identify.experiment import Experiment, TrialSignal
+from rt.tools.identify.models import ProcessModel
 from rt.tools.identify.tuning import HIGHEST_SENSITIVITY, Tuning, tune
 
 _FITTED_SHARE = 0.7
@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
     100·(1 − error/variation) on those.
     """
 
-    model: Model
+    model: ProcessModel
     figures: dict[str, tuple[float, float]]
     predicted: Array
     fit_percent: float
@@ -45,7 +45,7 @@ class Identification:
     experiment: Experiment
     first: Estimate
     second: Estimate
-    plant: Model
+    plant: ProcessModel
     held_out: np.ndarray
     pi: Tuning
     pid: Tuning
@@ -89,7 +89,7 @@ def identify(experiment: Experiment, response_time: float | None = None) -> Iden
     return found
 
 
-def _require_movement(given: Trace, output: Trace) -> None:
+def _require_movement(given: TrialSignal, output: TrialSignal) -> None:
     moves = given.held_at(output.times[:-1])
     if np.ptp(moves) <= 1e-12 * abs(moves).max():
         raise InputError(f"too little excitation: '{given.name}' never moves; {_REMEDY}")
@@ -158,12 +158,12 @@ def _off_line(times: Array, values: Array) -> Array:
     return np.asarray(values - np.polynomial.Polynomial.fit(times, values, 1)(times))
 
 
-def _first_order_figures(model: Model) -> dict[str, float]:
+def _first_order_figures(model: ProcessModel) -> dict[str, float]:
     model = model.reduced(1)
     return {"gain": model.gain, "time_constant": model.lag, "delay": model.delay}
 
 
-def _second_order_figures(model: Model) -> dict[str, float]:
+def _second_order_figures(model: ProcessModel) -> dict[str, float]:
     model = model.reduced(2)
     frequency = 1 / math.sqrt(model.square)
     return {

@@ -15,7 +15,7 @@ Spectrum = NDArray[np.complex128]
 
 
 @dataclass(frozen=True)
-class Model:
+class ProcessModel:
     """gain · (lead·s + 1) · e^(−delay·s) / ((square·s² + lag·s + 1)·(third·s + 1)), in s."""
 
     gain: float
@@ -80,7 +80,7 @@ class Model:
     def slowest_lag(self) -> float:
         return -1 / max(pole.real for pole in self._all_poles)
 
-    def reduced(self, order: int) -> "Model":
+    def reduced(self, order: int) -> "ProcessModel":
         """Of that order at most, with the same gain and the nearest step response."""
         if len(self._all_poles) <= order:
             return self
@@ -88,10 +88,10 @@ class Model:
         times = np.linspace(0, span, 1000)
         wanted = self.step_response(times)
 
-        def model(guess: Array) -> Model:
+        def model(guess: Array) -> ProcessModel:
             lag, delay = span * math.exp(guess[0]), span * float(guess[1])
             square = lag**2 * math.exp(guess[2]) if order == 2 else 0.0
-            return Model(self.gain, lag, delay, square, self.lead * (order == 2))
+            return ProcessModel(self.gain, lag, delay, square, self.lead * (order == 2))
 
         early, late = (times[np.argmax(wanted / self.gain > x)] / span for x in (0.28, 0.63))
         lag = max(1.5 * (late - early), 1e-3)

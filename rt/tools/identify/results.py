@@ -9,7 +9,7 @@ import numpy as np
 from rt.core.ports import Array
 from rt.record.report import render_page
 from rt.tools.identify.identification import Estimate, Identification
-from rt.tools.identify.models import Model, Spectrum
+from rt.tools.identify.models import ProcessModel, Spectrum
 from rt.tools.identify.tuning import Tuning
 
 _POINTS = 4000  # of a time plot
@@ -29,7 +29,7 @@ def as_json(found: Identification) -> dict[str, Any]:
         entries |= asdict(tuning.margins)
         return {key: value if math.isfinite(value) else None for key, value in entries.items()}
 
-    def transfer(model: Model) -> dict[str, Any]:
+    def transfer(model: ProcessModel) -> dict[str, Any]:
         below = np.polymul([model.square, model.lag, 1.0], [model.third, 1.0])
         above = np.trim_zeros([model.gain * model.lead, model.gain], "f")
         return {"numerator": above, "denominator": below.tolist(), "delay": model.delay}

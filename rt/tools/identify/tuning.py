@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rt.core.ports import Array
-from rt.tools.identify.models import Model, Spectrum
+from rt.tools.identify.models import ProcessModel, Spectrum
 
 HIGHEST_SENSITIVITY = 1.6  # assures a gain margin of 2.7 and a phase margin of 36°
 
@@ -43,7 +43,7 @@ class Tuning:
     margins: Margins
 
 
-def margins(plant: Model, gains: Gains) -> Margins:
+def margins(plant: ProcessModel, gains: Gains) -> Margins:
     """The least of each kind, with the delay exact."""
     slowest = min(abs(plant.gain * gains.ki), 1 / plant.lag)
     fastest = 100 / max(plant.delay, 1e-3 * plant.lag)
@@ -78,7 +78,7 @@ def margins(plant: Model, gains: Gains) -> Margins:
     )
 
 
-def simc(model: Model, response_time: float, *, derivative: bool) -> Gains:
+def simc(model: ProcessModel, response_time: float, *, derivative: bool) -> Gains:
     """For a closed loop that follows its set point with the delay and a lag of `response_time`."""
     horizon = response_time + model.delay + max(-model.lead, 0)
     poles = model.poles
@@ -94,7 +94,12 @@ def simc(model: Model, response_time: float, *, derivative: bool) -> Gains:
 
 
 def tune(
-    design: Model, plant: Model, pace: float, response_time: float | None, *, derivative: bool
+    design: ProcessModel,
+    plant: ProcessModel,
+    pace: float,
+    response_time: float | None,
+    *,
+    derivative: bool,
 ) -> Tuning:
     """Gains from `design`, judged on `plant`. `pace` is the time between two measurements.
 

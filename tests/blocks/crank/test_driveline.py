@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.crank_rig import app_text, load_keys, observe, score_misfires, simulate
-from hil.plants.crank_train import Build, Wheel
+from hil.plants.crank_train import Build, WheelGeometry
 from hil.plants.driveline import Coupled
 from rt.app.engine import read_engine
 from rt.core.errors import InputError
@@ -16,7 +16,7 @@ from rt.run.summary import summarise
 
 DYNO = Build(separate_throws=True, driven=(Coupled(0.5, 12.0),))
 DUAL_MASS = Build(driven=(Coupled(0.15, 13.0, dry_friction=2.0),), dyno_bandwidth=1.0)
-GOOD_WHEEL = Wheel(tooth_error=0.003)
+GOOD_WHEEL = WheelGeometry(tooth_error=0.003)
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +26,9 @@ def coupled_log():
 
 @pytest.fixture(scope="module")
 def misfire_log():
-    return simulate(DUAL_MASS, Wheel(), 1500, 5, 36, misfires={14: [1], 20: [2], 26: [3], 32: [4]})
+    return simulate(
+        DUAL_MASS, WheelGeometry(), 1500, 5, 36, misfires={14: [1], 20: [2], 26: [3], 32: [4]}
+    )
 
 
 def judged(log, outcome):
@@ -77,7 +79,7 @@ def test_misfires_behind_a_dual_mass_flywheel_are_put_on_their_cylinders(misfire
 
 
 def test_a_run_says_what_it_assumed_of_the_load():
-    log = simulate(Build(), Wheel(), 1500, 6, 3)
+    log = simulate(Build(), WheelGeometry(), 1500, 6, 3)
     assert "takes the engine to turn rigidly" in warnings(observe(log, app_text(Build())))
 
 

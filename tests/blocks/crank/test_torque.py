@@ -15,7 +15,7 @@ from benchmarks.crank_rig import (
     simulate,
     simulate_imeps,
 )
-from hil.plants.crank_train import Build, Wheel
+from hil.plants.crank_train import Build, WheelGeometry
 from rt.crank.mechanics import Mechanics
 
 DIESEL = Build()
@@ -26,12 +26,12 @@ METHODS = pytest.mark.parametrize("method", ['method = "fourier"', 'method = "ka
 
 @pytest.fixture(scope="module")
 def table_log():
-    return simulate_imeps(DIESEL, Wheel(), 1500, TABLE_3_1, 36)
+    return simulate_imeps(DIESEL, WheelGeometry(), 1500, TABLE_3_1, 36)
 
 
 @pytest.fixture(scope="module")
 def learned():
-    return {"errors.toml": learn_wheel(DIESEL, Wheel())}
+    return {"errors.toml": learn_wheel(DIESEL, WheelGeometry())}
 
 
 def true_deviation(log):
@@ -55,7 +55,7 @@ def test_the_imbalance_of_table_3_1_is_recovered(table_log, method):
 
 def test_the_wheel_is_learned_in_a_coast_down(learned):
     errors = np.array(tomllib.loads(learned["errors.toml"])["errors"])
-    assert np.std(errors - Wheel().errors(seed=1)) < 0.25 * Wheel.tooth_error
+    assert np.std(errors - WheelGeometry().errors(seed=1)) < 0.25 * WheelGeometry.tooth_error
 
 
 @METHODS
@@ -73,13 +73,13 @@ def test_misfires_are_put_on_their_cylinder_in_any_engine(name):
     build = ENGINES[name]
     count = len(build.firing_order)
     misfires = {18: [count], 23: [1], 28: [(count + 1) // 2]}
-    log = simulate(build, Wheel(), 1400, 4, 33, misfires=misfires)
+    log = simulate(build, WheelGeometry(), 1400, 4, 33, misfires=misfires)
     assert score_misfires(log, observe(log, app_text(build)))[:3] == (3, 3, 0)
 
 
 def test_neighbours_that_misfire_together_and_a_dead_cylinder_are_flagged():
     misfires = {14: [1, 3]} | {cycle: [4] for cycle in range(20, 40)}
-    log = simulate(DIESEL, Wheel(), 2000, 5, 38, misfires=misfires)
+    log = simulate(DIESEL, WheelGeometry(), 2000, 5, 38, misfires=misfires)
     outcome = observe(log, app_text(DIESEL))
     flagged = [np.nanmax(outcome.signals[f"misfire_{number}"][1]) for number in (1, 2, 3, 4)]
     assert flagged == [1, 0, 1, 1]
@@ -93,7 +93,7 @@ def test_steps_of_load_and_speed_are_neither_misfires_nor_imbalance():
     def imep(cycle):
         return (3, 9, 0, 6, 2)[int(cycle / 12.3)]
 
-    log = simulate(DIESEL, Wheel(), lambda cycle: 1200 + 15 * cycle, imep, 60)
+    log = simulate(DIESEL, WheelGeometry(), lambda cycle: 1200 + 15 * cycle, imep, 60)
     outcome = observe(log, app_text(DIESEL))
     assert score_misfires(log, outcome)[2] == 0
     assert (
@@ -124,7 +124,7 @@ def test_without_a_cam_or_the_offset_only_the_numbering_is_lost(name, known):
 @pytest.mark.parametrize("rpm", [1500, 2400])
 def test_a_six_finds_its_tdcs_where_the_pistons_hide_the_firing_order(rpm):
     build, imeps = ENGINES["12.9 L six"], np.array([8.0, 7.0, 8.0, 8.0, 8.0, 8.0])
-    log = simulate_imeps(build, Wheel(gap_to_tdc=60.0, tooth_error=0.004), rpm, imeps, 16)
+    log = simulate_imeps(build, WheelGeometry(gap_to_tdc=60.0, tooth_error=0.004), rpm, imeps, 16)
     outcome = observe(log, app_text(build, 'wheel = "60-2"\ncam_column = "cam"'))
     assert outcome.last("imep_deviation") / 1e5 == pytest.approx(imeps - imeps.mean(), abs=0.1)
 

@@ -8,7 +8,7 @@ from benchmarks.accuracy.catalyst import WRONG_STARTS, drive, estimate, judge, s
 from hil import run_scenario
 from rt.blocks.exhaust.brick_temperature import BrickTemperature
 from rt.blocks.exhaust.catalyst import STATES, VERDICTS
-from rt.blocks.exhaust.storage import Brick, Drive, simulate
+from rt.blocks.exhaust.storage import Brick, CatalystFeed, simulate
 from rt.blocks.exhaust.switching_sensor import SwitchingSensor
 from rt.core.errors import InputError
 from rt.fit.exhaust.storage_study import (
@@ -22,11 +22,11 @@ SECONDS = 320
 
 
 def steady(mixture, steps=1, dt=0.01):
-    return Drive(dt, *(np.full(steps, value) for value in (0.01, 800.0, mixture)))
+    return CatalystFeed(dt, *(np.full(steps, value) for value in (0.01, 800.0, mixture)))
 
 
 def inputs(age="mid_life"):
-    return Drive(0.01, *drive(age, 1, SECONDS).sensors.T[:3])
+    return CatalystFeed(0.01, *drive(age, 1, SECONDS).sensors.T[:3])
 
 
 def test_the_model_conserves_oxygen():

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.crank_rig import simulate
 from hil.plants.crank_diesel import CrankDiesel
-from hil.plants.crank_train import Build, Wheel
+from hil.plants.crank_train import Build, WheelGeometry
 
 
 def settled(**inputs):
@@ -16,7 +16,7 @@ def settled(**inputs):
 
 
 def test_the_mean_torque_is_the_work_of_the_cylinders():
-    log = simulate(Build(), Wheel(), 1500, 6, 6, scatter=0.0, curve_cycles=4)
+    log = simulate(Build(), WheelGeometry(), 1500, 6, 6, scatter=0.0, curve_cycles=4)
     pumping = 0.1e5
     expected = (log.imep(4).mean() - pumping) * Build().displacement / (4 * math.pi)
     assert log.torque_curve.mean() == pytest.approx(expected, rel=0.03)

@@ -4,7 +4,7 @@ import pytest
 
 from rt.core.errors import InputError
 from rt.io.can.bus_options import check_bus, disagreement, driver_options
-from rt.io.can.netlink import Link
+from rt.io.can.netlink import LinkStatus
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_listen_only_reaches_a_driver_in_its_own_words():
     ],
 )
 def test_a_socketcan_interface_must_agree_with_the_app(link, keys, sends, words):
-    found = disagreement(Link(**{"has_controller": True} | link), keys, sends)
+    found = disagreement(LinkStatus(**{"has_controller": True} | link), keys, sends)
     assert words in found if words else found is None
 
 

@@ -9,7 +9,7 @@ from unittest import mock
 import can
 import pytest
 
-from rt.io.can.error_frames import Condition, conditions_of
+from rt.io.can.error_frames import ControllerState, conditions_of
 from rt.io.can.frames import ERROR
 from rt.io.can.open_adapter import Adapter, BusOff
 from rt.io.sending import Confirmation, Echo, FrameRefused
@@ -30,7 +30,7 @@ def reported(adapter):
 
 
 def assert_bus_off(adapter):
-    assert Condition.BUS_OFF in reported(adapter)[-1]
+    assert ControllerState.BUS_OFF in reported(adapter)[-1]
     with pytest.raises(BusOff):
         adapter.receive()
 
@@ -125,7 +125,7 @@ def test_kvasers_status_is_reported_once_for_each_change(kvaser):
     adapter, library = kvaser
     assert reported(adapter) == []
     library.status = 0x1
-    assert reported(adapter) + reported(adapter) == [Condition.PASSIVE]
+    assert reported(adapter) + reported(adapter) == [ControllerState.PASSIVE]
     library.status = 0x3
     assert_bus_off(adapter)
 
@@ -157,7 +157,7 @@ def test_pcans_status_message_is_no_data_frame_but_a_true_frame_0_is(pcan):
     library.queue = [(basic.PCAN_MESSAGE_STATUS, 0, warning), (0, 0, warning)]
     data, error = adapter.receive()
     assert data[1:] == (0, 0, warning)
-    assert conditions_of(error.id, error.data) == Condition.WARNING
+    assert conditions_of(error.id, error.data) == ControllerState.WARNING
     library.queue = [(basic.PCAN_MESSAGE_STATUS, 0, basic.PCAN_ERROR_BUSOFF.to_bytes(4))]
     assert_bus_off(adapter)
 
@@ -165,13 +165,16 @@ def test_pcans_status_message_is_no_data_frame_but_a_true_frame_0_is(pcan):
 def test_pcans_error_frames_are_not_read_as_socketcans_classes(pcan):
     adapter, library, basic = pcan
     library.queue = [(basic.PCAN_MESSAGE_ERRFRAME, 4, b"\x01\x3f\x00\x08")]  # a stuff error
-    assert reported(adapter) == [Condition.NONE]
+    assert reported(adapter) == [ControllerState.NONE]
 
 
 def test_pcan_stays_open_when_passive_or_overrun_and_is_lost_when_unplugged(pcan):
     adapter, library, basic = pcan
     library.queue = [basic.PCAN_ERROR_BUSPASSIVE, basic.PCAN_ERROR_QOVERRUN]
-    assert reported(adapter) + reported(adapter) == [Condition.PASSIVE, Condition.OVERFLOW]
+    assert reported(adapter) + reported(adapter) == [
+        ControllerState.PASSIVE,
+        ControllerState.OVERFLOW,
+    ]
     library.result = basic.PCAN_ERROR_ILLHW
     assert_lost(adapter)
 
@@ -270,7 +273,7 @@ def ixxat(monkeypatch):
 def test_ixxats_warning_is_no_loss_and_does_not_hide_bus_off(ixxat):
     adapter, library, _ = ixxat
     library.status = 0x04
-    assert reported(adapter) + reported(adapter) == [Condition.WARNING]
+    assert reported(adapter) + reported(adapter) == [ControllerState.WARNING]
     library.status = 0x0C
     assert_bus_off(adapter)
 

@@ -10,7 +10,7 @@ import pytest
 
 from rt.io.bus.device import Bus
 from rt.io.can.frames import FD, FRAME_STRUCT
-from rt.io.can.netlink import Link
+from rt.io.can.netlink import LinkStatus
 from rt.io.can.socketcan import SocketCanAdapter
 from rt.io.device import Use
 from rt.io.sending import Echo, FrameRefused
@@ -24,7 +24,7 @@ class Kernel:
     """Both the socket and the watch on its link, which are always ready."""
 
     def __init__(self, ready):
-        self.fileno, self.link, self.waiting = ready.fileno, Link(), deque()
+        self.fileno, self.link, self.waiting = ready.fileno, LinkStatus(), deque()
         self.send_error = None
 
     def arrive(self, word, data=b"", origin=0, dropped=0):
@@ -100,12 +100,12 @@ def test_an_error_frame_is_counted_under_its_class(rig, classes, data, problem):
 def test_bus_off_lasts_until_the_link_runs_again_on_the_same_socket(rig):
     rig.kernel.arrive(ERROR_BIT | 0x40)
     rig.read()
-    rig.kernel.link = Link(running=False, bus_off=True)
+    rig.kernel.link = LinkStatus(running=False, bus_off=True)
     rig.read(after_ms=5000)
     assert "bus-off" in rig.port.failure
     assert rig.port.transmitter is None
     assert not rig.adapter.send(0x200, 0, b"")
-    rig.kernel.link = Link()
+    rig.kernel.link = LinkStatus()
     rig.read()
     assert rig.port.transmitter and not rig.port.failure
     assert [rig.port.counts[at] for at in (sh.CONNECTED, sh.BUS_OFF, sh.LOST)] == [1, 1, 0]
@@ -121,7 +121,7 @@ def test_a_bus_off_that_is_mended_at_once_can_send_but_still_shows_as_a_failure(
 
 
 def test_an_interface_that_goes_down_must_be_opened_again(rig):
-    rig.kernel.link = Link(up=False)
+    rig.kernel.link = LinkStatus(up=False)
     rig.read()
     rig.read()
     assert "can0 is down" in rig.port.failure

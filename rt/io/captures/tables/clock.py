@@ -20,7 +20,7 @@ from rt.io.captures.dates import (
 )
 from rt.io.captures.tables.cells import plain_number
 from rt.io.captures.tables.rows import Row, cell_at
-from rt.io.captures.tables.time_axis import Axis
+from rt.io.captures.tables.time_axis import TimeAxis
 from rt.io.captures.tables.time_column import part_scale
 
 MAX_TIME = 2**62
@@ -34,7 +34,7 @@ class TableClock:
     """
 
     def __init__(
-        self, axis: Axis, month_first: bool = False, zone: datetime.tzinfo | None = None
+        self, axis: TimeAxis, month_first: bool = False, zone: datetime.tzinfo | None = None
     ) -> None:
         self.axis = axis
         self.local = False

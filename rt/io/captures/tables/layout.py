@@ -29,7 +29,7 @@ from rt.io.captures.tables.rows import (
     join_quoted,
     split_line,
 )
-from rt.io.captures.tables.time_axis import Axis, AxisFinder
+from rt.io.captures.tables.time_axis import AxisFinder, TimeAxis
 from rt.io.captures.tables.words import UNIT_LABEL, stem
 
 MAX_COLUMNS = 50_000
@@ -57,7 +57,7 @@ class Layout:
     first_line: int  # of the data, from 0
     names: Row
     above: list[Row]  # all rows above the data
-    axes: list[Axis]
+    axes: list[TimeAxis]
     header: Preamble
     named_rows: NamedRows | None
     starts_with_text: bool

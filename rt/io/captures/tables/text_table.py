@@ -23,7 +23,7 @@ from rt.io.captures.tables.clock import TableClock, is_month_first
 from rt.io.captures.tables.headings import Column
 from rt.io.captures.tables.layout import Layout
 from rt.io.captures.tables.rows import BLANKS, Row, cell_at, join_quoted, split_line
-from rt.io.captures.tables.time_axis import Axis
+from rt.io.captures.tables.time_axis import TimeAxis
 from rt.io.captures.tables.time_column import SHARED_TIMES
 from rt.io.captures.tables.words import TOTALS
 
@@ -33,7 +33,7 @@ _EXACT_NS = 2**50  # up to here a float64 holds a time to better than 1 ns
 _LINES_AT_ONCE = 500  # when only the start of the file is wanted
 
 
-class Rows(NamedTuple):
+class RowBatch(NamedTuple):
     times: np.ndarray
     values: np.ndarray  # row, column
     filled: np.ndarray
@@ -65,7 +65,7 @@ class TextRows(TableSource):
                 clock.read(first)
             self.applies_zone = clock.local
 
-    def _clock(self, axis: Axis) -> TableClock:
+    def _clock(self, axis: TimeAxis) -> TableClock:
         return TableClock(axis, self._month_first, self._zone)
 
     def _settle_dates(self, first_row: Row) -> None:
@@ -232,7 +232,7 @@ class TextTable(TextRows):
             part = following
 
     def _read(self, wanted: list[tuple[str, int]]) -> Iterator[Records]:
-        groups: dict[Axis, list[tuple[Column, int]]] = {}
+        groups: dict[TimeAxis, list[tuple[Column, int]]] = {}
         for name, index in wanted:
             column = self._by_name[name]
             groups.setdefault(self._axis_of[column], []).append((column, index))
@@ -243,10 +243,10 @@ class TextTable(TextRows):
             yield from (samples for _, samples in parts)
 
     def _read_groups(
-        self, groups: dict[Axis, list[tuple[Column, int]]]
-    ) -> Iterator[tuple[Axis, Records]]:
+        self, groups: dict[TimeAxis, list[tuple[Column, int]]]
+    ) -> Iterator[tuple[TimeAxis, Records]]:
         clocks = {axis: self._clock(axis) for axis in groups}
-        shared, total = Counter[Axis](), Counter[Axis]()
+        shared, total = Counter[TimeAxis](), Counter[TimeAxis]()
         for number, lines in self._whole_blocks():
             split = None
             for axis, members in groups.items():
@@ -267,7 +267,7 @@ class TextTable(TextRows):
 
     def _read_plain(
         self, clock: TableClock, lines: list[str], columns: list[Column]
-    ) -> Rows | None:
+    ) -> RowBatch | None:
         """The fast way, for whole rows with a plain number in every cell that is wanted."""
         layout, axis = self._layout, clock.axis
         read = [axis.time, *columns] if axis.time else columns
@@ -291,11 +291,11 @@ class TextTable(TextRows):
         else:
             return None
         values[np.isinf(values)] = np.nan
-        return Rows(times, values, np.ones(values.shape, bool))
+        return RowBatch(times, values, np.ones(values.shape, bool))
 
     def _read_cells(
         self, report: Source, clock: TableClock, rows: list[tuple[int, Row]], columns: list[Column]
-    ) -> Rows:
+    ) -> RowBatch:
         times = np.zeros(len(rows), np.int64)
         values = np.zeros((len(rows), len(columns)))
         filled = np.zeros(values.shape, bool)
@@ -315,7 +315,7 @@ class TextTable(TextRows):
                 raise self._ambiguous(number, error) from None
             times[count] = time
             count += 1
-        return Rows(times[:count], values[:count], filled[:count])
+        return RowBatch(times[:count], values[:count], filled[:count])
 
 
 def _plain_lines(lines: list[str], layout: Layout, read: list[Column]) -> list[str]:
@@ -338,7 +338,7 @@ def _plain_lines(lines: list[str], layout: Layout, read: list[Column]) -> list[s
     return lines if (widths == {layout.width} or closed) and text.strip() else []
 
 
-def _describe(axes: list[Axis]) -> str:
+def _describe(axes: list[TimeAxis]) -> str:
     if len(axes) == 1:
         return axes[0].describe()
     parts = [
@@ -368,7 +368,7 @@ def value_of(report: Source, number: int, cells: Row, column: Column) -> float |
     return value
 
 
-def _samples(rows: Rows, indices: np.ndarray) -> Records:
+def _samples(rows: RowBatch, indices: np.ndarray) -> Records:
     row, column = np.nonzero(rows.filled)
     samples = np.empty(len(row), SAMPLE)
     samples["time"] = rows.times[row]

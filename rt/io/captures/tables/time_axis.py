@@ -33,7 +33,7 @@ _EPOCH_DIGITS = {13: "ms", 16: "us", 19: "ns"}  # as seconds these would be out 
 
 
 @dataclass(eq=False)
-class Axis:
+class TimeAxis:
     """One time, and the columns that go by it. With no `time`, rows are `scale` ns apart."""
 
     time: Column | None
@@ -71,11 +71,11 @@ class AxisFinder:
         self._filled = [column for column in columns if any(cells[column.place])]
         self._behaviours: dict[Column, Behaviour] = {}
 
-    def find(self) -> list[Axis]:
+    def find(self) -> list[TimeAxis]:
         """Raises InputError if the table does not show what its time is."""
         if self._settings.time_step:
             replaced = self._best_named()
-            axis = Axis(None, self._settings.time_step, basis="as given")
+            axis = TimeAxis(None, self._settings.time_step, basis="as given")
             axis.columns = self._values([self._with_parts(replaced)] if replaced else [])
             return [axis]
         given = self._settings.time_column
@@ -215,23 +215,23 @@ class AxisFinder:
             )
         return first
 
-    def _from_header(self, replaced: Column | None) -> list[Axis]:
+    def _from_header(self, replaced: Column | None) -> list[TimeAxis]:
         header = self._header
         assert header.step
-        axes: dict[Fraction, Axis] = {}
+        axes: dict[Fraction, TimeAxis] = {}
         for column in self._values([self._with_parts(replaced)] if replaced else []):
             step = header.steps.get(column.place, header.step)
             if header.unit_assumed and (unit := self._settings.time_unit):
                 step *= scale_of(unit) / SECOND
             if step not in axes:
-                axes[step] = Axis(None, step, origin=header.offset)
+                axes[step] = TimeAxis(None, step, origin=header.offset)
                 axes[step].basis = f"from '{header.key}' in the header"
                 if header.unit_assumed and not self._settings.time_unit:
                     axes[step].basis += ", assumed to be in s; see --time-unit"
             axes[step].columns.append(column)
-        return list(axes.values()) or [Axis(None, header.step)]
+        return list(axes.values()) or [TimeAxis(None, header.step)]
 
-    def _with_parts(self, time: Column) -> Axis:
+    def _with_parts(self, time: Column) -> TimeAxis:
         """The time, with the columns that hold its date, its minutes or its milliseconds."""
         around = self._columns[max(time.place - 4, 0) : time.place + 5]
         near = sorted(around, key=lambda column: abs(column.place - time.place))[1:]
@@ -257,9 +257,9 @@ class AxisFinder:
             wraps = own.clock or parts or own.steps.count(0) or scale == 1
             if whole and wraps and 0 < scale * max(*values, 1) < SECOND and min(values) >= 0:
                 parts.append(column)
-        return Axis(time, date=date, parts=tuple(parts))
+        return TimeAxis(time, date=date, parts=tuple(parts))
 
-    def _axis(self, column: Column) -> Axis:
+    def _axis(self, column: Column) -> TimeAxis:
         axis = self._with_parts(column)
         time = axis.time or column
         numbers = [c for c in self._cells[time.place][:20] if is_number(split_suffix(c)[0])]
@@ -282,7 +282,7 @@ class AxisFinder:
         axis.scale = scale_of(axis.unit)
         return axis
 
-    def _assume_unit(self, axis: Axis, time: Column, numbers: list[str]) -> None:
+    def _assume_unit(self, axis: TimeAxis, time: Column, numbers: list[str]) -> None:
         digits, own = len(re.split(r"[.,]", numbers[0])[0]), self._of(time)
         steps = sorted(step for step in own.steps if step > 0) or [0.0]
         usual, header = steps[len(steps) // 2], self._header
@@ -307,7 +307,7 @@ class AxisFinder:
                     f"the rows {usual:g} s apart; if they are closer, give --time-unit ms or us"
                 )
 
-    def _further(self, main: Axis) -> list[Axis]:
+    def _further(self, main: TimeAxis) -> list[TimeAxis]:
         """The times of other channels or groups: named like the main one, or after a neighbour."""
         assert main.time
         first, axes = self._of(main.time), []
@@ -337,7 +337,7 @@ class AxisFinder:
         timed = marks[:1] not in ([], ["t"], ["x"]) or (marks and unit_of_time(column))
         return bool(timed and rest) and any(words.words_of(c.name) == rest for c in near)
 
-    def _values(self, axes: list[Axis]) -> list[Column]:
+    def _values(self, axes: list[TimeAxis]) -> list[Column]:
         used = {column for axis in axes for column in axis.own_columns}
         return [
             column
@@ -350,7 +350,7 @@ class AxisFinder:
             or not words.NAME_LABEL.fullmatch(column.name)
         ]
 
-    def _groups(self, axes: list[Axis]) -> list[Axis]:
+    def _groups(self, axes: list[TimeAxis]) -> list[TimeAxis]:
         """The axes with their columns, or none if these are one time in several forms.
 
         A column goes by the time on its left, unless the table ends its groups with a time.
@@ -367,7 +367,7 @@ class AxisFinder:
         return [axis for axis in axes if axis.columns] if len(used) > 1 else []
 
 
-def _place(axis: Axis) -> int:
+def _place(axis: TimeAxis) -> int:
     return axis.time.place if axis.time else -1
 
 
