@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -15,6 +16,12 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 # A fault of ours must fail a test, and not pass for a refusal of bad input.
 os.environ["CRANKLOOP_TRACEBACK"] = "1"
+
+
+def pytest_collection_finish():
+    """Or every full collection of garbage would search all that the tests have imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

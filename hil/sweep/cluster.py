@@ -25,7 +25,7 @@ class ClusterRunner:
         try:
             from distributed import Client
         except ImportError:
-            raise InputError("--scheduler needs Dask: pip install 'crankloop[cluster]'") from None
+            raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
         self._address = address
         try:
             self._client = Client(address, timeout=10, set_as_default=False)

@@ -182,7 +182,7 @@ def _describe(path: Path) -> Any:
     try:
         import fmpy
     except ImportError:
-        raise InputError("an FMU needs FMPy: pip install 'crankloop[fmu]'") from None
+        raise InputError("an FMU needs FMPy: pip install fmpy") from None
     try:
         # Many exporters break a rule or two of the standard, and their FMUs run all the same.
         description = fmpy.read_model_description(str(path), validate=False)

@@ -14,7 +14,7 @@ from rt.core.errors import InputError, suggest
 from rt.core.samples import SAMPLE_STRUCT
 from rt.io.can.frames import FRAME_STRUCT, pack_frame
 from rt.io.device import Carrier, Connection, Device, IdFilter, SourceInfo
-from rt.io.serial.stream import SerialWriter
+from rt.io.serial.stream import SerialWire
 from rt.io.sink import Sink, Target
 
 MESSAGE = struct.Struct("<cf")
@@ -65,7 +65,7 @@ class Dyno(Device):
         return all(letter in b"IR" for letter, _ in self.unwrap(data))
 
     def open_wire(self):
-        return SerialWriter(self.table.port, 115200)
+        return SerialWire(self.table.port, 115200)
 
     def open(self, wire, run):
         return DynoConnection(self, wire, run)

@@ -24,7 +24,12 @@ SCOPE = [
     (["c_kernels/src/core/store.c"], ["c_kernels/tests/test_store.c"]),
     (
         [*(f"rt/core/{name}.py" for name in CORE), "rt/blocks/control/limit.py"],
-        [*(f"tests/core/test_{x}.py" for x in CORE_TESTS), "tests/blocks/control/test_limit.py"],
+        [
+            *(f"tests/core/test_{x}.py" for x in CORE_TESTS),
+            "tests/blocks/control/test_limit.py",
+            *("tests/core/test_overrides.py", "tests/run/test_trigger.py"),
+            *("-k", "not (live_run or in_lockstep or xcp_event)"),
+        ],
     ),
     (
         [*(f"rt/live/gateway/{name}.py" for name in GATEWAY), "rt/live/children.py"],

@@ -91,7 +91,7 @@ def _write_parquet(
         import pyarrow
         import pyarrow.parquet
     except ImportError:
-        raise InputError("Parquet needs pyarrow: pip install 'crankloop[parquet]'") from None
+        raise InputError("Parquet needs pyarrow: pip install pyarrow") from None
 
     fields = [
         pyarrow.field(

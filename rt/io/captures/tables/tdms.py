@@ -46,7 +46,7 @@ class TdmsTable(TableSource):
             from nptdms import TdmsFile
         except ImportError:
             raise self.refuse(
-                "this is an NI TDMS file, which needs npTDMS: pip install 'crankloop[tdms]'"
+                "this is an NI TDMS file, which needs npTDMS: pip install nptdms"
             ) from None
         self._settings = settings
         self._check_segments()
