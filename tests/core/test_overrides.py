@@ -246,3 +246,26 @@ def test_a_state_is_one_of_its_values_and_never_ramps(rig):
     run.run(40, 60)
     assert run.sent == [(0, 10, 1), (20, 10, 0), (40, 10, 1)]
     assert run.signal("on")[1][[0, 1, -1]].tolist() == [1, 0, 1]
+
+
+def test_slow_blocks_keep_their_period_through_an_override(wire):
+    first = 'first = { type = "@Copy", rate = "400 ms", wire.y = "between" }\n'
+    second = 'second = { type = "@Copy", rate = "400 ms", wire.x = "between" }\n'
+    run = wire(first + second + 'fast = { type = "@Copy", wire = { x = "y", y = "z" } }\n')
+    run.run(500, x=20)
+    hold(run, y=30)
+    run.run(500, x=20)
+    release(run)
+    run.run(2000, x=20)
+    times, _ = run.bench.signal("between")
+    assert times.tolist() == list(range(0, 3000, 400))
+
+
+def test_a_controller_that_fails_to_take_over_from_a_hand_trips(wire, monkeypatch):
+    run = wire('law = { type = "@Integrator" }\n')
+    run.run(200, x=1)
+    hold(run, y=30)
+    run.run(100, x=1)
+    monkeypatch.setattr(run.controller.scheduler.tasks[0].block, "take_over", lambda: 1 / 0)
+    release(run)
+    assert run.run(100, x=1)[-1] == 3 and "ZeroDivisionError" in run.trips[0][1]

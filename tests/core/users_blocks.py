@@ -213,3 +213,8 @@ class Holed(Teeth):
 class Listed(Copy):
     def step(self, dt):
         self.y = [1.0, 2.0]
+
+
+class Integrator(Copy):
+    def take_over(self):
+        self.y = 0.0

@@ -17,6 +17,7 @@ CORE_TESTS = ("safety", "output_stage", "guards", "rearming", "stale", "schedule
 GATEWAY = ("process", "sender", "command_gate", "delivery", "final_values")
 GATEWAY_TESTS = [
     *("tests/live/gateway", "tests/live/test_children.py", "tests/devices/test_new_kind.py"),
+    "tests/io/j1939/test_node.py::test_the_gateway_sends_nothing_from_a_lost_address",
     *("-k", "not (socketcan or twin or lockstep or check_shows or mistake)"),
 ]
 # Files, and the tests that must notice. None of those reads the wall clock.

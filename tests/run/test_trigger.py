@@ -33,7 +33,7 @@ messages.Command.period = "10 ms"
 inputs.level = { from = "Sensor.Level", unit = "1", timeout = "100 ms" }
 derived.half = "level"
 derived.valve = "half + level"
-derived.slow = { formula = "level", rate = "50 ms" }
+derived.slow = { formula = "valve", rate = "50 ms" }
 outputs."Command.Valve" = { from = "valve", safe = 7 }
 """
 

@@ -200,7 +200,7 @@ def test_random_frames_never_make_it_send_what_the_gate_refuses():
     assert frames_of(rig, FROM_US) and not rig.connection.veto
 
 
-def test_the_gateway_trips_and_sends_nothing_more_from_a_lost_address():
+def test_the_gateway_sends_nothing_from_a_lost_address():
     rig = GatewayRig(load_app(APP))
     rig.port.tried.set()
     rig.host.meanwhile.append(rig.other_ports[0].step)
