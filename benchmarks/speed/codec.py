@@ -26,7 +26,8 @@ def _each(work) -> float:
 
 
 def rows() -> Iterator[Row]:
-    messages = list(load_database([DBC_FOLDER / "j1939.dbc"]).messages.values())
+    database = load_database([DBC_FOLDER / "j1939.dbc"])
+    messages = [each for each in database.messages.values() if each.length <= 8]
     peer = cantools.database.load_file(DBC_FOLDER / "j1939.dbc")
     decoder, rng = Decoder(), np.random.default_rng(0)
     for index, signal in enumerate(s for each in messages for s in each.signals.values()):

@@ -24,7 +24,11 @@ SAMPLES_PER_SECOND = 4500  # at 4500 rpm
 
 def observer(method: str) -> TorqueObserver:
     build = Build()
-    facts = {key: value for key, value in vars(build).items() if not key.endswith("_inertia")}
+    keys = "bore", "stroke", "rod_length", "compression_ratio", "reciprocating_mass"
+    facts = {
+        key: getattr(build, key)
+        for key in (*keys, "shaft_frequency", "shaft_damping", "firing_order")
+    }
     inertia = build.crank_inertia + build.flywheel_inertia
     block = TorqueObserver(method=method, cylinders=4, inertia=inertia, **facts)
     block.start()

@@ -43,6 +43,7 @@ static void reset(void) {
 
 static void take(int64_t now, const cl_sample *samples, size_t count) {
     assert(cl_store_take(&store, samples, 0, count, now) == CL_OK);
+    assert(tracks[C + 1].times_stale == 0);
 }
 
 static void tick(int64_t now) {
@@ -146,6 +147,13 @@ static void a_batch_ends_before_the_row_in_which_a_trigger_comes_again(void) {
     }
     assert(cl_store_take(&store, rows, 7, 7, 9) == CL_OK);
     assert(cl_store_take(&store, rows, 8, 7, 9) == CL_BAD_ARGUMENT);
+}
+
+static void any_inlet_may_be_the_trigger(void) {
+    const cl_sample rows[] = {{1, 1, 2, 1}, {2, 2, 2, 1}};
+    inlets[2].is_trigger = 1;
+    take(9, rows, COUNT(rows));
+    assert(store.taken == 1 && inlets[2].batch == store.batches);
 }
 
 static int64_t learn(int64_t spacing, int times) {
@@ -260,6 +268,7 @@ int main(void) {
         a_value_is_plausible_up_to_its_bounds_and_each_rejection_is_counted,
         a_loss_is_remembered_until_the_next_tick,
         a_batch_ends_before_the_row_in_which_a_trigger_comes_again,
+        any_inlet_may_be_the_trigger,
         a_learned_timeout_is_five_times_the_median_of_the_last_nine_spacings,
         a_capped_timeout_stays_within_twice_what_the_first_nine_spacings_gave,
         only_the_time_between_two_samples_is_learned_and_only_where_asked,
