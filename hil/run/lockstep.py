@@ -123,9 +123,7 @@ class Lockstep:
                 elif sent:
                     receive(now, sent)
                 if watch and sent:
-                    watch.receive(now, sent)
-                    for check in self.judge.safe_checks:
-                        check.observe(now, watch)
+                    self._judge_safety(watch, now, sent)
                 ticks += 1
         finally:
             self.now, self._unflushed = now, ticks
@@ -141,9 +139,12 @@ class Lockstep:
             self._waiting = b"", b""
             self._unflushed += 1
             if self.watch and sent:
-                self.watch.receive(now, sent)
-                for check in self.judge.safe_checks:
-                    check.observe(now, self.watch)
+                self._judge_safety(self.watch, now, sent)
+
+    def _judge_safety(self, watch: SafeWatch, now: int, sent: bytes) -> None:
+        watch.receive(now, sent)
+        for check in self.judge.safe_checks:
+            check.observe(now, watch)
 
     def _obey(self, time: int, command: Mapping[str, Any]) -> None:
         try:
